@@ -1,0 +1,1 @@
+"""Covariate-adjusted functional principal component analysis."""

@@ -1,0 +1,1 @@
+"""Eigen-decomposition, conditional scores and the choice of K."""

@@ -1,0 +1,1 @@
+"""The estimators, each from subject records to a decomposition."""

@@ -1,0 +1,1 @@
+"""Bands, standard errors, tests, the bootstrap and outliers."""

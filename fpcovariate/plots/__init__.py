@@ -1,0 +1,1 @@
+"""Figures, one family a file. Importing any of them loads matplotlib."""

@@ -1,0 +1,139 @@
+"""`SubjectRecords`: the data as every engine sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from fpcovariate.arrays import Array, ranges
+
+_CHUNK_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Term:
+    """One covariate term of the formula, as positions in `SubjectRecords.covariates`.
+
+    `s(z)` has one `smooth` column. `age` has one `linear` column and `C(arm)` one for each
+    contrast. `s(z):C(arm)` has both kinds, and `s(z1):s(z2)` two smooth ones.
+    """
+
+    name: str
+    smooth: tuple[int, ...] = ()
+    linear: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectRecords:
+    """Flat arrays sorted by subject and time, on scales that do not depend on units.
+
+    Attributes
+    ----------
+    time : (rows,) array
+        The domain is [0, 1].
+    response : (rows,) array
+        The training rows have mean 0 and variance 1.
+    offsets : (subjects + 1,) integer array
+        Subject i owns rows `offsets[i]:offsets[i + 1]`. In prediction it may own none.
+    covariates : (subjects, columns) array
+        Smooth columns span [0, 1] in training; linear ones are of order one.
+    terms
+        Which columns make up each covariate term.
+    """
+
+    time: Array
+    response: Array
+    offsets: Array
+    covariates: Array
+    terms: tuple[Term, ...] = ()
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def counts(self) -> Array:
+        """Visits of each subject."""
+        return np.diff(self.offsets)
+
+    @cached_property
+    def subject(self) -> Array:
+        """Each row's subject, as a position."""
+        return np.repeat(np.arange(self.n_subjects), self.counts)
+
+    def sum_by_subject(self, values: Array, weights: Array | None = None) -> Array:
+        """Σⱼ weights·values over each subject's rows: (rows, ...) gives (subjects, ...)."""
+        weights = np.ones(self.n_rows) if weights is None else weights
+        shape = (self.n_subjects, self.n_rows)
+        return sparse.csr_array((weights, np.arange(self.n_rows), self.offsets), shape) @ values
+
+    def rows_of(self, subjects: Array) -> Array:
+        """Row positions of these subjects, in their order."""
+        return ranges(self.offsets[subjects], self.counts[subjects])
+
+    def take(self, subjects: Array) -> SubjectRecords:
+        """The subjects at these positions, in this order; a position may repeat."""
+        rows = self.rows_of(subjects)
+        offsets = np.append(0, np.cumsum(self.counts[subjects]))
+        return SubjectRecords(
+            self.time[rows], self.response[rows], offsets, self.covariates[subjects], self.terms
+        )
+
+    def keep_rows(self, keep: Array) -> SubjectRecords:
+        """The same subjects with only the rows where `keep` is true."""
+        offsets = np.append(0, np.cumsum(keep))[self.offsets]
+        return replace(self, time=self.time[keep], response=self.response[keep], offsets=offsets)
+
+    def without_covariates(self) -> SubjectRecords:
+        return replace(self, covariates=self.covariates[:, :0], terms=())
+
+    def chunks(self, size: int = _CHUNK_ROWS) -> Iterator[SubjectRecords]:
+        """Consecutive views of whole subjects, about `size` rows and subjects together."""
+        if self.n_rows + self.n_subjects <= size:
+            yield self
+            return
+        load = self.offsets + np.arange(len(self.offsets))
+        cuts = np.searchsorted(load, np.arange(0, load[-1], size))
+        cuts = np.unique(np.append(cuts, self.n_subjects))
+        for first, last in pairwise(cuts):
+            rows = slice(self.offsets[first], self.offsets[last])
+            yield SubjectRecords(
+                self.time[rows],
+                self.response[rows],
+                self.offsets[first : last + 1] - rows.start,
+                self.covariates[first:last],
+                self.terms,
+            )
+
+    @cached_property
+    def _canonical_order(self) -> Array:
+        # Subjects are ranked by their data, not their ids, so that renaming them changes no
+        # random draw. The irrational weights make ties between different subjects unlikely.
+        rows = (self.response**2 + np.e) * (np.pi + self.time * (np.sqrt(2) + self.time))
+        spread = (self.covariates - self.covariates.mean(axis=0)) ** 2
+        return np.argsort(np.bincount(self.subject, rows, self.n_subjects) + spread.sum(axis=1))
+
+    def shuffled(self, seed: int) -> Array:
+        """Subject positions in a random order that depends on neither ids nor row order."""
+        return np.random.default_rng(seed).permutation(self._canonical_order)
+
+    def folds(self, count: int, seed: int) -> Array:
+        """Each subject's fold, from 0 to `min(count, subjects) - 1`."""
+        folds = np.empty(self.n_subjects, dtype=np.intp)
+        folds[self.shuffled(seed)] = np.arange(self.n_subjects) % count
+        return folds
+
+    def sample(self, size: int, seed: int) -> SubjectRecords:
+        """A random `size` subjects, or these records themselves if there are no more."""
+        if self.n_subjects <= size:
+            return self
+        return self.take(np.sort(self.shuffled(seed)[:size]))

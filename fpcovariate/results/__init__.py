@@ -1,0 +1,1 @@
+"""The results object, its summary, its HTML report and its file format."""

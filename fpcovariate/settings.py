@@ -1,0 +1,37 @@
+"""`Settings`: the validated options that an engine receives."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `cafpca`, on the scales of `SubjectRecords`.
+
+    `bandwidth` maps "mean", "cov" or "var" to (time,) or (time, covariate).
+    """
+
+    method: str
+    engine: str
+    n_components: str | int | float = "bic"
+    bandwidth: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    kernel: str = "epanechnikov"
+    degree: int = 1
+    noise: str = "likelihood"
+    grid: int = 51
+    seed: int = 0
+    n_jobs: int = 1
+    progress: bool | None = None
+
+    @property
+    def times(self) -> Array:
+        """The time grid."""
+        return np.linspace(0.0, 1.0, self.grid)
+
+    @property
+    def fixed_rank(self) -> int | None:
+        """K if the user fixed it."""
+        return self.n_components if isinstance(self.n_components, int) else None

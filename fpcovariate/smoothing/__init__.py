@@ -1,0 +1,1 @@
+"""Kernel and spline smoothers: arrays in, arrays out."""

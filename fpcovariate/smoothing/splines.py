@@ -1,0 +1,109 @@
+"""B-spline bases in one variable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from fpcovariate.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SplineBasis:
+    """B-splines on a clamped knot vector. Beyond its ends each function keeps its end value."""
+
+    knots: Array
+    degree: int
+
+    @classmethod
+    def on(cls, breaks: Array, degree: int = 3) -> SplineBasis:
+        """The basis whose pieces meet at `breaks`; degree 1 interpolates linearly between them."""
+        ends = np.ones(degree)
+        return cls(np.concatenate([breaks[0] * ends, breaks, breaks[-1] * ends]), degree)
+
+    @classmethod
+    def through(cls, grid: Array) -> SplineBasis:
+        """The not-a-knot cubic basis, with one function for each of four or more grid points."""
+        return cls.on(np.delete(grid, [1, len(grid) - 2]))
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) - self.degree - 1
+
+    def design(self, points: Array) -> sparse.csr_array:
+        """(points, size) sparse values, with exactly `degree + 1` stored in every row."""
+        if not len(points):
+            return sparse.csr_array((0, self.size))
+        inside = np.clip(points, self.knots[0], self.knots[-1])
+        # Nothing is left to extrapolate; the flag only skips SciPy's slow range check.
+        return BSpline.design_matrix(inside, self.knots, self.degree, extrapolate=True)
+
+    def dense(self, points: Array) -> Array:
+        """(points, size) values."""
+        return self.design(points).toarray()
+
+    def interpolate(self, points: Array, values: Array) -> Array:
+        """Coefficients of the splines through `values`, whose first axis runs over `points`."""
+        flat = np.linalg.solve(self.dense(points), values.reshape(len(points), -1))
+        return flat.reshape(values.shape)
+
+    @cached_property
+    def mass(self) -> Array:
+        """(size, size) integrals of products of the basis functions, exact by Gauss's rule."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        breaks = np.unique(self.knots)
+        half = np.diff(breaks)[:, None] / 2
+        values = self.dense((breaks[:-1, None] + half * (nodes + 1)).ravel())
+        return values.T @ (values * (half * weights).reshape(-1, 1))
+
+    @property
+    def roughness(self) -> Array:
+        """(size, size) second-difference penalty, divided so that lines cost nothing."""
+        window = np.lib.stride_tricks.sliding_window_view(self.knots[1:-1], self.degree)
+        steps = np.diff(window.mean(axis=1))
+        slopes = np.diff(np.eye(self.size), axis=0) / steps[:, None]
+        spacing = 2 * steps[1:] * steps[:-1] / (steps[1:] + steps[:-1])
+        bends = np.diff(slopes, axis=0) * spacing[:, None]
+        return bends.T @ bends
+
+
+def spread_nodes(values: Array, count: int) -> Array:
+    """At most `count` ascending points that cover `values` and crowd where they do.
+
+    With no more than `count` distinct values, these are returned. Otherwise the points are
+    quantiles of an even mixture of the sample and a uniform law on its bulk.
+    """
+    distinct, repeats = np.unique(values, return_counts=True)
+    if len(distinct) <= count:
+        return distinct
+    low, high = bulk(values)
+    ranks = np.cumsum(repeats) - repeats / 2
+    position = (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+    squeezed = squeeze(distinct, low, high)
+    position += (squeezed - squeezed[0]) / (squeezed[-1] - squeezed[0])
+    return np.interp(np.linspace(0, 2, count), position, distinct)
+
+
+def bulk(values: Array) -> tuple[float, float]:
+    """The range of `values` once wild outliers are set aside.
+
+    A value is wild if it lies beyond the central 98% by more than half that stretch's width.
+    """
+    ordered = np.sort(values)
+    tail = int(np.ceil(0.01 * len(ordered)))
+    inner_low, inner_high = ordered[tail], ordered[-1 - tail]
+    if inner_high > inner_low:
+        reach = (inner_high - inner_low) / 2
+        ordered = ordered[(ordered >= inner_low - reach) & (ordered <= inner_high + reach)]
+    return float(ordered[0]), float(ordered[-1])
+
+
+def squeeze(values: Array, low: float, high: float) -> Array:
+    """The identity on [low, high], continued outside by a slow monotone map."""
+    inside = np.clip(values, low, high)
+    excess = (values - inside) / (high - low)
+    return inside + (high - low) * np.sign(excess) * np.log1p(np.log1p(np.abs(excess)))
