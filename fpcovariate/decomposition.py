@@ -11,6 +11,9 @@ from fpcovariate.arrays import Array
 from fpcovariate.eigen.components import Components
 from fpcovariate.smoothing.surfaces import Surface
 
+# The least σ², as a share of the response's variance. It keeps noise-free data solvable.
+LEAST_NOISE = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
@@ -89,6 +92,8 @@ class Decomposition:
     @cached_property
     def components(self) -> Components:
         """The components in use."""
+        if self.noise_rule == "fixed":
+            return self.spectrum.leading(self.n_components)
         return self.spectrum.first(self.n_components)
 
     @property

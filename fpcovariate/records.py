@@ -70,6 +70,18 @@ class SubjectRecords:
         """Each row's subject, as a position."""
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
+    @cached_property
+    def distinct_times(self) -> Array:
+        """The ascending times at which anyone was seen."""
+        return np.unique(self.time)
+
+    def with_response(self, response: Array) -> SubjectRecords:
+        """The same design with another response, keeping what is known about the design."""
+        records = replace(self, response=response)
+        known = ("counts", "subject", "distinct_times", "_canonical_order")
+        vars(records).update({name: vars(self)[name] for name in known if name in vars(self)})
+        return records
+
     def sum_by_subject(self, values: Array, weights: Array | None = None) -> Array:
         """Σⱼ weights·values over each subject's rows: (rows, ...) gives (subjects, ...)."""
         weights = np.ones(self.n_rows) if weights is None else weights

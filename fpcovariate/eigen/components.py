@@ -78,6 +78,8 @@ class SharedComponents:
     def first(self, count: int) -> SharedComponents:
         return replace(self, functions=self.functions.first(count), values=self.values[:, :count])
 
+    leading = first
+
     def eigenvalues(self, covariates: Array) -> Array:
         """(subjects, K)."""
         if self.nodes is None:
@@ -141,9 +143,14 @@ class VaryingComponents:
     def varies(self) -> bool:
         return True
 
+    def leading(self, count: int) -> VaryingComponents:
+        """Exactly the first `count` of each subject's eigen-pairs."""
+        return replace(self, rank=min(count, self.rank))
+
     def first(self, count: int) -> VaryingComponents:
+        """Like `leading`, but a table is cut at its nodes, so each subject's problem is small."""
         factors = self.factors.first(count) if self.tabulated else self.factors
-        return replace(self, factors=factors, rank=min(count, self.rank))
+        return replace(self.leading(count), factors=factors)
 
     @cached_property
     def _mass(self) -> Array:

@@ -50,7 +50,9 @@ def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
     step = max(64, _CHUNK_ENTRIES // basis.size**2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
     return [
-        Projection(bands[run], cross[run], square[run], records.counts[run], records.covariates[run])
+        Projection(
+            bands[run], cross[run], square[run], records.counts[run], records.covariates[run]
+        )
         for run in runs
     ]
 

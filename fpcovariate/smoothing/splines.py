@@ -72,20 +72,23 @@ class SplineBasis:
 
 
 def spread_nodes(values: Array, count: int) -> Array:
-    """At most `count` ascending points that cover `values` and crowd where they do.
+    """About `count` ascending points that cover `values` and crowd where they do.
 
     With no more than `count` distinct values, these are returned. Otherwise the points are
-    quantiles of an even mixture of the sample and a uniform law on its bulk.
+    quantiles of an even mixture of the sample's bulk and a uniform law on it, and up to two
+    more on each side for wild outliers.
     """
     distinct, repeats = np.unique(values, return_counts=True)
     if len(distinct) <= count:
         return distinct
     low, high = bulk(values)
-    ranks = np.cumsum(repeats) - repeats / 2
-    position = (ranks - ranks[0]) / (ranks[-1] - ranks[0])
-    squeezed = squeeze(distinct, low, high)
-    position += (squeezed - squeezed[0]) / (squeezed[-1] - squeezed[0])
-    return np.interp(np.linspace(0, 2, count), position, distinct)
+    tame = (distinct >= low) & (distinct <= high)
+    ranks = np.cumsum(repeats[tame]) - repeats[tame] / 2
+    position = (ranks - ranks[0]) / (ranks[-1] - ranks[0]) + (distinct[tame] - low) / (high - low)
+    nodes = np.interp(np.linspace(0, 2, count), position, distinct[tame])
+    sides = distinct[distinct < low][::-1], distinct[distinct > high]
+    wild = [side[[len(side) // 2, -1]] for side in sides if len(side)]
+    return np.unique(np.concatenate([nodes, *wild]))
 
 
 def bulk(values: Array) -> tuple[float, float]:

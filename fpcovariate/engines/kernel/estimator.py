@@ -1,0 +1,85 @@
+"""uFPCA, mFPCA and fFPCA as in section 2 of Jiang and Wang (2010)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.decomposition import Decomposition, Diagnostics
+from fpcovariate.eigen.components import Components, SharedComponents, VaryingComponents
+from fpcovariate.eigen.conditional import residuals_of
+from fpcovariate.engines.kernel.noise import NOISE_FLOOR, diagonal_noise, varying_noise
+from fpcovariate.engines.kernel.surfaces import (
+    COVARIANCE_NODES,
+    MEAN_NODES,
+    Steps,
+    covariate_nodes,
+)
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.smoothing.surfaces import Surface
+
+_MUCH_WIDENED = 0.5
+
+
+def fit(
+    records: SubjectRecords, settings: Settings, like: Decomposition | None = None
+) -> Decomposition:
+    """Mean, covariance, eigen-pairs and noise. With `like`, its bandwidths are used again."""
+    steps, grid = Steps(settings, like), settings.times
+
+    nodes = covariate_nodes(records, MEAN_NODES)
+    mean = Surface.through(grid, steps.rows("mean", records, nodes)[:, :, None], nodes)
+    residuals = residuals_of(mean, records)
+
+    nodes = covariate_nodes(records, COVARIANCE_NODES) if settings.method == "fFPCA" else None
+    covariances = steps.pairs("cov", residuals, nodes)
+    covariances = (covariances + covariances.swapaxes(1, 2)) / 2
+
+    spectrum: Components
+    if nodes is None:
+        spectrum = SharedComponents.from_covariance(grid, covariances[0])
+    else:
+        spectrum = VaryingComponents.from_covariances(grid, covariances, nodes, records)
+
+    diagonal = np.diagonal(covariances, axis1=1, axis2=2).T
+    noise_surface = None
+    if settings.noise == "varying":
+        noise_surface, estimate, warnings = varying_noise(steps, residuals, diagonal, nodes)
+    else:
+        estimate, warnings = diagonal_noise(steps, residuals, diagonal, nodes)
+    model = Decomposition(
+        mean,
+        spectrum,
+        spectrum.rank,
+        max(estimate, NOISE_FLOOR),
+        "profile" if settings.noise == "likelihood" else "fixed",
+        noise_surface=noise_surface,
+        smoothed=_as_surface(grid, covariances, nodes),
+    )
+    warnings += _design_warnings(records, steps)
+    return replace(model, diagnostics=Diagnostics(True, warnings, steps.smoothers, estimate))
+
+
+def _as_surface(grid: Array, covariances: Array, nodes: Array | None) -> Surface:
+    in_second_time = SplineBasis.through(grid).interpolate(grid, covariances.transpose(2, 0, 1))
+    return Surface.through(grid, in_second_time.transpose(2, 1, 0), nodes)
+
+
+def _design_warnings(records: SubjectRecords, steps: Steps) -> tuple[str, ...]:
+    spans = records.time[records.offsets[1:] - 1] - records.time[records.offsets[:-1]]
+    reach = float(np.quantile(spans[records.counts > 1], 0.95)) if records.counts.max() > 1 else 0
+    reach /= max(np.ptp(records.distinct_times), 1e-12)
+    if reach < 0.55:
+        return (
+            f"95% of subjects span at most {reach:.0%} of the time range, so about "
+            f"{(1 - reach) ** 2:.0%} of the covariance is not observed and the kernel engine can "
+            'only extrapolate it. Use engine="likelihood", whose model fills it in.',
+        )
+    return tuple(
+        f'{smoother.widened:.0%} of the "{name}" surface had too few data within the given '
+        "bandwidth and was smoothed with wider windows. Give a larger bandwidth, or none."
+        for name, smoother in steps.smoothers.items()
+        if smoother.widened > _MUCH_WIDENED and smoother.chosen_by == "given"
+    )

@@ -1,0 +1,124 @@
+"""One smoothing step: settle the bandwidth, smooth on the grid, and record how it went."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.decomposition import Decomposition, Smoother
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.smoothing.kernels import KERNELS
+from fpcovariate.smoothing.local import Bandwidth, LocalPolynomial
+from fpcovariate.smoothing.search import candidates, minimise
+from fpcovariate.smoothing.smoothers import GridSmoother, extent
+from fpcovariate.smoothing.splines import spread_nodes
+from fpcovariate.smoothing.validation import CurveOut, FoldOut
+
+MEAN_NODES = 41
+COVARIANCE_NODES = 21
+FOLDS = 10
+
+
+@dataclass
+class Steps:
+    """The smoothing steps of one fit. With `like`, its bandwidths are used again."""
+
+    settings: Settings
+    like: Decomposition | None = None
+    smoothers: dict[str, Smoother] = field(default_factory=dict)
+
+    @property
+    def polynomial(self) -> LocalPolynomial:
+        return LocalPolynomial(KERNELS[self.settings.kernel], self.settings.degree)
+
+    def rows(
+        self,
+        name: str,
+        records: SubjectRecords,
+        nodes: Array | None,
+        borrowed: Bandwidth | None = None,
+    ) -> Array:
+        """The (grid, nodes) smooth of the response; `borrowed` stands in for a search."""
+
+        def search(given: Bandwidth) -> tuple[Bandwidth, str, Array | None]:
+            if borrowed is not None:
+                return (*given, *borrowed[len(given) :]), "as for the covariance", None
+            times, least = self._lattice(records, max(65, min(self.settings.grid, 129)), 1.05)
+            score = CurveOut(self.polynomial, records, times, nodes, self.settings.seed)
+            bandwidth, trail = self.search(score, records, least, nodes, given, 0.25)
+            return bandwidth, "leave-one-curve-out CV", trail
+
+        return self._smooth(name, records, nodes, search, GridSmoother.rows)
+
+    def pairs(self, name: str, residuals: SubjectRecords, nodes: Array | None) -> Array:
+        """The (nodes, grid, grid) smooth of the raw covariances."""
+
+        def search(given: Bandwidth) -> tuple[Bandwidth, str, Array | None]:
+            # Bandwidths shrink slowly with the number of pairs, and so must the lattice's step.
+            pairs = float(residuals.counts @ (residuals.counts - 1.0))
+            most, factor = (51, 5.0) if nodes is None else (33, 4.0)
+            times, least = self._lattice(
+                residuals, int(np.clip(factor * pairs ** (1 / 6), 21, most)), 1.5
+            )
+            coarse = None if nodes is None else spread_nodes(residuals.covariates[:, 0], 11)
+            folds = residuals.folds(FOLDS, self.settings.seed)
+            score = FoldOut(self.polynomial, residuals, times, coarse, folds)
+            bandwidth, trail = self.search(score, residuals, least, coarse, given, 0.35)
+            return bandwidth, f"{folds.max() + 1}-fold CV", trail
+
+        return self._smooth(name, residuals, nodes, search, GridSmoother.pairs)
+
+    def search(
+        self,
+        score: Callable[[Bandwidth], float],
+        records: SubjectRecords,
+        least_time: float,
+        nodes: Array | None,
+        given: Bandwidth,
+        typical: float,
+    ) -> tuple[Bandwidth, Array]:
+        """Minimise `score` over the directions not `given`, from `typical` for 100 subjects."""
+        scale, spans = self.polynomial.kernel.scale, extent(records, 1 if nodes is None else 2)
+        axes = [np.array(given) if given else candidates(scale * least_time, scale * 1.5)]
+        if nodes is not None:
+            least = min(1.4 * float(np.median(np.diff(nodes))), 0.35 * spans[1])
+            axes.append(candidates(scale * least, scale * 3 * spans[1]))
+        guess = scale * typical * (records.n_subjects / 100) ** (-1 / 6)
+        return minimise(score, axes, (guess, *(1.7 * guess * span for span in spans[1:])))
+
+    def _lattice(self, records: SubjectRecords, size: int, steps: float) -> tuple[Array, float]:
+        """The times to snap to, and the least bandwidth that they and the grid can resolve."""
+        times, least = records.distinct_times, 1.5 / (self.settings.grid - 1)
+        if len(times) > 1.25 * size:
+            return np.linspace(times[0], times[-1], size), max(least, 1.5 / (size - 1))
+        gap = float(np.quantile(np.diff(times), 0.25)) if len(times) > 1 else 1.0
+        return times, max(least, steps * gap)
+
+    def _smooth(
+        self,
+        name: str,
+        records: SubjectRecords,
+        nodes: Array | None,
+        search: Callable[[Bandwidth], tuple[Bandwidth, str, Array | None]],
+        smooth: Callable[[GridSmoother, Bandwidth], tuple[Array, Array]],
+    ) -> Array:
+        given = self.settings.bandwidth.get(name, ())
+        if self.like is not None:
+            given = self.like.diagnostics.smoothers[name].bandwidth
+        bandwidth, chosen_by, trail = given, "given", None
+        if len(given) < (1 if nodes is None else 2):
+            bandwidth, chosen_by, trail = search(given)
+            chosen_by = f"time given, covariate {chosen_by}" if given else chosen_by
+        smoother = GridSmoother(self.polynomial, records, self.settings.times, nodes)
+        values, thin = smooth(smoother, bandwidth)
+        self.smoothers[name] = Smoother(bandwidth, chosen_by, float(thin.mean()), trail)
+        return values
+
+
+def covariate_nodes(records: SubjectRecords, count: int) -> Array | None:
+    """Where along the covariate a surface is computed; None without a covariate."""
+    return spread_nodes(records.covariates[:, 0], count) if records.terms else None

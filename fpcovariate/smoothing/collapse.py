@@ -1,0 +1,65 @@
+"""Exact binning in time: many rows become weights on a few hundred nodes.
+
+Repeated times simply merge. Otherwise the window edges t_g ± h cut the domain into cells. In
+each, every kernel term that a moment needs is one polynomial, so it equals its Lagrange
+interpolant on a few nodes, and a row can hand its weight to those nodes with no error. The
+Gaussian kernel is not a polynomial; on short cells its interpolant is exact to rounding.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+
+from fpcovariate.arrays import Array
+from fpcovariate.records import SubjectRecords
+from fpcovariate.smoothing.kernels import Kernel
+
+_FEW_TIMES = 1_200
+_GAUSSIAN_NODES = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Collapse:
+    """Nodes in time; `edges` are the cells' boundaries, or None if the nodes are the times."""
+
+    nodes: Array
+    edges: Array | None = None
+
+    @classmethod
+    def exact(cls, times: Array, targets: Array, kernel: Kernel, bandwidth: float) -> Collapse:
+        """For the ascending distinct `times`, smoothed at `targets`."""
+        if len(times) <= _FEW_TIMES:
+            return cls(times)
+        if kernel.order is None:
+            size = _GAUSSIAN_NODES
+            cells = int(min(np.ceil(1.5 * (times[-1] - times[0]) / bandwidth), len(times)))
+            edges = np.linspace(times[0], times[-1], cells + 1)
+        else:
+            size, reach = 2 * kernel.order + 3, bandwidth * kernel.edge
+            edges = np.concatenate([times[[0, -1]], targets - reach, targets + reach])
+            edges = np.unique(np.clip(edges, times[0], times[-1]))
+        if size * (len(edges) - 1) >= len(times):
+            return cls(times)
+        local = (chebyshev.chebpts1(size) + 1) / 2
+        return cls((edges[:-1, None] + np.diff(edges)[:, None] * local).ravel(), edges)
+
+    def spread(self, records: SubjectRecords, *values: Array) -> list[sparse.csr_array]:
+        """For the constant 1 and then each of `values`, (subjects, nodes) sums over rows."""
+        if self.edges is None:
+            columns = np.searchsorted(self.nodes, records.time)[:, None]
+            weights = np.ones(columns.shape)
+        else:
+            size = len(self.nodes) // (len(self.edges) - 1)
+            cell = np.searchsorted(self.edges[1:-1], records.time, side="right")
+            local = 2 * (records.time - self.edges[cell]) / np.diff(self.edges)[cell] - 1
+            at_nodes = chebyshev.chebvander(chebyshev.chebpts1(size), size - 1)
+            weights = chebyshev.chebvander(local, size - 1) @ np.linalg.inv(at_nodes)
+            columns = cell[:, None] * size + np.arange(size)
+        pattern = columns.ravel(), records.offsets * columns.shape[1]
+        shape = (records.n_subjects, len(self.nodes))
+        entries = [weights, *(weights * value[:, None] for value in values)]
+        return [sparse.csr_array((entry.ravel(), *pattern), shape) for entry in entries]

@@ -1,0 +1,184 @@
+"""Cross-validation scores for bandwidths, on data snapped to a lattice.
+
+On a lattice the data shrink to tables of counts and sums, so a score costs the same for any
+number of rows, and leaving a curve or a fold out is a subtraction.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from fpcovariate.arrays import Array
+from fpcovariate.records import SubjectRecords
+from fpcovariate.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, widen
+from fpcovariate.smoothing.smoothers import extent, pair_bandwidth
+
+_SCORED_SUBJECTS = 400
+
+
+def snap(values: Array, lattice: Array) -> Array:
+    """The position of the lattice point nearest to each value."""
+    # Just past the midpoint, so that rounding cannot send a value on it either way.
+    return np.searchsorted(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
+
+
+def _covariate_cells(records: SubjectRecords, nodes: Array | None) -> tuple[Array, int]:
+    if nodes is None:
+        return np.zeros(records.n_subjects, dtype=np.intp), 1
+    return snap(records.covariates[:, 0], nodes), len(nodes)
+
+
+def _covariate_powers(polynomial: LocalPolynomial, nodes: Array | None, h: Bandwidth) -> Array:
+    return np.ones((1, 1, 1)) if nodes is None else polynomial.powers(nodes, nodes, h[1])
+
+
+class CurveOut:
+    """The leave-one-curve-out mean squared error of `GridSmoother.rows`.
+
+    The score is the error of the fit to all rows, plus the rise on leaving each curve out. With
+    many subjects that rise is measured on a sample of them.
+    """
+
+    def __init__(
+        self,
+        polynomial: LocalPolynomial,
+        records: SubjectRecords,
+        times: Array,
+        nodes: Array | None,
+        seed: int,
+    ) -> None:
+        self._polynomial, self._times, self._nodes = polynomial, times, nodes
+        self._visits, self._extent = records.counts, extent(records, 1 if nodes is None else 2)
+        node, depth = _covariate_cells(records, nodes)
+        cells = snap(records.time, times) * depth + node[records.subject]
+        self._tables = _tabulate(cells, records.response, (len(times), depth))
+        self._square = float(records.response @ records.response)
+        self._overall = records.response.mean()
+
+        scored = records.sample(_SCORED_SUBJECTS, seed)
+        cells = scored.subject * len(times) + snap(scored.time, times)
+        self._own = _tabulate(cells, scored.response, (scored.n_subjects, len(times)))
+        self._seen = np.flatnonzero(self._own[0])
+        subject, time = np.divmod(self._seen, len(times))
+        self._cell = time * depth + _covariate_cells(scored, nodes)[0][subject]
+        others = (self._tables.sum(axis=(1, 2))[:, None] - self._own.sum(axis=2))[:, subject]
+        self._others_overall = others[1] / others[0]
+        self._own_seen = self._own.reshape(2, -1)[:, self._seen]
+        self._fit, self._in_time = cache(self._solve), cache(self._smooth_in_time)
+
+    def __call__(self, bandwidth: Bandwidth) -> float:
+        least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=False)
+        size = self._tables[0].size
+        overall = np.append(np.full(size, self._overall), self._others_overall)
+        estimate, _ = widen(self._fit, bandwidth, least, self._extent, overall)
+        everyone, left_out = estimate[:size], estimate[size:]
+        error = self._square + _error(everyone, self._tables.reshape(2, -1))
+        rise = _error(left_out, self._own_seen) - _error(everyone[self._cell], self._own_seen)
+        return float(error / self._tables[0].sum() + rise / self._own_seen[0].sum())
+
+    def _smooth_in_time(self, bandwidth: float) -> dict[tuple[bool, int], tuple[Array, Array]]:
+        powers = self._polynomial.powers(self._times, self._times, bandwidth)
+        return {
+            (w, p): (powers[p].T @ self._tables[+w], (self._own[+w] @ powers[p]).take(self._seen))
+            for w, (p,) in self._polynomial.keys(1)
+        }
+
+    def _solve(self, bandwidth: Bandwidth) -> LocalFit:
+        """The fit to everyone on the lattice, followed by the left-out fit at each seen cell."""
+        in_time = self._in_time(bandwidth[0])
+        across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
+        moments = {}
+        for w, p in self._polynomial.keys(len(bandwidth)):
+            table, own = in_time[w, p[0]]
+            total = (table @ across[sum(p[1:])]).ravel()
+            # A subject's covariate offset from itself is zero, so only time moments lose a term.
+            rest = total[self._cell] if any(p[1:]) else total[self._cell] - own
+            moments[w, p] = np.concatenate([total, rest])
+        return self._polynomial.solve(moments, bandwidth)
+
+
+class FoldOut:
+    """Equation 2.9 for `GridSmoother.pairs`, as a mean over pairs; `folds` is by subject."""
+
+    def __init__(
+        self,
+        polynomial: LocalPolynomial,
+        records: SubjectRecords,
+        times: Array,
+        nodes: Array | None,
+        folds: Array,
+    ) -> None:
+        self._polynomial, self._times, self._nodes = polynomial, times, nodes
+        self._visits, self._extent = records.counts, extent(records, 1 if nodes is None else 2)
+        node, depth = _covariate_cells(records, nodes)
+        count, size = int(folds.max()) + 1, len(times)
+        tables, first, self._square = np.zeros((2, depth * count, size, size)), 0, 0.0
+        groups = node * count + folds
+        for chunk in records.chunks(65_536):
+            tables += _pair_tables(chunk, times, groups[first:][: chunk.n_subjects], depth * count)
+            squares = chunk.response**2
+            self._square += (np.bincount(chunk.subject, squares) ** 2).sum() - squares @ squares
+            first += chunk.n_subjects
+        tables = tables.reshape(2, depth, count, size, size)
+        self._rest = tables.sum(axis=2, keepdims=True) - tables
+        # Only cells that hold a fold's pairs are scored; by symmetry, one triangle of them.
+        held = tables * (2 * np.tri(size) - np.eye(size))
+        self._seen = np.flatnonzero(held[0])
+        self._held = held.reshape(2, -1)[:, self._seen]
+        totals = self._rest.sum(axis=(1, 3, 4))
+        self._overall = (totals[1] / np.maximum(totals[0], 1))[self._seen // size**2 % count]
+        self._fit, self._in_time = cache(self._solve), cache(self._smooth_in_time)
+
+    def __call__(self, bandwidth: Bandwidth) -> float:
+        least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=True)
+        estimate, _ = widen(self._fit, bandwidth, least, self._extent, self._overall)
+        return float((self._square + _error(estimate, self._held)) / max(self._held[0].sum(), 1))
+
+    def _smooth_in_time(self, bandwidth: float) -> dict[tuple[bool, int, int], Array]:
+        powers = self._polynomial.powers(self._times, self._times, bandwidth)
+        keys, depth = self._polynomial.keys(2), self._rest.shape[1]
+        halves = {(w, q): self._rest[+w] @ powers[q] for w, q in {(w, p[1]) for w, p in keys}}
+        return {(w, p, q): (powers[p].T @ halves[w, q]).reshape(depth, -1) for w, (p, q) in keys}
+
+    def _solve(self, bandwidth: Bandwidth) -> LocalFit:
+        in_time = self._in_time(bandwidth[0])
+        across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
+        moments = {}
+        for w, p in self._polynomial.keys(len(bandwidth) + 1):
+            table = in_time[w, p[0], p[1]]
+            smoothed = table if self._nodes is None else across[p[2]].T @ table
+            moments[w, p] = smoothed.take(self._seen)
+        return self._polynomial.solve(moments, pair_bandwidth(bandwidth))
+
+
+def _tabulate(cells: Array, values: Array, shape: tuple[int, int]) -> Array:
+    """Counts and sums of `values` by flat cell: (2, *shape)."""
+    size = shape[0] * shape[1]
+    both = np.bincount(cells, minlength=size), np.bincount(cells, values, size)
+    return np.stack(both).reshape(2, *shape)
+
+
+def _error(estimate: Array, tables: Array) -> float:
+    """Σ(y − estimate)² − Σy², from the counts and sums of y."""
+    return float(estimate @ (estimate * tables[0] - 2 * tables[1]))
+
+
+def _pair_tables(records: SubjectRecords, times: Array, groups: Array, count: int) -> Array:
+    """Counts and sums of raw covariances by group and the two times: (2, count, times, times)."""
+    size, time = len(times), snap(records.time, times)
+    own = _tabulate(records.subject * size + time, records.response, (records.n_subjects, size))
+    cells = groups[records.subject] * size + time
+    tables = np.empty((2, count, size, size))
+    for table, dense, values in zip(
+        tables, own, (np.ones(records.n_rows), records.response), strict=True
+    ):
+        shape = (count * size, records.n_subjects)
+        table[:] = (sparse.csc_array((values, cells, records.offsets), shape) @ dense).reshape(
+            table.shape
+        )
+        same = np.bincount(cells, values**2, count * size).reshape(count, size)
+        table[:, np.arange(size), np.arange(size)] -= same
+    return tables
