@@ -1,0 +1,296 @@
+"""Covariate terms as the columns of a matrix: contrasts, products and scaling."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.inputs.checks import (
+    Locate,
+    evaluate_finite,
+    is_constant,
+    require_width,
+    standardise,
+)
+from fpcovariate.inputs.expressions import Moments
+from fpcovariate.inputs.formula import Factor, Formula, with_margins
+from fpcovariate.inputs.values import NUMBER, Level, plain
+from fpcovariate.limits import MAX_COVARIATE_COLUMNS, MAX_LEVELS
+from fpcovariate.records import Term
+
+_ALIASED = 1e-7
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of `SubjectRecords.covariates`: internal = (value − center) / scale."""
+
+    label: str
+    center: float
+    scale: float
+    kind: Literal["smooth", "numeric", "contrast"]
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """A column as a product of factors, each with the position of its level if it has levels."""
+
+    column: Column
+    parts: tuple[tuple[Factor, int | None], ...]
+    centred: bool = True
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How raw covariates become columns.
+
+    Attributes
+    ----------
+    levels
+        For each of `formula.factors`, its levels with the baseline first, or None.
+    scaling
+        For each column, its center and scale.
+    """
+
+    formula: Formula
+    levels: tuple[tuple[Level, ...] | None, ...]
+    moments: Moments
+    scaling: tuple[tuple[float, float], ...]
+
+    @cached_property
+    def _layout(self) -> tuple[tuple[_Recipe, ...], tuple[Term, ...]]:
+        return _lay_out(self.formula, dict(zip(self.formula.factors, self.levels, strict=True)))
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self._layout[1]
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(
+            replace(recipe.column, center=center, scale=scale)
+            for recipe, (center, scale) in zip(self._layout[0], self.scaling, strict=True)
+        )
+
+    def encode(
+        self, data: Mapping[str, Array], known: Mapping[str, Array], n_rows: int, locate: Locate
+    ) -> Array:
+        """The (rows, columns) internal values; NaN where an entry they need is not `known`."""
+        values = {}
+        for factor, levels in zip(self.formula.factors, self.levels, strict=True):
+            names = factor.expression.columns
+            rows = np.flatnonzero(np.logical_and.reduce([known[name] for name in names]))
+            found = evaluate_finite(
+                factor.expression,
+                {name: data[name][rows] for name in names},
+                self.moments,
+                lambda position, rows=rows: locate(rows[position]),  # type: ignore[misc]
+            )
+            values[factor] = np.full(n_rows, np.nan)
+            values[factor][rows] = (
+                found if levels is None else level_codes(found, levels, factor.expression.label)
+            )
+        center, scale = np.reshape(self.scaling, (-1, 2)).T
+        return (_products(self._layout[0], values, n_rows) - center) / scale
+
+
+def learn_coding(
+    formula: Formula,
+    data: Mapping[str, Array],
+    orders: Mapping[str, Sequence[Level]],
+    n_subjects: int,
+    locate: Locate,
+) -> tuple[Coding, Array]:
+    """The coding, and the (subjects, columns) matrix, from one complete value a subject.
+
+    `orders` gives the order of the levels of each column of labels.
+    """
+    moments: Moments = {}
+    values, levels = {}, {}
+    for factor in formula.factors:
+        found = evaluate_finite(factor.expression, data, moments, locate, learn=True)
+        levels[factor] = own = _learn_levels(factor, found, orders)
+        label = factor.expression.label
+        values[factor] = found.astype(float) if own is None else level_codes(found, own, label)
+        if is_constant(float(values[factor].min()), float(values[factor].max())):
+            raise FPCAError(
+                f"`{label}` is {plain(found[0])!r} for every subject, so its effect cannot be "
+                f"estimated. Remove `{factor.label}` from the formula."
+            )
+    recipes, terms = _lay_out(formula, levels)
+    matrix = _products(recipes, values, n_subjects)
+    scaling = tuple(_scaling(recipe, matrix[:, j]) for j, recipe in enumerate(recipes))
+    center, scale = np.reshape(scaling, (-1, 2)).T
+    matrix = (matrix - center) / scale
+    _check_aliasing(matrix, recipes, terms)
+    return Coding(formula, tuple(levels.values()), moments, scaling), matrix
+
+
+def level_codes(values: Array, levels: Sequence[Level], label: str) -> Array:
+    """The position of each value among `levels`; an unseen one is an error that names it."""
+    codes, distinct = pd.factorize(values)
+    return np.array([_find(plain(value), levels, label) for value in distinct], dtype=float)[codes]
+
+
+def _find(value: Level, levels: Sequence[Level], label: str) -> int:
+    if value in levels:
+        return levels.index(value)
+    # One file's reader gives 2 or True where another's gives "2" or "TRUE".
+    near = [
+        position
+        for position, level in enumerate(levels)
+        if isinstance(level, str) != isinstance(value, str) and _loose(level) == _loose(value)
+    ]
+    if len(near) == 1:
+        return near[0]
+    listed = ", ".join(map(repr, levels[:12])) + ", …" * (len(levels) > 12)
+    raise FPCAError(
+        f"`{label}` has the level {value!r}, which the fitted data do not have."
+        f"{suggestion(value, levels) if isinstance(value, str) else ''} Use one of {listed}."
+    )
+
+
+def _loose(level: Level) -> str | float:
+    word = str(level).strip().casefold()
+    return float(word) if NUMBER.fullmatch(word) else word
+
+
+def _learn_levels(
+    factor: Factor, values: Array, orders: Mapping[str, Sequence[Level]]
+) -> tuple[Level, ...] | None:
+    if factor.role == "smooth" or (factor.role == "bare" and values.dtype.kind not in "bO"):
+        return None
+    label = factor.expression.label
+    distinct = pd.unique(values)
+    if len(distinct) > MAX_LEVELS:
+        raise FPCAError(
+            f"`{label}` has {len(distinct):,} levels, such as {plain(distinct[0])!r}; the limit "
+            f"is {MAX_LEVELS}. Merge rare levels, or if it is a quantity write s({label})."
+        )
+    seen = {plain(value) for value in distinct}
+    order = orders.get(factor.expression.column or "") or sorted(seen)
+    present = [level for level in order if level in seen]
+    if factor.levels is None:
+        return tuple(present)
+    listed = [plain(level) for level in factor.levels]
+    for level in present:
+        if level not in listed:
+            raise FPCAError(f"`{label}` has the level {level!r}. Add it to levels=[...] in C().")
+    return tuple(sorted(present, key=listed.index))
+
+
+def _lay_out(
+    formula: Formula, levels: Mapping[Factor, tuple[Level, ...] | None]
+) -> tuple[tuple[_Recipe, ...], tuple[Term, ...]]:
+    """Which columns there are, and which of them make up each term."""
+    smooths = [factor for factor in formula.factors if factor.role == "smooth"]
+    recipes = [
+        _Recipe(Column(factor.expression.label, 0.0, 1.0, "smooth"), ((factor, None),))
+        for factor in smooths
+    ]
+    categorical = {factor for factor in formula.factors if levels[factor] is not None}
+    # As in R, x:C(a) has a slope for every level unless an earlier term holds the common slope.
+    spanned: set[frozenset[Factor]] = {frozenset()}
+    terms = []
+    for factors in with_margins(formula.terms, categorical):
+        quantities = frozenset(factors) - categorical
+        first_level = int(quantities in spanned)
+        spanned.add(quantities)
+        if len(factors) == 1 and factors[0] in smooths:
+            spanned.add(frozenset({Factor("bare", factors[0].expression)}))
+        linear = [factor for factor in factors if factor not in smooths]
+        choices: list[Sequence[int | None]] = [
+            range(first_level, len(own)) if (own := levels[factor]) else [None] for factor in linear
+        ]
+        start, count = len(recipes), math.prod(map(len, choices)) if linear else 0
+        if start + count > MAX_COVARIATE_COLUMNS:
+            raise FPCAError(
+                f"The covariate terms need more than {MAX_COVARIATE_COLUMNS} columns, which is "
+                "the limit. Merge rare levels or use fewer interactions."
+            )
+        for choice in product(*choices) if linear else ():
+            parts = tuple(zip(linear, choice, strict=True))
+            label = ":".join(
+                factor.label
+                if level is None
+                else f"{factor.label}[{'T.' * first_level}{(levels[factor] or ())[level]}]"
+                for factor, level in parts
+            )
+            column = Column(label, 0.0, 1.0, "numeric" if None in choice else "contrast")
+            recipes.append(_Recipe(column, parts, centred=len(linear) == len(factors)))
+        terms.append(
+            Term(
+                ":".join(factor.label for factor in factors),
+                tuple(smooths.index(factor) for factor in factors if factor in smooths),
+                tuple(range(start, start + count)),
+            )
+        )
+    return tuple(recipes), tuple(terms)
+
+
+def _products(recipes: Sequence[_Recipe], values: Mapping[Factor, Array], n_rows: int) -> Array:
+    matrix = np.ones((n_rows, len(recipes)))
+    for j, recipe in enumerate(recipes):
+        for factor, level in recipe.parts:
+            own = values[factor]
+            with np.errstate(over="ignore", invalid="ignore"):
+                matrix[:, j] *= own if level is None else (own == level) + 0 * own
+    return matrix
+
+
+def _scaling(recipe: _Recipe, values: Array) -> tuple[float, float]:
+    label, kind = recipe.column.label, recipe.column.kind
+    low, high = float(values.min()), float(values.max())
+    if not math.isfinite(low) or not math.isfinite(high):
+        raise FPCAError(f"The product `{label}` overflows. Rescale its columns.")
+    if is_constant(low, high):
+        raise FPCAError(
+            f"`{label}` is {low:g} for every subject, as when a combination of levels never "
+            "occurs. Merge levels or remove that interaction."
+        )
+    if kind == "smooth":
+        return low, require_width(low, high, label)
+    mean, spread = standardise(values, label)
+    if not recipe.centred:
+        return 0.0, 1.0 if kind == "contrast" else math.hypot(mean, spread)
+    return mean, 1.0 if kind == "contrast" else spread
+
+
+def _check_aliasing(matrix: Array, recipes: Sequence[_Recipe], terms: Sequence[Term]) -> None:
+    """Refuse a column that earlier ones determine, among those that multiply the same smooth."""
+    groups: dict[tuple[int, ...], list[int]] = {(): []}
+    for term in terms:
+        if term.linear:
+            groups.setdefault(tuple(sorted(term.smooth)), []).extend(term.linear)
+        elif len(term.smooth) == 1:
+            groups[()].extend(term.smooth)
+    for smooth, members in groups.items():
+        if len(members) < 2:
+            continue
+        block = matrix[:, members] - (0 if smooth else matrix[:, members].mean(axis=0))
+        triangle = np.linalg.qr(block / np.linalg.norm(block, axis=0), mode="r")
+        weak = np.flatnonzero(np.abs(np.diag(triangle)) < _ALIASED)
+        if not len(weak) and len(members) <= len(matrix):
+            continue
+        if len(members) >= len(matrix):
+            raise FPCAError(
+                f"The covariate terms have {len(members)} columns, but there are only "
+                f"{len(matrix)} subjects. Use fewer terms or merge levels."
+            )
+        j = weak[0]
+        weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+        labels = [f"`{recipes[member].column.label}`" for member in members]
+        others = ", ".join(labels[i] for i in np.flatnonzero(weights > 1e-6 * weights.max()))
+        raise FPCAError(
+            f"{labels[j]} is collinear with {others}, so their effects cannot be told apart. "
+            "Remove one of them, or use center() on a column that is far from zero."
+        )

@@ -1,0 +1,248 @@
+"""`Design`: what was learned from the training frame that is needed to read new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.inputs.baseline import carried
+from fpcovariate.inputs.checks import Locate, evaluate_finite
+from fpcovariate.inputs.clock import Clock
+from fpcovariate.inputs.coding import Coding, Column, level_codes
+from fpcovariate.inputs.expressions import Moments
+from fpcovariate.inputs.formula import Formula
+from fpcovariate.inputs.frames import Frame
+from fpcovariate.inputs.ids import read_ids
+from fpcovariate.inputs.sample import Rows
+from fpcovariate.inputs.time_axis import TimeAxis
+from fpcovariate.inputs.values import Level, Values, as_series, read_labels, read_quantities
+from fpcovariate.records import Term
+
+__all__ = ["Column", "Design", "Rows", "TimeAxis", "Variable"]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A data column that the covariate terms read, summarised over subjects.
+
+    Attributes
+    ----------
+    typical
+        The median, or the most common level. Dates and durations are given in days.
+    levels
+        The values of a categorical column, baseline first; else None.
+    quantiles
+        At 0, 1, …, 100% for a numeric column; else None.
+    """
+
+    name: str
+    typical: Level
+    levels: tuple[Level, ...] | None
+    quantiles: tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class Design:
+    """The formula with the levels and scales of the training data. It holds no rows or ids.
+
+    Attributes
+    ----------
+    response_center, response_scale
+        The internal response is (y − center) / scale, y being the transformed response.
+    clocks
+        The type of each data column of numbers, dates or durations. The others hold labels.
+    """
+
+    coding: Coding
+    time: TimeAxis
+    response_center: float
+    response_scale: float
+    response_moments: Moments
+    variables: tuple[Variable, ...]
+    clocks: dict[str, Clock]
+
+    @property
+    def parsed(self) -> Formula:
+        return self.coding.formula
+
+    @property
+    def formula(self) -> str:
+        return self.parsed.text
+
+    @property
+    def response_name(self) -> str:
+        return self.parsed.response.label
+
+    @property
+    def time_name(self) -> str:
+        """The expression inside s(). An axis in the user's units is labelled `time.name`."""
+        return self.parsed.time.label
+
+    @property
+    def subject_name(self) -> str:
+        return ":".join(self.parsed.subject)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.coding.terms
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """One for each column of `SubjectRecords.covariates`; the smooth ones come first."""
+        return self.coding.columns
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design as JSON types only."""
+        from fpcovariate.inputs.design_json import encode
+
+        return encode(self)
+
+    @classmethod
+    def from_dict(cls, stored: Any) -> Design:
+        """The inverse of `to_dict`. Nothing in `stored` is trusted, least of all the formula."""
+        from fpcovariate.inputs.design_json import decode
+
+        return decode(stored)
+
+    def at(self, at: Any = None) -> Array:
+        """The (1, columns) internal covariates of one subject, not clipped.
+
+        Parameters
+        ----------
+        at
+            None for the median subject; a mapping or Series from data column to value, the
+            others being typical; or the value of the only covariate, or only smooth one.
+        """
+        if at is None:
+            at = {}
+        elif isinstance(at, pd.Series):
+            at = at.to_dict()
+        elif not isinstance(at, Mapping):
+            at = {self._main_variable(): at}
+        matrix = self.at_many(at)
+        if len(matrix) != 1:
+            raise FPCAError(
+                f"`at` has {len(matrix)} values for a covariate. Give one value at a time."
+            )
+        return matrix
+
+    def at_many(self, values: Mapping[str, Any]) -> Array:
+        """The (m, columns) internal covariates for m values of some data columns."""
+        names = [variable.name for variable in self.variables]
+        for name in values:
+            if name not in names:
+                listed = ", ".join(f"`{known}`" for known in names) or "none"
+                raise FPCAError(
+                    f"`at` names `{name}`, which is not a covariate's column."
+                    f"{suggestion(name, names)} The formula has: {listed}."
+                )
+        data = {}
+        for name, variable in zip(names, self.variables, strict=True):
+            series = as_series(values.get(name, variable.typical), name)
+            column = self._column(series, name, days=True)
+            if column.missing.any():
+                raise FPCAError(f"`at` has a missing value for `{name}`. Give a value or omit it.")
+            data[name] = column.decode(column.floats())
+        lengths = {len(column) for column in data.values()} - {1}
+        if len(lengths) > 1:
+            raise FPCAError(
+                f"The covariates in `at` have different lengths, {sorted(lengths)}. Give each "
+                "the same number of values, or one."
+            )
+        n_rows = lengths.pop() if lengths else 1
+        data = {name: np.broadcast_to(column, n_rows) for name, column in data.items()}
+        known = dict.fromkeys(names, np.ones(n_rows, dtype=bool))
+        return self.coding.encode(data, known, n_rows, lambda position: f"value {position} of `at`")
+
+    def read(self, frame: Any, *, response: bool, what: str) -> Rows:
+        """Read a new frame. No row is dropped or moved.
+
+        Parameters
+        ----------
+        response
+            Whether the frame must hold the response.
+        what
+            The argument's name, for messages.
+        """
+        table, formula = Frame(frame, what), self.parsed
+        n_rows = len(table.index)
+
+        def locate(position: int) -> str:
+            return f"row {table.index[position]} of `{what}`"
+
+        def complete(names: tuple[str, ...]) -> tuple[dict[str, Values], Array, Locate]:
+            columns = {name: self._column(table.column(name), name) for name in names}
+            rows = np.flatnonzero(~np.logical_or.reduce([c.missing for c in columns.values()]))
+            columns = {name: column.take(rows) for name, column in columns.items()}
+            return columns, rows, lambda position: locate(rows[position])
+
+        time, observed = np.full(n_rows, np.nan), None
+        columns, rows, among = complete(formula.time.columns)
+        time[rows] = self.time.read(columns, among)
+        if response:
+            columns, rows, among = complete(formula.response.columns)
+            data = {name: column.decode(column.floats()) for name, column in columns.items()}
+            values = evaluate_finite(formula.response, data, self.response_moments, among)
+            observed = np.full(n_rows, np.nan)
+            observed[rows] = (values - self.response_center) / self.response_scale
+
+        subject, ids = np.full(n_rows, -1), None
+        # Part of a key is a mistake, unless that part is there as a covariate.
+        given = {name for name in formula.subject if name in table}
+        if given == set(formula.subject) or given - set(formula.covariates):
+            subject, ids = read_ids(table, formula.subject)
+        covariates = self._covariates(table, subject, 0 if ids is None else len(ids), locate)
+        absent = tuple(name for name in formula.covariates if name not in table)
+        return Rows(table.index, time, observed, subject, ids, covariates, absent)
+
+    def _covariates(self, table: Frame, subject: Array, n_subjects: int, locate: Locate) -> Array:
+        data, known = {}, {}
+        for name in self.parsed.covariates:
+            known[name] = np.zeros(len(subject), dtype=bool)
+            data[name] = np.zeros(len(subject), dtype=float if name in self.clocks else object)
+            if name in table:
+                column = self._column(table.column(name), name)
+                values = carried(column.floats(), subject, n_subjects)
+                known[name] = ~np.isnan(values)
+                data[name][known[name]] = column.decode(values[known[name]])
+        return self.coding.encode(data, known, len(subject), locate)
+
+    def _column(self, series: pd.Series, name: str, days: bool = False) -> Values:
+        """Read a column as its namesake was read; `days` lets numbers stand for dates."""
+        if name in self.clocks:
+            values = read_quantities(series, name)
+            if not (days and values.kind == "number"):
+                self.clocks[name].check(values, name)
+            return values
+        values = read_labels(series, name)
+        levels = next((item.levels for item in self.variables if item.name == name), None)
+        if levels is None:
+            return values
+        codes, present = np.full(len(series), -1), ~values.missing
+        codes[present] = level_codes(values.decode(values.data[present]), levels, name)
+        return replace(values, data=codes, levels=levels)
+
+    def _main_variable(self) -> str:
+        """The column that a lone value in `at` is meant for."""
+        names = self.parsed.covariates
+        if not names:
+            raise FPCAError("The formula has no covariate, so `at` does not apply. Omit it.")
+        smooth = {
+            name
+            for factor in self.parsed.factors
+            if factor.role == "smooth"
+            for name in factor.expression.columns
+        }
+        if len(names) > 1 and len(smooth) != 1:
+            example = f"{{{names[0]!r}: {self.variables[0].typical!r}}}"
+            raise FPCAError(
+                f"There are {len(names)} covariates, so `at` must name its column, as in "
+                f"at={example}."
+            )
+        return smooth.pop() if smooth else names[0]

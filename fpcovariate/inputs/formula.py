@@ -1,0 +1,272 @@
+"""The grammar `response ~ s(time) + covariates | subject`."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.expressions import (
+    Expression,
+    expression_of,
+    label_of,
+    literal_of,
+    syntax_tree,
+)
+from fpcovariate.inputs.masking import Masked, mask
+from fpcovariate.limits import MAX_TERMS
+
+_SHAPE = 'A formula looks like "y ~ s(t) + s(z) | id": response, time, covariates, subject.'
+# Terms before duplicates merge. It bounds the parser's work, which `*` makes exponential.
+_MAX_EXPANSION = 1_000
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One factor of a term: `s(x)` is "smooth", `C(x)` "categorical", and the rest "bare"."""
+
+    role: str
+    expression: Expression
+    levels: tuple[str | float, ...] | None = None
+    label: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula. `terms` leave out time, with which every term interacts."""
+
+    text: str
+    response: Expression
+    time: Expression
+    terms: tuple[tuple[Factor, ...], ...]
+    subject: tuple[str, ...]
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the covariate terms read."""
+        names = (name for factor in self.factors for name in factor.expression.columns)
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def roles(self) -> dict[str, set[str]]:
+        """What is asked of each column but the subject key.
+
+        The roles are "number", "text" (compared with a string), "categorical" and "bare".
+        """
+        uses = [*self.response.uses("number"), *self.time.uses("number")]
+        for factor in self.factors:
+            uses += factor.expression.uses("number" if factor.role == "smooth" else factor.role)
+        roles: dict[str, set[str]] = {}
+        for name, role in uses:
+            roles.setdefault(name, set()).add(role)
+        return roles
+
+
+def parse(text: str) -> Formula:
+    """Read a formula without evaluating any of it.
+
+    Examples
+    --------
+    >>> formula = parse("log(y) ~ s(t, z) + C(sex) | site:id")
+    >>> formula.response.label, formula.covariates, formula.subject
+    ('log(y)', ('z', 'sex'), ('site', 'id'))
+    """
+    if not isinstance(text, str):
+        raise FPCAError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
+    masked = mask(text)
+    left, middle, right = _split(masked)
+    responses = _terms(left, masked)
+    if len(responses) != 1 or len(responses[0]) != 1:
+        raise FPCAError(
+            "The left of `~` must be one response. For arithmetic on columns write I(a + b)."
+        )
+    time, terms = _time_and_terms(_terms(middle, masked), masked)
+    return Formula(
+        text, expression_of(responses[0][0], masked), time, terms, _subject(right, masked)
+    )
+
+
+def with_margins(
+    terms: tuple[tuple[Factor, ...], ...], categorical: set[Factor]
+) -> list[tuple[Factor, ...]]:
+    """The terms by degree, with those added that a product of several factors implies."""
+    found = {frozenset(term): term for term in terms}
+    for term in terms:
+        crossed = [factor for factor in term if factor in categorical]
+        for size in range(1, len(crossed) + 1 if len(crossed) > 1 else 0):
+            for left_out in combinations(crossed, size):
+                if margin := tuple(factor for factor in term if factor not in left_out):
+                    found.setdefault(frozenset(margin), margin)
+                _check_term_count(len(found))
+    return sorted(found.values(), key=len)
+
+
+def _check_term_count(count: int, limit: int = MAX_TERMS) -> None:
+    if count > limit:
+        raise FPCAError(
+            f"The formula expands to more than {MAX_TERMS} covariate terms, which is the limit. "
+            "Use fewer covariates or interactions."
+        )
+
+
+def _split(masked: Masked) -> list[str]:
+    """The response, the terms and the subject key, cut at `~` and `|` outside brackets."""
+    depth, cuts = 0, []
+    for position, character in enumerate(masked.text):
+        depth += (character in "([{") - (character in ")]}")
+        if depth == 0 and character in "~|":
+            cuts.append(position)
+    marks = "".join(masked.text[cut] for cut in cuts)
+    if marks.count("~") != 1:
+        raise FPCAError(f"The formula needs exactly one `~`. {_SHAPE}")
+    if marks == "~":
+        aside = " Write `| id` last, in place of `(1 | id)`." if "|" in masked.text else ""
+        raise FPCAError(f"The formula does not end with `| subject`.{aside} {_SHAPE}")
+    if marks != "~|":
+        raise FPCAError(
+            f"The formula needs exactly one `|`, after the `~`. For a subject key of two columns "
+            f"write `| site:id`. {_SHAPE}"
+        )
+    text = masked.text
+    parts = [text[: cuts[0]], text[cuts[0] + 1 : cuts[1]], text[cuts[1] + 1 :]]
+    for part, name in zip(parts, ("response", "time", "subject"), strict=True):
+        if not part.strip():
+            raise FPCAError(f"The formula names no {name}. {_SHAPE}")
+    return parts
+
+
+def _terms(part: str, masked: Masked) -> list[list[ast.expr]]:
+    """Expand `+`, `:`, `*`, `/`, `-` and `**`; each term is a list of its factors' trees."""
+    if re.fullmatch(r"\s*_c[0-9]+\s*", part):
+        return [[syntax_tree(part, masked)]]
+
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    parser = DefaultFormulaParser(
+        include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
+    )
+    try:
+        # With a leading 1, a `- 1` or `+ 0` shows as the intercept's absence.
+        tree = parser.get_ast(f"1 + {part}")
+        _expansion(tree)
+        terms = [
+            [factor.expr for factor in term.factors]
+            for term in parser.get_terms_from_ast(tree, context={})
+        ]
+    except FPCAError:
+        raise
+    # On odd input formulaic's parser fails in more ways than its own error class.
+    except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, AttributeError,
+            RuntimeError, MemoryError, StopIteration) as error:  # fmt: skip
+        raise FPCAError(
+            f"`{' '.join(masked.restore(part).split())}` is not a valid part of a formula. Join "
+            "terms by `+`, put arithmetic inside I(), and put a column name with spaces between "
+            f"backticks. {_SHAPE}"
+        ) from error
+    if ["1"] not in terms:
+        raise FPCAError(
+            "The overall mean curve cannot be removed: leave out `- 1` or `+ 0`. For arithmetic "
+            "on a column write I(x - 1)."
+        )
+    return [[syntax_tree(code, masked) for code in term] for term in terms if term != ["1"]]
+
+
+def _expansion(node: Any) -> int:
+    """An upper bound on the number of terms under a node of formulaic's tree."""
+    if not hasattr(node, "operator"):
+        return 1
+    sizes = [_expansion(argument) for argument in node.args]
+    symbol, size = node.operator.symbol, sum(sizes)
+    if symbol == "**":
+        size = max(sizes[0], 2) ** min(int(node.args[1].token), _MAX_EXPANSION)
+    elif symbol in ("*", ":"):
+        size = sizes[0] * sizes[1] + size * (symbol == "*")
+    _check_term_count(size, _MAX_EXPANSION)
+    return size
+
+
+def _called(node: ast.expr, name: str) -> ast.Call | None:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == name:
+        return node
+    return None
+
+
+def _time_and_terms(
+    products: list[list[ast.expr]], masked: Masked
+) -> tuple[Expression, tuple[tuple[Factor, ...], ...]]:
+    smooths = [call for product in products for node in product if (call := _called(node, "s"))]
+    if not smooths:
+        raise FPCAError(f"The formula names no time. Put the time column inside s(). {_SHAPE}")
+    time = _smooth_arguments(smooths[0], masked)[0]
+    terms: dict[frozenset[Factor], tuple[Factor, ...]] = {}
+    for product in products:
+        factors = (factor for node in product for factor in _factors(node, time, masked))
+        if term := tuple(dict.fromkeys(factors)):
+            terms.setdefault(frozenset(term), term)
+        if sum(factor.role == "smooth" for factor in term) > 2:
+            raise FPCAError(
+                f"`{':'.join(factor.label for factor in term)}` crosses more than two smooth "
+                "covariates. Keep to pairs, such as s(a):s(b)."
+            )
+    _check_term_count(len(terms))
+    return time, tuple(terms.values())
+
+
+def _smooth_arguments(call: ast.Call, masked: Masked) -> list[Expression]:
+    if call.keywords or len(call.args) not in (1, 2):
+        raise FPCAError(
+            f"`{label_of(call, masked)}` is not allowed: s() takes one expression, or time and "
+            "one covariate, and no options. Write s(t) + s(a) + s(b) for several covariates and "
+            "s(z):C(group) in place of by=group. Smoothness is chosen from the data."
+        )
+    return [expression_of(argument, masked) for argument in call.args]
+
+
+def _factors(node: ast.expr, time: Expression, masked: Masked) -> Iterator[Factor]:
+    label = label_of(node, masked)
+    if call := _called(node, "s"):
+        others = [argument for argument in _smooth_arguments(call, masked) if argument != time]
+        if len(others) > 1:
+            first, second = (argument.label for argument in others)
+            raise FPCAError(
+                f"`{label}` has two covariates. Write s({first}) + s({second}), or "
+                f"s({first})*s({second}) to let them interact."
+            )
+        yield from (Factor("smooth", other, label=f"s({other.label})") for other in others)
+    elif call := _called(node, "C"):
+        levels = None
+        match call:
+            case ast.Call(args=[_], keywords=[]):
+                pass
+            case ast.Call(
+                args=[_], keywords=[ast.keyword(arg="levels", value=ast.List() as given)]
+            ):
+                levels = tuple(literal_of(level, masked) for level in given.elts)
+            case _:
+                raise FPCAError(
+                    f"`{label}` is not allowed. Write C(x), or C(x, levels=['a', 'b']) to make "
+                    "the first of those the baseline."
+                )
+        expression = expression_of(call.args[0], masked)
+        yield Factor("categorical", expression, levels, f"C({expression.label})")
+    else:
+        yield Factor("bare", expression_of(node, masked), label=label)
+
+
+def _subject(part: str, masked: Masked) -> tuple[str, ...]:
+    if not re.fullmatch(r"\s*_c[0-9]+\s*(:\s*_c[0-9]+\s*)*", part):
+        raise FPCAError(
+            f"`{' '.join(masked.restore(part).split())}` is not a subject key. After `|` write "
+            "one column, or several joined by `:`, as in `| site:id`. Covariates go before the "
+            "`|`, and a name with spaces between backticks."
+        )
+    return tuple(dict.fromkeys(masked.restore(name.strip()) for name in part.split(":")))

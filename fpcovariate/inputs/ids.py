@@ -1,0 +1,146 @@
+"""Subject ids: numbering a frame's subjects, and finding them among known ones."""
+
+from __future__ import annotations
+
+import decimal
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.frames import Frame
+from fpcovariate.inputs.values import NUMBER, factorize, plain
+
+
+def read_ids(frame: Frame, names: Sequence[str]) -> tuple[Array, pd.Index]:
+    """Each row's subject as a position, -1 where the id is missing, and the sorted ids."""
+    parts = [_number(frame.column(name), name) for name in names]
+    if len(parts) == 1:
+        return parts[0]
+    present = np.logical_and.reduce([codes >= 0 for codes, _ in parts])
+    joint = np.zeros(present.sum(), dtype=np.int64)
+    for codes, ids in parts:
+        # Renumbering after each column keeps the product far from overflow.
+        joint, distinct = pd.factorize(joint * len(ids) + codes[present], sort=True)
+    example = np.empty(len(distinct), dtype=np.intp)
+    example[joint] = np.flatnonzero(present)
+    subject = np.full(len(present), -1)
+    subject[present] = joint
+    return subject, pd.MultiIndex.from_arrays([ids[codes[example]] for codes, ids in parts])
+
+
+def show_id(ids: pd.Index, position: int) -> str:
+    """A subject as messages name it, such as "id 17" or "site a, id 17"."""
+    key = ids[position] if isinstance(ids, pd.MultiIndex) else (ids[position],)
+    return ", ".join(f"{name} {value}" for name, value in zip(ids.names, key, strict=True))
+
+
+def match_ids(known: pd.Index, wanted: pd.Index) -> Array:
+    """The position in `known` of each of `wanted`, or -1 for a new subject.
+
+    Dtypes need not agree: 7, 7.0 and "7" are one id. Where text is matched with numbers and
+    two spellings such as "7" and "007" compete, that is an error.
+
+    Examples
+    --------
+    >>> match_ids(pd.Index([3, 7]), pd.Index(["7", "12"]))
+    array([ 1, -1])
+    """
+    if known.nlevels != wanted.nlevels:
+        raise FPCAError(
+            f"The subject key has {known.nlevels} columns, but these ids have {wanted.nlevels}. "
+            "Give every part of the key."
+        )
+    if not len(known) or not len(wanted):
+        return np.full(len(wanted), -1)
+    pairs = [
+        _comparable(known.get_level_values(level), wanted.get_level_values(level))
+        for level in range(known.nlevels)
+    ]
+    if len(pairs) == 1:
+        return pairs[0][0].get_indexer(pairs[0][1])
+    left, right = (pd.MultiIndex.from_arrays(side) for side in zip(*pairs, strict=True))
+    return left.get_indexer(right)
+
+
+def _number(series: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i" and len(series):
+        values = series.to_numpy()
+        if (values[1:] >= values[:-1]).all():
+            starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+            codes = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values)))
+            return codes, pd.Index(values[starts].astype(np.int64), name=name)
+    codes, distinct = factorize(series, name)
+    ids = _simple(distinct)
+    if not ids.is_unique:
+        raise FPCAError(
+            f"`{name}` holds the id {ids[ids.duplicated()][0]} both as text and as a number. If "
+            f"they are one subject, convert the column with .astype(str)."
+        )
+    order = ids.argsort()
+    blank = ids.isna() | (ids.str.strip() == "" if _kind(ids) == "text" else False)
+    order = order[~blank[order]]
+    rank = np.full(len(ids) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return rank[codes], ids[order].rename(name)
+
+
+def _simple(ids: pd.Index) -> pd.Index:
+    """The ids in one plain dtype: whole numbers as integers, and mixtures as text."""
+    if not isinstance(ids.dtype, np.dtype) or ids.dtype == object:
+        ids = pd.Index(ids.tolist(), tupleize_cols=False)
+    if ids.dtype == object and ids.inferred_type not in ("string", "date", "boolean", "integer"):
+        items = [plain(item) for item in ids]
+        text = any(isinstance(item, str) for item in items)
+        ids = pd.Index([str(item) for item in items] if text else items)
+    if ids.dtype.kind == "f":
+        values = ids.to_numpy()
+        if (np.abs(values) < 2.0**63).all() and (values == np.round(values)).all():
+            return ids.astype(np.int64)
+    return ids.astype(np.int64) if ids.dtype.kind == "i" else ids
+
+
+def _kind(ids: pd.Index) -> str:
+    if ids.inferred_type == "string":
+        return "text"
+    return "dates" if ids.dtype.kind == "M" or ids.inferred_type == "date" else "numbers"
+
+
+def _comparable(known: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
+    name = known.name or "id"
+    known, wanted = _simple(known), _simple(wanted)
+    kinds = _kind(known), _kind(wanted)
+    if kinds == ("dates", "dates"):
+        return pd.to_datetime(known, utc=True), pd.to_datetime(wanted, utc=True)
+    if kinds[0] == kinds[1]:
+        return known, wanted
+    text, other = (known, wanted) if kinds[0] == "text" else (wanted, known)
+    converted = _as_numbers(text, other, name) if "dates" not in kinds else None
+    if converted is None:
+        raise FPCAError(
+            f"The known values of `{name}` are {kinds[0]}, such as {plain(known[0])!r}, but the "
+            f"new ones are {kinds[1]}, such as {plain(wanted[0])!r}. Use the same type for both."
+        )
+    other = other.astype(object)
+    return (converted, other) if kinds[0] == "text" else (other, converted)
+
+
+def _as_numbers(text: pd.Index, numbers: pd.Index, name: object) -> pd.Index | None:
+    """Text ids with those that spell one of `numbers` replaced by it; None if none is numeric."""
+    spelling: dict[Any, str] = {}
+    targets, numeric = set(numbers.tolist()), False
+    for word in text.unique():
+        if len(word) > 40 or not NUMBER.fullmatch(word.strip()):
+            continue
+        numeric = True
+        number = int(decimal.Decimal(word)) if word.strip().isdigit() else float(word)
+        if number in targets and spelling.setdefault(number, word) != word:
+            raise FPCAError(
+                f"`{name}` {plain(number)} could be {spelling[number]!r} or {word!r}. Give the "
+                "ids as text on both sides."
+            )
+    number_of = {word: number for number, word in spelling.items()}
+    return pd.Index([number_of.get(word, word) for word in text], dtype=object) if numeric else None

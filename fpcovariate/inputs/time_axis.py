@@ -1,0 +1,226 @@
+"""`TimeAxis`: the map between the user's times and the unit interval."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.checks import (
+    Locate,
+    counted,
+    evaluate_finite,
+    require_finite,
+    require_width,
+)
+from fpcovariate.inputs.clock import Clock
+from fpcovariate.inputs.expressions import Expression, Moments
+from fpcovariate.inputs.values import Values, as_series, read_quantities
+
+_MAX_HALVINGS = 200
+_SLOPE_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Internal time is (the expression inside s() − `low`) / `span`.
+
+    The user's times are values of the time column, if the expression is that column or a
+    strictly monotone function of it. Otherwise they are values of the expression.
+
+    Attributes
+    ----------
+    span
+        The length of the domain on the scale inside s(), in days for dates and durations.
+    bracket
+        For a monotone function of a column, the column's values at internal times 0 and 1.
+    """
+
+    expression: Expression
+    clock: Clock
+    low: float
+    span: float
+    bracket: tuple[float, float] | None = None
+    moments: Moments = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """What the user's times are values of: "t" for both s(t) and s(log(t))."""
+        return self.expression.columns[0] if self.bracket else self.expression.label
+
+    @property
+    def unit(self) -> str:
+        """The unit of time: "days" for dates and durations, else empty."""
+        return "" if self.clock.kind == "number" else "days"
+
+    def to_unit(self, t: Any) -> Array:
+        """Internal times, not clipped, of a scalar or array-like in the user's own type."""
+        values = read_quantities(as_series(t, self.name), self.name)
+        if values.missing.any():
+            raise FPCAError(
+                f"The times asked for have {counted(int(values.missing.sum()), 'missing value')}. "
+                "Leave them out."
+            )
+        self.clock.check(values, self.name)
+        elapsed = self.clock.elapsed(values)
+        require_finite(elapsed, self.name, _position)
+        if self.bracket:
+            elapsed = evaluate_finite(
+                self.expression, {self.name: elapsed}, self.moments, _position
+            )
+        return (elapsed - self.low) / self.span
+
+    def from_unit(self, u: Any) -> pd.Index:
+        """The user's times, in their own type, at these internal times."""
+        u = np.atleast_1d(np.asarray(u, dtype=float))
+        if self.bracket:
+            width = abs(self.bracket[1] - self.bracket[0])
+            return self.clock.times(self._invert(u), width).rename(self.name)
+        return self.clock.times(self.low + u * self.span, self.span).rename(self.name)
+
+    def slope(self, u: Any) -> Array:
+        """du/dt at these internal times, per unit of the user's time or per day."""
+        u = np.atleast_1d(np.asarray(u, dtype=float))
+        if not self.bracket:
+            return np.full(u.shape, 1 / self.span)
+        # The transform may be undefined just outside the domain, as sqrt(t) is at 0.
+        before = np.where(u >= 0, np.maximum(u - _SLOPE_STEP, 0), u - _SLOPE_STEP)
+        after = np.where(u <= 1, np.minimum(u + _SLOPE_STEP, 1), u + _SLOPE_STEP)
+        return (after - before) / (self._invert(after) - self._invert(before))
+
+    def read(self, columns: Mapping[str, Values], locate: Locate) -> Array:
+        """Internal times of rows without missing entries, from the columns inside s()."""
+        return (_inside(self.expression, self.clock, columns, self.moments, locate) - self.low) / (
+            self.span
+        )
+
+    def _forward(self, t: Array) -> Array:
+        values = self.expression.evaluate({self.expression.columns[0]: t}, self.moments)
+        return (values - self.low) / self.span
+
+    def _reach(self, start: float, step: float, target: float) -> float:
+        """Walk outwards from an end of the bracket until internal time passes `target`."""
+        reached = self._forward(np.array([start]))[0]
+        outwards = np.sign(target - 0.5)
+        for _ in range(_MAX_HALVINGS):
+            if outwards * (reached - target) >= 0:
+                break
+            value = self._forward(np.array([start + step]))[0]
+            if np.isfinite(value) and outwards * (value - reached) > 0:
+                start, step, reached = start + step, 2 * step, value
+            else:
+                step /= 2
+        return start
+
+    def _invert(self, u: Array) -> Array:
+        """Bisection on all distinct values at once, down to adjacent doubles."""
+        assert self.bracket is not None
+        first, last = self.bracket
+        targets, position = np.unique(u, return_inverse=True)
+        below = np.full(len(targets), self._reach(first, first - last, targets.min(initial=0)))
+        above = np.full(len(targets), self._reach(last, last - first, targets.max(initial=1)))
+        for _ in range(_MAX_HALVINGS):
+            middle = below + (above - below) / 2
+            if ((middle == below) | (middle == above)).all():
+                break
+            short = self._forward(middle) < targets
+            below, above = np.where(short, middle, below), np.where(short, above, middle)
+        found = np.select(
+            [targets == 0, targets == 1, np.isnan(targets)], [first, last, np.nan], above
+        )
+        return found[position].reshape(u.shape)
+
+
+def learn_time(
+    expression: Expression, columns: Mapping[str, Values], domain: Any, locate: Locate
+) -> tuple[TimeAxis, Array]:
+    """The axis for these rows, none with a missing entry, and their internal times."""
+    source = columns[expression.columns[0]]
+    axis = TimeAxis(expression, Clock.of(source), 0.0, 1.0)
+    if expression.column is not None:
+        require_finite(source.data, expression.label, locate)
+        start = source if domain is None else _ends(domain, axis)
+        origin = start.data.min().item() * start.tick
+        axis = replace(axis, clock=replace(axis.clock, origin=origin))
+    values = _inside(expression, axis.clock, columns, axis.moments, locate, learn=True)
+    low, high = float(values.min()), float(values.max())
+    if low == high:
+        raise FPCAError(
+            f"`{expression.label}` has one distinct value, so there is no curve to estimate. "
+            "The first s() of the formula must hold the time of each visit."
+        )
+    if expression.column is None:
+        axis = _with_bracket(axis, source, domain)
+    if axis.bracket:
+        low, high = sorted(axis._forward(np.array(axis.bracket)).tolist())
+    elif domain is not None:
+        low, high = axis.clock.elapsed(_ends(domain, axis)).tolist()
+    axis = replace(axis, low=low, span=require_width(low, high, expression.label))
+    values = values - low
+    values /= axis.span
+    if domain is not None and (outside := (values < -1e-12) | (values > 1 + 1e-12)).any():
+        first, last = axis.from_unit([values.min(), values.max()])
+        raise FPCAError(
+            f"`domain` leaves out {counted(int(outside.sum()), 'row')}: `{axis.name}` runs from "
+            f"{first} to {last}. Widen `domain`, or drop those rows from the data."
+        )
+    return axis, np.clip(values, 0, 1, out=values)
+
+
+def _position(position: int) -> str:
+    return f"position {position}"
+
+
+def _inside(
+    expression: Expression,
+    clock: Clock,
+    columns: Mapping[str, Values],
+    moments: Moments,
+    locate: Locate,
+    learn: bool = False,
+) -> Array:
+    """The values of the expression inside s(); a plain column is measured by the clock."""
+    if expression.column is not None:
+        data = {expression.column: clock.elapsed(columns[expression.column])}
+    else:
+        data = {name: columns[name].decode(columns[name].floats()) for name in expression.columns}
+    return evaluate_finite(expression, data, moments, locate, learn).astype(float, copy=False)
+
+
+def _with_bracket(axis: TimeAxis, source: Values, domain: Any) -> TimeAxis:
+    """Speak in the column's own units if the expression can be inverted, else in its own."""
+    plain = replace(axis, clock=Clock())
+    if len(axis.expression.columns) > 1 or source.kind == "label":
+        return plain
+    observed = np.unique(source.floats())
+    points = np.linspace(observed[0], observed[-1], 257)
+    steps = np.diff(axis._forward(points))
+    sign = np.sign(steps[0]) if np.isfinite(steps).all() else 0
+    if not ((sign * steps > 0).all() and (sign * np.diff(axis._forward(observed)) >= 0).all()):
+        return plain
+    ends = observed[[0, -1]]
+    if domain is not None:
+        ends = _ends(domain, axis).floats()
+        values = axis._forward(np.linspace(ends[0], ends[1], 257))
+        if not (np.isfinite(values).all() and (sign * np.diff(values) > 0).all()):
+            raise FPCAError(
+                f"`{axis.expression.label}` is not finite and monotone over all of `domain`, "
+                f"which is in the units of `{axis.expression.columns[0]}`. Narrow `domain`."
+            )
+    first, last = ends[:: int(sign)].tolist()
+    return replace(axis, bracket=(first, last))
+
+
+def _ends(domain: Any, axis: TimeAxis) -> Values:
+    ends = read_quantities(as_series(domain, "domain"), "domain")
+    axis.clock.check(ends, "domain")
+    if len(ends.data) != 2 or not np.isfinite(ends.floats()).all() or ends.data[0] >= ends.data[1]:
+        raise FPCAError(
+            f"`domain` must be a pair (low, high) of finite times with low < high, not {domain!r}."
+        )
+    return ends
