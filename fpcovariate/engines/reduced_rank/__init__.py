@@ -1,0 +1,1 @@
+"""rFPCA (`em`) and gFPCA (`stiefel`): two ways to maximise one reduced-rank likelihood."""

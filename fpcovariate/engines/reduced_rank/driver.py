@@ -1,0 +1,74 @@
+"""The path from records to a `Decomposition` that both estimators follow."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fpcovariate.decomposition import Decomposition, Diagnostics
+from fpcovariate.eigen.components import SharedComponents
+from fpcovariate.engines.reduced_rank.likelihood import NOISE_FLOOR, Ascent, Model, Sample
+from fpcovariate.engines.reduced_rank.selection import Choice, Refit, Start, choose
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.smoothing.projections import project
+from fpcovariate.smoothing.surfaces import Surface
+
+
+def estimate(
+    records: SubjectRecords,
+    settings: Settings,
+    like: Decomposition | None,
+    *,
+    start: Start,
+    refit: Refit,
+    maximise: Callable[[Sample, Model], Ascent],
+    algorithm: str,
+) -> Decomposition:
+    """Choose a model, or take that of `like`, and `maximise` its likelihood on all subjects.
+
+    `start` and `refit` are as in `choose`; `algorithm` names the optimiser in the summary.
+    """
+    if like is None:
+        choice = choose(records, settings, start, refit)
+        criterion = "ten-fold cross-validated likelihood"
+    else:
+        choice, criterion = Choice(_model_of(like), {}, ()), "as in the original fit"
+    ascent = maximise(project(records, choice.model.basis), choice.model)
+    model, iterations = ascent.model, len(ascent.history) - 1
+    notes = list(choice.warnings)
+    if not ascent.converged:
+        notes.append(
+            f"{settings.method} had not converged after {iterations} iterations. The fit is "
+            "valid, but its likelihood may be short of the maximum. Try a smaller `n_components`."
+        )
+    if np.isclose(model.noise, NOISE_FLOOR, rtol=1e-6, atol=0.0):
+        notes.append(
+            f"The noise variance is at its floor, {NOISE_FLOOR:g} times the response's variance: "
+            "the data have no noise, or too few visits to tell it from the curves."
+        )
+    diagnostics = Diagnostics(
+        converged=ascent.converged,
+        warnings=tuple(notes),
+        details={
+            "Basis functions": f"{model.basis.size} ({criterion})",
+            "Rank fitted": f"{model.rank} ({'given' if settings.fixed_rank else criterion})",
+            "Iterations": f"{iterations} ({algorithm})",
+        },
+        curves=choice.curves,
+        tuning={"loadings": model.loadings.copy()},
+    )
+    return Decomposition(
+        mean=Surface(model.basis, model.mean[:, None, None].copy()),
+        spectrum=SharedComponents.from_loadings(settings.times, model.basis, model.loadings),
+        n_components=model.rank,
+        noise=model.noise,
+        noise_rule="model",
+        model_noise=model.noise,
+        diagnostics=diagnostics,
+    )
+
+
+def _model_of(fitted: Decomposition) -> Model:
+    columns = [fitted.diagnostics.tuning["loadings"], fitted.mean.coefficients[:, 0]]
+    noise = fitted.noise if fitted.model_noise is None else fitted.model_noise
+    return Model(fitted.mean.time_basis, np.hstack(columns), noise)

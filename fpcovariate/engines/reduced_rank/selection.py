@@ -1,0 +1,180 @@
+"""The choice of basis size and rank by ten-fold cross-validated likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.engines.reduced_rank.likelihood import Model, Sample
+from fpcovariate.errors import FPCAError
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.smoothing.projections import Projection, project
+from fpcovariate.smoothing.splines import SplineBasis
+
+SIZES = (4, 6, 8, 11, 15, 20, 27, 36)
+RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12)
+# Ranks up to this one are tried however few visits the subjects have.
+_SAFE_RANK = 3
+_FOLDS = 10
+_TUNING_SUBJECTS = 2_000
+_ROWS_PER_FUNCTION = 10
+# A larger model must gain this much log-likelihood, in all and for each row, so that neither
+# rounding nor the fits' tolerance breaks a tie.
+_LEAST_GAIN, _LEAST_GAIN_PER_ROW = 0.5, 1e-4
+# Times closer than this many decimals of the domain differ only by rounding.
+_TIME_DECIMALS = 9
+
+Start = Callable[[Sample, SplineBasis, int], Model]
+Refit = Callable[[Sample, Model], Model]
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The best candidate, the scores along both axes through it, and notes for the user."""
+
+    model: Model
+    curves: dict[str, Array]
+    warnings: tuple[str, ...]
+
+
+def spline_basis(times: Array, size: int) -> SplineBasis:
+    """`size` B-splines, cubic if there are four or more, for ascending distinct `times`.
+
+    Knots at quantiles are equally spaced on an even design, and elsewhere leave no function
+    without data under it.
+    """
+    degree = min(3, size - 1)
+    return SplineBasis.on(np.quantile(times, np.linspace(0, 1, size - degree + 1)), degree)
+
+
+def subset(sample: Sample, keep: Array) -> Sample:
+    """The subjects for which the (subjects,) mask `keep` is true."""
+    masks = np.split(keep, np.cumsum([len(run.counts) for run in sample])[:-1])
+    return [
+        Projection(run.bands[at], run.cross[at], run.square[at], run.counts[at], run.covariates[at])
+        for run, at in zip(sample, masks, strict=True)
+        if at.any()
+    ]
+
+
+def choose(records: SubjectRecords, settings: Settings, start: Start, refit: Refit) -> Choice:
+    """Search over basis size and rank in turn, until neither changes.
+
+    `start` fits a basis and rank from scratch, and `refit` moves that fit to nine folds.
+    """
+    times = np.unique(records.time.round(_TIME_DECIMALS))
+    sizes, ranks = _candidates(records, len(times), settings)
+    tuning = records.sample(_TUNING_SUBJECTS, settings.seed)
+    search = _Search(tuning, times, tuning.folds(_FOLDS, settings.seed), start, refit)
+    size, rank = sizes[0], ranks[min(1, len(ranks) - 1)]
+    visited = set()
+    while (size, rank) not in visited:
+        visited.add((size, rank))
+        # The score is rougher in the size than in the rank, because the knots move.
+        size, _ = search.along([(m, rank) for m in sizes if m >= rank], (size, rank), patience=2)
+        _, rank = search.along([(size, k) for k in ranks if k <= size], (size, rank), patience=1)
+    notes = []
+    if size == SIZES[-1] < len(times):
+        notes.append(
+            f"Cross-validation chose the largest basis tried, {size} functions, so the curves "
+            'may have finer detail than this fit shows. Compare it with `method="uFPCA"`.'
+        )
+    if rank == RANKS[-1] and settings.fixed_rank is None:
+        notes.append(
+            f"Cross-validation chose the largest rank tried, {rank}. "
+            "To fit more components, give `n_components` as an integer."
+        )
+    return Choice(search.models[size, rank], search.curves(size, rank), tuple(notes))
+
+
+def _candidates(
+    records: SubjectRecords, n_times: int, settings: Settings
+) -> tuple[list[int], list[int]]:
+    """The basis sizes and ranks that the data can carry."""
+    n_subjects = records.n_subjects
+    if min(n_times, n_subjects) < 2:
+        raise FPCAError(
+            f"{settings.method} needs at least two subjects and two distinct times; "
+            f"the data have {n_subjects} and {n_times}."
+        )
+    sizes = sorted({min(size, n_times) for size in SIZES})
+    most, fixed = min(sizes[-1], n_subjects - 1), settings.fixed_rank
+    if fixed is not None and fixed > most:
+        raise FPCAError(
+            f"`n_components` is {fixed}, but {settings.method} can fit at most {most} here: no "
+            f"more than the distinct times ({n_times}) or its largest basis ({SIZES[-1]}), and "
+            f"fewer than the subjects ({n_subjects}). Ask for fewer."
+        )
+    sizes = [size for size in sizes if size >= (fixed or 1)]
+    # Folds start from the fit to all subjects. They must have the rows to forget it.
+    sizes = sizes[:1] + [size for size in sizes[1:] if size * _ROWS_PER_FUNCTION <= records.n_rows]
+    if fixed is not None:
+        return sizes, [fixed]
+    # With as many components as visits the curves can pass through the data. Wherever the
+    # response is constant, as for egg counts before maturity, σ² = 0 then wins any comparison
+    # of likelihoods, held out or not, and predicts badly.
+    visits = np.average(records.counts, weights=records.counts)
+    most = min(most, sizes[-1], max(_SAFE_RANK, int(visits - 0.5)))
+    return sizes, [rank for rank in RANKS if rank <= most]
+
+
+@dataclass
+class _Search:
+    """The (size, rank) candidates assessed so far. Scores are −log-likelihood a row."""
+
+    records: SubjectRecords
+    times: Array
+    folds: Array
+    start: Start
+    refit: Refit
+    samples: dict[int, Sample] = field(default_factory=dict)
+    models: dict[tuple[int, int], Model] = field(default_factory=dict)
+    scores: dict[tuple[int, int], float] = field(default_factory=dict)
+
+    def score(self, candidate: tuple[int, int]) -> float:
+        if candidate not in self.scores:
+            size, rank = candidate
+            basis = spline_basis(self.times, size)
+            if size not in self.samples:
+                self.samples[size] = project(self.records, basis)
+            sample, held_out = self.samples[size], 0.0
+            self.models[candidate] = self.start(sample, basis, rank)
+            for fold in np.unique(self.folds):
+                model = self.refit(subset(sample, self.folds != fold), self.models[candidate])
+                held_out += model.log_likelihood(subset(sample, self.folds == fold))
+            self.scores[candidate] = -held_out / self.records.n_rows
+        return self.scores[candidate]
+
+    def along(
+        self, line: Sequence[tuple[int, int]], origin: tuple[int, int], patience: int
+    ) -> tuple[int, int]:
+        """Walk up `line` from `origin`; if nothing there is better, walk down."""
+        at, gain = line.index(origin), _LEAST_GAIN / self.records.n_rows + _LEAST_GAIN_PER_ROW
+        best = self._walk(origin, line[at + 1 :], patience, gain)
+        if best == origin:
+            best = self._walk(origin, reversed(line[:at]), patience, -gain)
+        return best
+
+    def _walk(
+        self, best: tuple[int, int], path: Iterable[tuple[int, int]], patience: int, gain: float
+    ) -> tuple[int, int]:
+        misses = 0
+        self.score(best)
+        for candidate in path:
+            if self.score(candidate) < self.scores[best] - gain:
+                best, misses = candidate, 0
+            elif (misses := misses + 1) == patience:
+                break
+        return best
+
+    def curves(self, size: int, rank: int) -> dict[str, Array]:
+        table = np.array([(*candidate, score) for candidate, score in sorted(self.scores.items())])
+        curves = {
+            "Basis functions": table[table[:, 1] == rank][:, [0, 2]],
+            "Rank": table[table[:, 0] == size][:, [1, 2]],
+        }
+        return {label: curve for label, curve in curves.items() if len(curve) > 1}
