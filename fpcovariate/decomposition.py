@@ -101,6 +101,11 @@ class Decomposition:
         """The components that make up Σᵢ when scores are predicted."""
         return self.spectrum if self.noise_rule == "fixed" else self.components
 
+    def explained(self, covariates: Array) -> Array:
+        """The cumulative fraction of variance that the components in use explain: (subjects, K)."""
+        sums = np.cumsum(self.components.eigenvalues(covariates), axis=1)
+        return sums / np.maximum(self.spectrum.total_variance(covariates)[:, None], sums[:, -1:])
+
     def noise_at(self, time: Array, covariates: Array, subject: Array) -> Array:
         """σ² at each row, as in `Surface.at_rows`."""
         if self.noise_surface is None:

@@ -126,6 +126,23 @@ def condition(model: Decomposition, records: SubjectRecords, spread: bool = Fals
     return Conditioned(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
+def left_out_errors(model: Decomposition, records: SubjectRecords) -> Array:
+    """Each row's response less its prediction from the subject's other rows."""
+    parts, used = [], model.n_components
+    for chunk in records.chunks():
+        products, mean, loadings = _evaluate(model, model.conditioning, chunk)
+        given = products.solve(model.noise, spread=True)
+        spread, weights = given.spread[chunk.subject], given.weights[chunk.subject]
+        gain = np.einsum("nab,nb->na", spread, np.einsum("nab,na->nb", spread, loadings))
+        noise = model.noise_at(chunk.time, chunk.covariates, chunk.subject)
+        residual = chunk.response - mean
+        # Removing one row is a rank-one downdate of the conditional law.
+        room = np.maximum(noise - (gain * loadings).sum(axis=1), 1e-12 * noise)
+        weights -= gain * ((residual - (weights * loadings).sum(axis=1)) / room)[:, None]
+        parts.append(residual - (weights * loadings)[:, :used].sum(axis=1))
+    return np.concatenate(parts)
+
+
 def curves_at(model: Decomposition, weights: Array, targets: SubjectRecords) -> Array:
     """The predicted curves at the rows of `targets`, given a row of `weights` a subject."""
     parts, first = [], 0
@@ -152,8 +169,13 @@ def _evaluate(
         relative = model.noise_at(*where) / model.noise
         columns /= np.sqrt(relative)[:, None]
         log_weight = chunk.sum_by_subject(np.log(relative))
+    return Products(lower_gram(columns, chunk), chunk.counts, log_weight), mean, loadings
+
+
+def lower_gram(columns: Array, records: SubjectRecords) -> Array:
+    """Each subject's XᵢᵀXᵢ for (rows, m) `columns`: lower triangles, (m, m, subjects)."""
     size = columns.shape[1]
-    gram = np.zeros((size, size, chunk.n_subjects))
+    gram = np.zeros((size, size, records.n_subjects))
     for k in range(size):
-        gram[k:, k] = chunk.sum_by_subject(columns, columns[:, k].copy()).T[k:]
-    return Products(gram, chunk.counts, log_weight), mean, loadings
+        gram[k:, k] = records.sum_by_subject(columns, columns[:, k].copy()).T[k:]
+    return gram

@@ -44,7 +44,7 @@ def with_rank(
     if noise is None:
         sample = records.sample(_NOISE_SUBJECTS, seed)
         products = Products.of(model, model.spectrum.first(count), sample)
-        noise = _polish(products, guess or float(_profile(products)[0][-1]))
+        noise = _polish(products, guess or float(noise_profile(products)[0][-1]))
         noise = max(noise, model.model_noise or 0.0)
     return replace(model, n_components=count, noise=noise)
 
@@ -80,7 +80,7 @@ def _by_criterion(
         if fixed:
             noises, deviances = np.full(tried, model.noise), np.add(*products.nested(model.noise))
         else:
-            noises, deviances = _profile(products)
+            noises, deviances = noise_profile(products)
         if conditional:
             noises = np.maximum(noises, model.model_noise or 0.0)
             deviances = _conditional_deviances(products, noises, fixed)
@@ -102,7 +102,7 @@ def _conditional_deviances(products: Products, noises: Array, on_all: bool) -> A
     return products.counts.sum() * np.log(noises) + np.array(squares) / noises
 
 
-def _profile(products: Products) -> tuple[Array, Array]:
+def noise_profile(products: Products) -> tuple[Array, Array]:
     """For K = 1, 2, …: roughly the σ² of greatest likelihood, and −2 log-likelihood there.
 
     Each σ² tried serves every K at once. The log determinant and the log of the quadratic form

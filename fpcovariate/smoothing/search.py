@@ -21,12 +21,12 @@ def candidates(least: float, most: float) -> Array:
 
 
 def minimise(
-    score: Callable[[Bandwidth], float], axes: Sequence[Array], start: Bandwidth
+    score: Callable[[Bandwidth], float], axes: Sequence[Array], start: Bandwidth, scan: bool = True
 ) -> tuple[Bandwidth, Array]:
     """The best bandwidth over the product of `axes`, and a row for each one scored.
 
-    Each direction is scanned at every second candidate, outwards from `start` until the score
-    has risen twice. Then comes a descent over neighbours, and last one parabolic step.
+    With `scan`, each direction is tried at every second candidate, outwards from `start` until
+    the score has risen twice. Then comes a descent over neighbours, and one parabolic step.
     """
     scores: dict[Bandwidth, float] = {}
 
@@ -47,7 +47,7 @@ def minimise(
         return new
 
     best = [int(np.argmin(np.abs(np.log(axis / h)))) for axis, h in zip(axes, start, strict=True)]
-    for direction in range(len(axes)):
+    for direction in range(len(axes) if scan else 0):
         origin = best
         for step in (2, -2):
             position, rises = origin, 0

@@ -6,7 +6,8 @@ number of rows, and leaving a curve or a fold out is a subtraction.
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -129,13 +130,34 @@ class FoldOut:
         self._seen = np.flatnonzero(held[0])
         self._held = held.reshape(2, -1)[:, self._seen]
         totals = self._rest.sum(axis=(1, 3, 4))
-        self._overall = (totals[1] / np.maximum(totals[0], 1))[self._seen // size**2 % count]
+        self._fold = self._seen // size**2 % count
+        self._overall = totals[1] / np.maximum(totals[0], 1)
+        self._pairs = max(float(self._held[0].sum()), 1.0)
+        self._by_fold, self._whole = cache(self._errors), cache(partial(self._solve, whole=True))
         self._fit, self._in_time = cache(self._solve), cache(self._smooth_in_time)
 
     def __call__(self, bandwidth: Bandwidth) -> float:
+        return float(self._square + self._by_fold(bandwidth).sum()) / self._pairs
+
+    def standard_error(self, first: Bandwidth, second: Bandwidth) -> float:
+        """Of the difference between two scores, from how it varies over the folds."""
+        difference = self._by_fold(first) - self._by_fold(second)
+        return float(np.sqrt(len(difference)) * difference.std()) / self._pairs
+
+    def covariances(self, bandwidth: Bandwidth) -> Array:
+        """The estimate without each fold: (nodes, folds, times, times)."""
+        return self._widened(self._whole, bandwidth, self._overall[:, None, None])
+
+    def _widened(
+        self, fit: Callable[[Bandwidth], LocalFit], bandwidth: Bandwidth, overall: Array
+    ) -> Array:
         least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=True)
-        estimate, _ = widen(self._fit, bandwidth, least, self._extent, self._overall)
-        return float((self._square + _error(estimate, self._held)) / max(self._held[0].sum(), 1))
+        return widen(fit, bandwidth, least, self._extent, overall)[0]
+
+    def _errors(self, bandwidth: Bandwidth) -> Array:
+        estimate = self._widened(self._fit, bandwidth, self._overall[self._fold])
+        errors = estimate * (estimate * self._held[0] - 2 * self._held[1])
+        return np.bincount(self._fold, errors, self._rest.shape[2])
 
     def _smooth_in_time(self, bandwidth: float) -> dict[tuple[bool, int, int], Array]:
         powers = self._polynomial.powers(self._times, self._times, bandwidth)
@@ -143,14 +165,16 @@ class FoldOut:
         halves = {(w, q): self._rest[+w] @ powers[q] for w, q in {(w, p[1]) for w, p in keys}}
         return {(w, p, q): (powers[p].T @ halves[w, q]).reshape(depth, -1) for w, (p, q) in keys}
 
-    def _solve(self, bandwidth: Bandwidth) -> LocalFit:
+    def _solve(self, bandwidth: Bandwidth, whole: bool = False) -> LocalFit:
         in_time = self._in_time(bandwidth[0])
         across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
         moments = {}
         for w, p in self._polynomial.keys(len(bandwidth) + 1):
             table = in_time[w, p[0], p[1]]
             smoothed = table if self._nodes is None else across[p[2]].T @ table
-            moments[w, p] = smoothed.take(self._seen)
+            moments[w, p] = (
+                smoothed.reshape(self._rest.shape[1:]) if whole else smoothed.take(self._seen)
+            )
         return self._polynomial.solve(moments, pair_bandwidth(bandwidth))
 
 

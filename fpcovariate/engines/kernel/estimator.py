@@ -1,4 +1,4 @@
-"""uFPCA, mFPCA and fFPCA as in section 2 of Jiang and Wang (2010)."""
+"""uFPCA, mFPCA and fFPCA as in section 2 of Jiang and Wang (2010), and eFPCA."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.decomposition import Decomposition, Diagnostics
 from fpcovariate.eigen.components import Components, SharedComponents, VaryingComponents
 from fpcovariate.eigen.conditional import residuals_of
+from fpcovariate.engines.kernel.eigenvalues import with_varying_eigenvalues
 from fpcovariate.engines.kernel.noise import NOISE_FLOOR, diagonal_noise, varying_noise
 from fpcovariate.engines.kernel.surfaces import (
     COVARIANCE_NODES,
@@ -49,6 +50,8 @@ def fit(
         noise_surface, estimate, warnings = varying_noise(steps, residuals, diagonal, nodes)
     else:
         estimate, warnings = diagonal_noise(steps, residuals, diagonal, nodes)
+    if settings.method == "eFPCA" and isinstance(spectrum, SharedComponents):
+        spectrum = with_varying_eigenvalues(steps, residuals, spectrum)
     model = Decomposition(
         mean,
         spectrum,
@@ -56,7 +59,7 @@ def fit(
         max(estimate, NOISE_FLOOR),
         "profile" if settings.noise == "likelihood" else "fixed",
         noise_surface=noise_surface,
-        smoothed=_as_surface(grid, covariances, nodes),
+        smoothed=None if settings.method == "eFPCA" else _as_surface(grid, covariances, nodes),
     )
     warnings += _design_warnings(records, steps)
     return replace(model, diagnostics=Diagnostics(True, warnings, steps.smoothers, estimate))

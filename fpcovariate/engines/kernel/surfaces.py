@@ -9,6 +9,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.decomposition import Decomposition, Smoother
+from fpcovariate.engines.kernel.ties import FEW_ROWS, TieBreak
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.smoothing.kernels import KERNELS
@@ -35,6 +36,12 @@ class Steps:
     def polynomial(self) -> LocalPolynomial:
         return LocalPolynomial(KERNELS[self.settings.kernel], self.settings.degree)
 
+    def given(self, name: str) -> Bandwidth:
+        """As much of a surface's bandwidth as needs no search."""
+        if self.like is None:
+            return self.settings.bandwidth.get(name, ())
+        return self.like.diagnostics.smoothers[name].bandwidth
+
     def rows(
         self,
         name: str,
@@ -49,7 +56,7 @@ class Steps:
                 return (*given, *borrowed[len(given) :]), "as for the covariance", None
             times, least = self._lattice(records, max(65, min(self.settings.grid, 129)), 1.05)
             score = CurveOut(self.polynomial, records, times, nodes, self.settings.seed)
-            bandwidth, trail = self.search(score, records, least, nodes, given, 0.25)
+            bandwidth, trail = minimise(score, *self.axes(records, least, nodes, given, 0.25))
             return bandwidth, "leave-one-curve-out CV", trail
 
         return self._smooth(name, records, nodes, search, GridSmoother.rows)
@@ -67,28 +74,31 @@ class Steps:
             coarse = None if nodes is None else spread_nodes(residuals.covariates[:, 0], 11)
             folds = residuals.folds(FOLDS, self.settings.seed)
             score = FoldOut(self.polynomial, residuals, times, coarse, folds)
-            bandwidth, trail = self.search(score, residuals, least, coarse, given, 0.35)
+            axes, start = self.axes(residuals, least, coarse, given, 0.35)
+            bandwidth, trail = minimise(score, axes, start)
+            if residuals.n_rows <= FEW_ROWS:
+                likelihood = TieBreak(score, bandwidth, residuals, times, coarse, folds)
+                bandwidth = minimise(likelihood, axes, bandwidth, scan=False)[0]
             return bandwidth, f"{folds.max() + 1}-fold CV", trail
 
         return self._smooth(name, residuals, nodes, search, GridSmoother.pairs)
 
-    def search(
+    def axes(
         self,
-        score: Callable[[Bandwidth], float],
         records: SubjectRecords,
         least_time: float,
         nodes: Array | None,
         given: Bandwidth,
         typical: float,
-    ) -> tuple[Bandwidth, Array]:
-        """Minimise `score` over the directions not `given`, from `typical` for 100 subjects."""
+    ) -> tuple[list[Array], Bandwidth]:
+        """Candidates in each direction, and a start that is `typical` for 100 subjects."""
         scale, spans = self.polynomial.kernel.scale, extent(records, 1 if nodes is None else 2)
         axes = [np.array(given) if given else candidates(scale * least_time, scale * 1.5)]
         if nodes is not None:
             least = min(1.4 * float(np.median(np.diff(nodes))), 0.35 * spans[1])
             axes.append(candidates(scale * least, scale * 3 * spans[1]))
         guess = scale * typical * (records.n_subjects / 100) ** (-1 / 6)
-        return minimise(score, axes, (guess, *(1.7 * guess * span for span in spans[1:])))
+        return axes, (guess, *(1.7 * guess * span for span in spans[1:]))
 
     def _lattice(self, records: SubjectRecords, size: int, steps: float) -> tuple[Array, float]:
         """The times to snap to, and the least bandwidth that they and the grid can resolve."""
@@ -106,9 +116,7 @@ class Steps:
         search: Callable[[Bandwidth], tuple[Bandwidth, str, Array | None]],
         smooth: Callable[[GridSmoother, Bandwidth], tuple[Array, Array]],
     ) -> Array:
-        given = self.settings.bandwidth.get(name, ())
-        if self.like is not None:
-            given = self.like.diagnostics.smoothers[name].bandwidth
+        given = self.given(name)[: 1 if nodes is None else 2]
         bandwidth, chosen_by, trail = given, "given", None
         if len(given) < (1 if nodes is None else 2):
             bandwidth, chosen_by, trail = search(given)

@@ -1,0 +1,122 @@
+"""`cafpca`: validate, read the data, dispatch, wrap."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fpcovariate import options
+from fpcovariate.engines.auto import choose
+from fpcovariate.engines.registry import estimate
+from fpcovariate.errors import one_of, warn
+from fpcovariate.inputs.prepare import prepare
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.results.results import FPCAResults
+
+
+def cafpca(
+    formula: str,
+    data: Any,
+    method: str | None = None,
+    *,
+    engine: str | None = None,
+    n_components: str | int | float = "bic",
+    bandwidth: Mapping[str, Any] | None = None,
+    kernel: str = "epanechnikov",
+    degree: int = 1,
+    noise: str = "likelihood",
+    grid: int = 51,
+    domain: tuple[Any, Any] | None = None,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> FPCAResults:
+    """Fit a covariate-adjusted functional principal component analysis.
+
+    Parameters
+    ----------
+    formula : str
+        ``response ~ s(time) + covariates | subject``. ``s(t) + s(z)`` is one joint surface
+        μ(t, z), not a sum of two curves.
+    data : DataFrame
+        One row a visit: a pandas or Polars frame, or an Arrow table. It is never changed.
+    method : str, optional
+        In any letter case: "uFPCA" (no adjustment), "mFPCA" (the mean depends on the
+        covariates), "fFPCA" (so does the covariance), "eFPCA" (the mean and the eigenvalues
+        do), "rFPCA" or "gFPCA" (unadjusted reduced-rank models), or "auto" (chosen by
+        held-out error). The default is mFPCA with a covariate, else uFPCA.
+    engine : {"kernel", "likelihood"}, optional
+        The paper's local smoothers, or a penalised spline likelihood, which is usually more
+        accurate. The default is "kernel" where the formula allows it.
+    n_components : str, int or float
+        "bic", "aic", "bic_conditional" or "aic_conditional"; K itself; or a fraction of
+        variance explained.
+    bandwidth : dict, optional
+        Kernel engine. Any of "mean", "cov" and "var", each a number (time) or a (time,
+        covariate) pair in the data's units. What is not given is cross-validated.
+    kernel : {"epanechnikov", "gaussian", "quartic", "uniform"}
+        Kernel engine.
+    degree : {1, 0}
+        Kernel engine: local linear, or Nadaraya–Watson.
+    noise : {"likelihood", "diagonal", "varying"}
+        Kernel engine: the σ² of greatest likelihood, the paper's equation 2.7, or σ²(t, z).
+    grid : int
+        The number of equally spaced times at which functions are computed and reported.
+    domain : (low, high), optional
+        The time interval. The default is the observed range.
+    missing : {"drop", "raise"}
+        Whether rows with missing values are dropped and counted, or are an error.
+    seed : int
+        Seeds the folds and all resampling.
+    n_jobs : int
+        Workers for ``method="auto"`` and for resampling; -1 uses all cores.
+    progress : bool, optional
+        By default long work shows a bar, in a terminal or notebook only.
+
+    Returns
+    -------
+    FPCAResults
+
+    Raises
+    ------
+    FPCAError
+        For input that cannot be used, or an option that does not apply to the engine.
+
+    References
+    ----------
+    Jiang, C.-R. and Wang, J.-L. (2010). Covariate adjusted functional principal components
+    analysis for longitudinal data. *The Annals of Statistics* 38.
+
+    Examples
+    --------
+    >>> from fpcovariate import cafpca, datasets
+    >>> simulated = datasets.simulate(n_subjects=100, seed=0)
+    >>> fit = cafpca("y ~ s(t) + s(z) | id", simulated.data, n_components=2)
+    >>> fit.method, fit.scores.shape
+    ('mFPCA', (100, 2))
+    """
+    asked = options.requested(
+        method,
+        engine,
+        n_components=n_components,
+        kernel=kernel,
+        degree=degree,
+        noise=noise,
+        grid=grid,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    missing = one_of("missing", missing, ["drop", "raise"])
+    design, sample = prepare(formula, data, missing=missing, domain=domain)
+    candidates = options.candidates(asked, bandwidth, design)
+    with single_threaded_blas():
+        if asked.method == "auto":
+            settings, decomposition, comparison = choose(sample.records, candidates)
+        else:
+            settings, comparison = candidates[0], ()
+            decomposition = estimate(sample.records, settings)
+        model = FittedModel.assemble(design, settings, decomposition, sample, comparison)
+    for message in decomposition.diagnostics.warnings:
+        warn(message)
+    return FPCAResults(model)

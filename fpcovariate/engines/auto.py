@@ -1,0 +1,88 @@
+"""`method="auto"`: the simplest estimator that predicts held-out visits as well as any."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.decomposition import Decomposition
+from fpcovariate.eigen.conditional import left_out_errors
+from fpcovariate.engines.registry import estimate, refit
+from fpcovariate.errors import FPCAError
+from fpcovariate.parallel import run_tasks, single_threaded_blas
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+
+_FOLDS = 10
+_MOST_SUBJECTS = 5_000
+_TIE_ERRORS = 1.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One line of the comparison.
+
+    `error` is the mean squared error on held-out visits, and `standard_error` that of its
+    excess over the least. Both are None if the candidate could not be fitted; `problem` says why.
+    """
+
+    method: str
+    engine: str
+    n_components: int | None
+    error: float | None
+    standard_error: float | None
+    problem: str = ""
+
+
+def choose(
+    records: SubjectRecords, candidates: list[Settings]
+) -> tuple[Settings, Decomposition, tuple[Candidate, ...]]:
+    """The winner among `candidates`, which run from simplest to richest; its fit; the table."""
+    first = candidates[0]
+    sample = records.sample(_MOST_SUBJECTS, first.seed)
+    trials = run_tasks(
+        partial(_trial, sample),
+        candidates,
+        n_jobs=first.n_jobs,
+        progress=first.progress,
+        label="Comparing methods",
+    )
+    fitted = {k: trial for k, trial in enumerate(trials) if not isinstance(trial, str)}
+    if not fitted:
+        raise FPCAError(str(trials[0]))
+    least = min((losses for _, losses in fitted.values()), key=np.sum)
+    table, tied = [], []
+    for k, settings in enumerate(candidates):
+        if k not in fitted:
+            table.append(
+                Candidate(settings.method, settings.engine, None, None, None, str(trials[k]))
+            )
+            continue
+        model, losses = fitted[k]
+        spread = float(np.sqrt(len(losses)) * np.std(losses - least))
+        error, margin = float(losses.sum()) / sample.n_rows, spread / sample.n_rows
+        table.append(Candidate(settings.method, settings.engine, model.n_components, error, margin))
+        if (losses - least).sum() <= _TIE_ERRORS * spread:
+            tied.append(k)
+    # Two engines for one method are equally simple, so the better of them wins.
+    simplest = [k for k in tied if candidates[k].method == candidates[tied[0]].method]
+    best = min(simplest, key=lambda k: fitted[k][1].sum())
+    if sample is records:
+        return candidates[best], fitted[best][0], tuple(table)
+    with single_threaded_blas():
+        return candidates[best], estimate(records, candidates[best]), tuple(table)
+
+
+def _trial(records: SubjectRecords, settings: Settings) -> tuple[Decomposition, Array] | str:
+    """The fit to everyone and each subject's held-out squared error, or why there is none."""
+    folds, losses = records.folds(_FOLDS, settings.seed), np.zeros(records.n_subjects)
+    try:
+        model = estimate(records, settings)
+        for fold in range(folds.max() + 1):
+            held = records.take(np.flatnonzero(folds == fold))
+            rest = refit(records.take(np.flatnonzero(folds != fold)), settings, model)
+            losses[folds == fold] = held.sum_by_subject(left_out_errors(rest, held) ** 2)
+    except FPCAError as error:
+        return str(error)
+    return model, losses

@@ -1,0 +1,234 @@
+"""`FPCAResults`: the public face of a fitted model. The work is done elsewhere."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from fpcovariate.model import functions, prediction
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.report import report
+from fpcovariate.results.plotting import PlotMethods
+from fpcovariate.results.resampling import ResamplingMethods
+from fpcovariate.results.uncertainty import UncertaintyMethods
+
+if TYPE_CHECKING:
+    from fpcovariate.results.summary import Summary
+
+
+class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
+    """A fitted model, as `cafpca` and `load` return it.
+
+    In every method `t` is an array of times (default: the grid), and `at` is the covariate's
+    value or a mapping from column to value (default: the median subject). Both are in the
+    data's own types and units. Outside the fitted range, time and smooth covariates are held at
+    the nearest edge, with a warning.
+    """
+
+    def __init__(self, model: FittedModel) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        return (
+            f"<FPCAResults: {self.method} ({self.engine}), {self.formula!r}, "
+            f"{self.n_subjects} subjects, K = {self.n_components}>"
+        )
+
+    @property
+    def method(self) -> str:
+        """The method fitted; after ``method="auto"``, the one chosen."""
+        return self._model.settings.method
+
+    @property
+    def engine(self) -> str:
+        """The engine used: "kernel" or "likelihood"."""
+        return self._model.settings.engine
+
+    @property
+    def formula(self) -> str:
+        """The formula as given."""
+        return self._model.design.formula
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._model.facts.nobs
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects used."""
+        return self._model.facts.n_subjects
+
+    @property
+    def n_components(self) -> int:
+        """K, the number of components in use."""
+        return self._model.decomposition.n_components
+
+    @property
+    def sigma2(self) -> float:
+        """The noise variance; with ``noise="varying"``, its average."""
+        return float(self._model.decomposition.noise * self._model.variance_scale)
+
+    @property
+    def bandwidths(self) -> dict[str, Any]:
+        """The bandwidths in the form that `cafpca` takes; empty for the likelihood engine."""
+        return functions.bandwidths(self._model)
+
+    @property
+    def llf(self) -> float:
+        """The marginal Gaussian log-likelihood with K components."""
+        return self._model.facts.llf
+
+    @property
+    def aic(self) -> float:
+        """−2·llf + 2K. It compares values of K, not methods."""
+        return -2 * self.llf + 2 * self.n_components
+
+    @property
+    def bic(self) -> float:
+        """−2·llf + K·log(subjects). It compares values of K, not methods."""
+        return -2 * self.llf + math.log(self.n_subjects) * self.n_components
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration converged; the kernel engine has none, so it is always true."""
+        return bool(self._model.decomposition.diagnostics.converged)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each subject's predicted curve at its own rows, on the index of the rows used."""
+        fitted = self._model.require_data("`fittedvalues`").fitted
+        return functions.by_row(self._model, self._model.to_response(fitted), "fittedvalues")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        training = self._model.require_data("`resid`")
+        errors = training.sample.records.response - training.fitted
+        return functions.by_row(self._model, errors * self._model.design.response_scale, "resid")
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Conditional scores: subjects by ``PC1``, ``PC2``, and so on."""
+        training = self._model.require_data("`scores`")
+        covariates, ids = training.sample.records.covariates, training.sample.ids
+        return functions.scores(self._model, training.weights, covariates, ids)
+
+    def mean(self, t: Any = None, at: Any = None) -> pd.Series:
+        """The mean μ(t, z), by time."""
+        return functions.mean(self._model, t, at)
+
+    def covariance(self, t: Any = None, at: Any = None) -> pd.DataFrame:
+        """The covariance Γ(t, s, z) of the noise-free curves, by time and time.
+
+        This is the estimate before it is cut to K components. For the kernel engine's uFPCA,
+        mFPCA and fFPCA that is the smoothed surface, which can have small negative eigenvalues.
+        """
+        return functions.covariance(self._model, t, at)
+
+    def eigenfunctions(self, t: Any = None, at: Any = None) -> pd.DataFrame:
+        """The eigenfunctions, by time and component. Each has ∫φ² dt = 1."""
+        return functions.eigenfunctions(self._model, t, at)
+
+    def eigenvalues(self, at: Any = None) -> pd.Series:
+        """The variances of the scores, by component."""
+        return functions.eigenvalues(self._model, at)
+
+    def fve(self, at: Any = None) -> pd.Series:
+        """The cumulative fraction of variance explained, by component."""
+        return functions.fve(self._model, at)
+
+    def noise_variance(self, t: Any = None, at: Any = None) -> pd.Series:
+        """σ² by time; constant unless ``noise="varying"``."""
+        return functions.noise_variance(self._model, t, at)
+
+    def predict(
+        self, newdata: Any = None, *, history: Any = None, level: str = "subject", deriv: int = 0
+    ) -> pd.Series:
+        """Predict curves, on the scale of the formula's response.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Rows to predict; it needs no response. The default is the rows of `history` if
+            that is given, else the training rows.
+        history : DataFrame, optional
+            Observed visits. A subject's curve is conditioned on its rows here, else on its
+            training rows, else on nothing.
+        level : {"subject", "population"}
+            "population" is the mean alone, and needs no id column.
+        deriv : {0, 1}
+            1 gives the slope per unit of time, or per day for dates.
+
+        Returns
+        -------
+        Series
+            Aligned with `newdata`. A row with a missing input is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from fpcovariate import cafpca, datasets
+        >>> fit = cafpca("y ~ s(t) + s(z) | id", datasets.simulate().data)
+        >>> visits = pd.DataFrame({"id": 900, "z": 0.5, "t": [0.1, 0.4], "y": [0.9, 1.1]})
+        >>> later = pd.DataFrame({"id": 900, "z": 0.5, "t": [0.6, 0.9]})
+        >>> fit.predict(later, history=visits).is_monotonic_increasing
+        True
+        """
+        return prediction.predict(self._model, newdata, history, level, deriv)
+
+    def transform(self, history: Any) -> pd.DataFrame:
+        """The scores of the subjects in `history`, from their rows there."""
+        return prediction.transform(self._model, history)
+
+    def report(self, truth: Any = None, test: Any = None) -> pd.DataFrame:
+        """Errors for each way of choosing K: FVE 80%, FVE 90%, AIC and BIC.
+
+        Parameters
+        ----------
+        truth : DataFrame, optional
+            The noise-free curves, in the data's columns. It adds ``MISE``, equation 4.1: the
+            squared error averaged over each subject's times by the trapezoid rule.
+        test : DataFrame, optional
+            Held-out visits of the same subjects. It adds ``test MSFE``.
+
+        Returns
+        -------
+        DataFrame
+            With ``K`` and ``MSFE``, equation 4.2: the mean over subjects of their mean squared
+            residual. AIC and BIC take the conditional form if the fit did. Rows outside the
+            fitted range are scored by the prediction at its edge.
+        """
+        return report(self._model, truth, test)
+
+    def summary(self) -> Summary:
+        """Tables of what was fitted and chosen, as text, HTML, LaTeX or CSV."""
+        from fpcovariate.results.summary import summarise
+
+        return summarise(self._model)
+
+    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
+        """Write a model file that `load` reads. A failed save leaves an older file whole.
+
+        With `remove_data` the file holds no subject's rows, ids or scores, and still predicts
+        from ``history``, with bands.
+        """
+        from fpcovariate.storage.files import write_model
+
+        write_model(self._model, path, remove_data)
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained page with the summary, tables and figures."""
+        from fpcovariate.results.page import write_page
+
+        write_page(self._model, path)
+
+
+def load(path: str | os.PathLike[str]) -> FPCAResults:
+    """Read a model written by `FPCAResults.save`. Nothing in the file is run as code."""
+    from fpcovariate.storage.files import read_model
+
+    return FPCAResults(read_model(path))
