@@ -60,6 +60,7 @@ class Clock:
 
     def elapsed(self, values: Values) -> Array:
         """Distance from the origin, in days for dates and durations; NaN where missing."""
+        elapsed: Array
         whole, rest = divmod(self.origin, values.tick)
         if values.data.dtype.kind == "i" and abs(whole) < 2**63:
             exact = values.data - np.int64(whole)

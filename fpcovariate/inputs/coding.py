@@ -10,10 +10,9 @@ from itertools import product
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.checks import (
     Locate,
     evaluate_finite,
@@ -23,8 +22,9 @@ from fpcovariate.inputs.checks import (
 )
 from fpcovariate.inputs.expressions import Moments
 from fpcovariate.inputs.formula import Factor, Formula, with_margins
-from fpcovariate.inputs.values import NUMBER, Level, plain
-from fpcovariate.limits import MAX_COVARIATE_COLUMNS, MAX_LEVELS
+from fpcovariate.inputs.levels import learn_levels, level_codes
+from fpcovariate.inputs.values import Level, plain
+from fpcovariate.limits import MAX_COVARIATE_COLUMNS
 from fpcovariate.records import Term
 
 _ALIASED = 1e-7
@@ -118,7 +118,7 @@ def learn_coding(
     values, levels = {}, {}
     for factor in formula.factors:
         found = evaluate_finite(factor.expression, data, moments, locate, learn=True)
-        levels[factor] = own = _learn_levels(factor, found, orders)
+        levels[factor] = own = learn_levels(factor, found, orders)
         label = factor.expression.label
         values[factor] = found.astype(float) if own is None else level_codes(found, own, label)
         if is_constant(float(values[factor].min()), float(values[factor].max())):
@@ -133,59 +133,6 @@ def learn_coding(
     matrix = (matrix - center) / scale
     _check_aliasing(matrix, recipes, terms)
     return Coding(formula, tuple(levels.values()), moments, scaling), matrix
-
-
-def level_codes(values: Array, levels: Sequence[Level], label: str) -> Array:
-    """The position of each value among `levels`; an unseen one is an error that names it."""
-    codes, distinct = pd.factorize(values)
-    return np.array([_find(plain(value), levels, label) for value in distinct], dtype=float)[codes]
-
-
-def _find(value: Level, levels: Sequence[Level], label: str) -> int:
-    if value in levels:
-        return levels.index(value)
-    # One file's reader gives 2 or True where another's gives "2" or "TRUE".
-    near = [
-        position
-        for position, level in enumerate(levels)
-        if isinstance(level, str) != isinstance(value, str) and _loose(level) == _loose(value)
-    ]
-    if len(near) == 1:
-        return near[0]
-    listed = ", ".join(map(repr, levels[:12])) + ", …" * (len(levels) > 12)
-    raise FPCAError(
-        f"`{label}` has the level {value!r}, which the fitted data do not have."
-        f"{suggestion(value, levels) if isinstance(value, str) else ''} Use one of {listed}."
-    )
-
-
-def _loose(level: Level) -> str | float:
-    word = str(level).strip().casefold()
-    return float(word) if NUMBER.fullmatch(word) else word
-
-
-def _learn_levels(
-    factor: Factor, values: Array, orders: Mapping[str, Sequence[Level]]
-) -> tuple[Level, ...] | None:
-    if factor.role == "smooth" or (factor.role == "bare" and values.dtype.kind not in "bO"):
-        return None
-    label = factor.expression.label
-    distinct = pd.unique(values)
-    if len(distinct) > MAX_LEVELS:
-        raise FPCAError(
-            f"`{label}` has {len(distinct):,} levels, such as {plain(distinct[0])!r}; the limit "
-            f"is {MAX_LEVELS}. Merge rare levels, or if it is a quantity write s({label})."
-        )
-    seen = {plain(value) for value in distinct}
-    order = orders.get(factor.expression.column or "") or sorted(seen)
-    present = [level for level in order if level in seen]
-    if factor.levels is None:
-        return tuple(present)
-    listed = [plain(level) for level in factor.levels]
-    for level in present:
-        if level not in listed:
-            raise FPCAError(f"`{label}` has the level {level!r}. Add it to levels=[...] in C().")
-    return tuple(sorted(present, key=listed.index))
 
 
 def _lay_out(
@@ -277,7 +224,7 @@ def _check_aliasing(matrix: Array, recipes: Sequence[_Recipe], terms: Sequence[T
         if len(members) < 2:
             continue
         block = matrix[:, members] - (0 if smooth else matrix[:, members].mean(axis=0))
-        triangle = np.linalg.qr(block / np.linalg.norm(block, axis=0), mode="r")
+        triangle = np.asarray(np.linalg.qr(block / np.linalg.norm(block, axis=0), mode="r"))
         weak = np.flatnonzero(np.abs(np.diag(triangle)) < _ALIASED)
         if not len(weak) and len(members) <= len(matrix):
             continue

@@ -14,11 +14,12 @@ from fpcovariate.errors import FPCAError, suggestion
 from fpcovariate.inputs.baseline import carried
 from fpcovariate.inputs.checks import Locate, evaluate_finite
 from fpcovariate.inputs.clock import Clock
-from fpcovariate.inputs.coding import Coding, Column, level_codes
+from fpcovariate.inputs.coding import Coding, Column
 from fpcovariate.inputs.expressions import Moments
 from fpcovariate.inputs.formula import Formula
 from fpcovariate.inputs.frames import Frame
 from fpcovariate.inputs.ids import read_ids
+from fpcovariate.inputs.levels import level_codes
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.inputs.time_axis import TimeAxis
 from fpcovariate.inputs.values import Level, Values, as_series, read_labels, read_quantities

@@ -190,7 +190,8 @@ def _copy(node: ast.expr, masked: Masked) -> Expression:
     label = masked.restore(source)
     if source in CONSTANTS:
         return Expression("literal", value=CONSTANTS[source], label=label)
-    operation, operands = None, []
+    operation: str | None = None
+    operands: list[ast.expr] = []
     match node:
         case ast.Name(id=name) if name.startswith("_c"):
             return Expression("column", value=label, label=label)

@@ -83,15 +83,11 @@ def parse(text: str) -> Formula:
         raise FPCAError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
     masked = mask(text)
     left, middle, right = _split(masked)
-    responses = _terms(left, masked)
-    if len(responses) != 1 or len(responses[0]) != 1:
-        raise FPCAError(
-            "The left of `~` must be one response. For arithmetic on columns write I(a + b)."
-        )
+    response = syntax_tree(left, masked)
+    if isinstance(response, ast.BinOp) and isinstance(response.op, ast.Add):
+        raise FPCAError("The left of `~` must be one response. For a sum write I(a + b).")
     time, terms = _time_and_terms(_terms(middle, masked), masked)
-    return Formula(
-        text, expression_of(responses[0][0], masked), time, terms, _subject(right, masked)
-    )
+    return Formula(text, expression_of(response, masked), time, terms, _subject(right, masked))
 
 
 def with_margins(
@@ -144,10 +140,7 @@ def _split(masked: Masked) -> list[str]:
 
 
 def _terms(part: str, masked: Masked) -> list[list[ast.expr]]:
-    """Expand `+`, `:`, `*`, `/`, `-` and `**`; each term is a list of its factors' trees."""
-    if re.fullmatch(r"\s*_c[0-9]+\s*", part):
-        return [[syntax_tree(part, masked)]]
-
+    """Expand `+`, `:`, `*` and `**`; each term is a list of its factors' trees."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -155,8 +148,7 @@ def _terms(part: str, masked: Masked) -> list[list[ast.expr]]:
         include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
     )
     try:
-        # With a leading 1, a `- 1` or `+ 0` shows as the intercept's absence.
-        tree = parser.get_ast(f"1 + {part}")
+        tree = parser.get_ast(part)
         _expansion(tree)
         terms = [
             [factor.expr for factor in term.factors]
@@ -172,11 +164,6 @@ def _terms(part: str, masked: Masked) -> list[list[ast.expr]]:
             "terms by `+`, put arithmetic inside I(), and put a column name with spaces between "
             f"backticks. {_SHAPE}"
         ) from error
-    if ["1"] not in terms:
-        raise FPCAError(
-            "The overall mean curve cannot be removed: leave out `- 1` or `+ 0`. For arithmetic "
-            "on a column write I(x - 1)."
-        )
     return [[syntax_tree(code, masked) for code in term] for term in terms if term != ["1"]]
 
 
@@ -186,8 +173,15 @@ def _expansion(node: Any) -> int:
         return 1
     sizes = [_expansion(argument) for argument in node.args]
     symbol, size = node.operator.symbol, sum(sizes)
+    # Formula algebra would read age - t, z/2 or z**2 as something other than arithmetic.
+    if symbol not in ("+", ":", "*", "**") or (symbol == "**" and sizes[0] == 1):
+        raise FPCAError(
+            f"`{symbol}` cannot stand between terms here. Put arithmetic inside I(), as in "
+            "I(a - b) or I(z**2), and join terms by `+`, `:` or `*`. The overall mean curve "
+            "cannot be removed by `- 1` or `+ 0`."
+        )
     if symbol == "**":
-        size = max(sizes[0], 2) ** min(int(node.args[1].token), _MAX_EXPANSION)
+        size = sizes[0] ** min(int(node.args[1].token), _MAX_EXPANSION)
     elif symbol in ("*", ":"):
         size = sizes[0] * sizes[1] + size * (symbol == "*")
     _check_term_count(size, _MAX_EXPANSION)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import decimal
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError
+from fpcovariate.errors import FPCAError, warn
 from fpcovariate.inputs.frames import Frame
 from fpcovariate.inputs.values import NUMBER, factorize, plain
 
@@ -118,29 +118,34 @@ def _comparable(known: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
     if kinds[0] == kinds[1]:
         return known, wanted
     text, other = (known, wanted) if kinds[0] == "text" else (wanted, known)
-    converted = _as_numbers(text, other, name) if "dates" not in kinds else None
-    if converted is None:
-        raise FPCAError(
-            f"The known values of `{name}` are {kinds[0]}, such as {plain(known[0])!r}, but the "
-            f"new ones are {kinds[1]}, such as {plain(wanted[0])!r}. Use the same type for both."
-        )
-    other = other.astype(object)
-    return (converted, other) if kinds[0] == "text" else (other, converted)
-
-
-def _as_numbers(text: pd.Index, numbers: pd.Index, name: object) -> pd.Index | None:
-    """Text ids with those that spell one of `numbers` replaced by it; None if none is numeric."""
+    clash = (
+        f"The known values of `{name}` are {kinds[0]}, such as {plain(known[0])!r}, but the new "
+        f"ones are {kinds[1]}, such as {plain(wanted[0])!r}."
+    )
+    if "dates" in kinds:
+        raise FPCAError(f"{clash} Use the same type for both.")
+    numbers = {word: _as_number(word) for word in text.unique()}
+    targets = set(other.tolist())
+    if all(number is None for number in numbers.values()):
+        # "S001" beside 1 is probably one subject under two labels; "new" beside 1 is not.
+        inside = {_as_number(re.sub("[^0-9]", "", word)) for word in numbers}
+        if inside <= targets if kinds[1] == "text" else targets <= inside:
+            raise FPCAError(f"{clash} Spell them alike, or give new subjects unused ids.")
+        warn(f"{clash} All of them are taken to be new subjects.")
     spelling: dict[Any, str] = {}
-    targets, numeric = set(numbers.tolist()), False
-    for word in text.unique():
-        if len(word) > 40 or not NUMBER.fullmatch(word.strip()):
-            continue
-        numeric = True
-        number = int(decimal.Decimal(word)) if word.strip().isdigit() else float(word)
+    for word, number in numbers.items():
         if number in targets and spelling.setdefault(number, word) != word:
             raise FPCAError(
-                f"`{name}` {plain(number)} could be {spelling[number]!r} or {word!r}. Give the "
-                "ids as text on both sides."
+                f"`{name}` {number} could be {spelling[number]!r} or {word!r}. Give the ids as "
+                "text on both sides."
             )
     number_of = {word: number for number, word in spelling.items()}
-    return pd.Index([number_of.get(word, word) for word in text], dtype=object) if numeric else None
+    text = pd.Index([number_of.get(word, word) for word in text], dtype=object)
+    return (text, other.astype(object)) if kinds[0] == "text" else (other.astype(object), text)
+
+
+def _as_number(word: str) -> int | float | None:
+    word = word.strip()
+    if len(word) > 40 or not NUMBER.fullmatch(word):
+        return None
+    return int(word) if word.isdigit() else float(word)

@@ -13,12 +13,13 @@ from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.inputs.baseline import subject_range, varies
 from fpcovariate.inputs.checks import counted, evaluate_finite, is_constant, standardise
 from fpcovariate.inputs.clock import Clock
-from fpcovariate.inputs.coding import Coding, learn_coding, level_codes
+from fpcovariate.inputs.coding import Coding, learn_coding
 from fpcovariate.inputs.design import Design, Variable
 from fpcovariate.inputs.expressions import Moments
 from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.inputs.frames import Frame
 from fpcovariate.inputs.ids import read_ids, show_id
+from fpcovariate.inputs.levels import level_codes
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.inputs.time_axis import learn_time
 from fpcovariate.inputs.values import Values, plain, read_values

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError
+from fpcovariate.errors import FPCAError, warn
 from fpcovariate.inputs.checks import (
     Locate,
     counted,
@@ -144,6 +144,7 @@ def learn_time(
     axis = TimeAxis(expression, Clock.of(source), 0.0, 1.0)
     if expression.column is not None:
         require_finite(source.data, expression.label, locate)
+        _warn_of_compact_dates(source, expression.label)
         start = source if domain is None else _ends(domain, axis)
         origin = start.data.min().item() * start.tick
         axis = replace(axis, clock=replace(axis.clock, origin=origin))
@@ -170,6 +171,19 @@ def learn_time(
             f"{first} to {last}. Widen `domain`, or drop those rows from the data."
         )
     return axis, np.clip(values, 0, 1, out=values)
+
+
+def _warn_of_compact_dates(source: Values, name: str) -> None:
+    """As numbers, 20231231 and 20240101 are 8,870 apart."""
+    data = source.data
+    if source.kind != "number" or not 19000101 <= data[0] <= 20991231:
+        return
+    month, day = data // 100 % 100, data % 100
+    if ((data % 1 == 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all():
+        warn(
+            f"`{name}` is read as numbers, but {data[0]:.0f} looks like a date. If so, convert "
+            'it with pandas.to_datetime(..., format="%Y%m%d").'
+        )
 
 
 def _position(position: int) -> str:

@@ -23,7 +23,7 @@ MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "
 NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,19}")
 _NUMBER_LIKE = re.compile(r"[+-]?[0-9.,]*[0-9][0-9.,]*(e[+-]?[0-9]+)?", re.I)
-_ZERO_PADDED = re.compile(r"0[0-9]+")
+ZERO_PADDED = re.compile(r"0[0-9]+")
 _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?")
 _OFFSET = re.compile(r":[0-9.]+ ?(Z|[+-][0-9]{2}(:?[0-9]{2})?)$")
 _TICKS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -102,7 +102,7 @@ def read_values(series: pd.Series, name: str, roles: Collection[str]) -> Values:
     labels = read_labels(series, name)
     words = [str(level).strip() for level in labels.levels]
     words = [word for word in words if word.casefold() not in MISSING_WORDS]
-    if not words or any(_ZERO_PADDED.fullmatch(word) for word in words):
+    if not words or any(ZERO_PADDED.fullmatch(word) for word in words):
         return labels
     if all(NUMBER.fullmatch(word) for word in words):
         distinct = len({float(word) for word in words}) == len(set(words))
@@ -144,7 +144,7 @@ def read_quantities(series: pd.Series, name: str) -> Values:
     items = [item for item, keep in zip(items, present, strict=True) if keep]
     if not items:
         return Values("number", np.zeros(len(codes)), np.ones(len(codes), dtype=bool))
-    values = _typed(_convert(items, name), name)
+    values = _typed(quantities_of(items, name), name)
     assert values is not None
     codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
     return replace(
@@ -216,8 +216,8 @@ def _typed(series: pd.Series, name: str) -> Values | None:
     return Values("number", series.to_numpy(float if too_large else np.int64), missing)
 
 
-def _convert(items: Sequence[Any], name: str) -> pd.Series:
-    """Distinct Python objects, none missing, as a Series of one proper dtype."""
+def quantities_of(items: Sequence[Any], name: str) -> pd.Series:
+    """Python objects or text, none missing, as numbers, dates or durations of one dtype."""
     if all(isinstance(item, datetime.timedelta | np.timedelta64) for item in items):
         return pd.Series(pd.to_timedelta(items))
     dated = [

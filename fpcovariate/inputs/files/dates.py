@@ -1,0 +1,71 @@
+"""Dates as people write them, turned into ISO 8601."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import product
+
+import pandas as pd
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_DATE = re.compile(
+    r"""
+    (?P<date>
+        [0-9]{1,4} (?P<gap>[-/.]) [ ]? [0-9]{1,2} (?P=gap) [ ]? [0-9]{1,4}
+      | [0-9]{1,4} [-/. ]{0,2} [a-z]{3,9} [-/., ]{0,2} [0-9]{2,4}
+      | [a-z]{3,9} [-/. ]{1,2} [0-9]{1,2} [-/., ]{1,2} [0-9]{2,4}
+    )
+    (?:
+        (?:T|,?[ ]+|:) (?P<hour>[0-9]{1,2}) (?P<rest>:[0-9]{2} (?::[0-9]{2} (?:\.[0-9]+)?)?)
+        [ ]? (?P<half>[ap]m)? [ ]? (?P<zone>Z|UTC|[+-][0-9]{2}(?::?[0-9]{2})?)?
+    )?
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+_FIELDS = {"d": ("%d",), "m": ("%m", "%b", "%B"), "y": ("%Y", "%y")}
+
+
+def looks_like_date(word: str) -> bool:
+    return bool(_DATE.fullmatch(word))
+
+
+def iso_dates(words: Sequence[str], order: str) -> list[str | None]:
+    """Each word in ISO 8601 if day, month and year come in this order; None if it is no date.
+
+    A four-digit year in front, or a month's name, settles the order whatever `order` is.
+    """
+    matches = [_DATE.fullmatch(word) for word in words]
+    days = [" ".join(re.findall("[0-9]+|[A-Za-z]+", m["date"])) if m else "" for m in matches]
+    groups: dict[str, list[str]] = {}
+    for day in set(days) - {""}:
+        groups.setdefault(_own_order(day) or order, []).append(day)
+    iso: dict[str, str] = {}
+    for own, members in groups.items():
+        for fields in product(*(_FIELDS[letter] for letter in own)):
+            left = pd.Series([day for day in members if day not in iso], dtype=object)
+            parsed = pd.to_datetime(left, format=" ".join(fields), errors="coerce").dropna()
+            iso.update(zip(left[parsed.index], parsed.dt.strftime("%Y-%m-%d"), strict=True))
+    return [
+        iso[day] + _time_of_day(match) if match and day in iso else None
+        for day, match in zip(days, matches, strict=True)
+    ]
+
+
+def _own_order(day: str) -> str | None:
+    first, second, _ = day.split()
+    if first.isalpha():
+        return "mdy"
+    if len(first) == 4:
+        return "ymd"
+    return "dmy" if second.isalpha() else None
+
+
+def _time_of_day(match: re.Match[str]) -> str:
+    if not match["hour"]:
+        return ""
+    hour = int(match["hour"])
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"].lower() == "pm")
+    return f"T{hour:02d}{match['rest']}{(match['zone'] or '').upper().replace('UTC', 'Z')}"

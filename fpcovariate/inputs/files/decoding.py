@@ -1,0 +1,75 @@
+"""Bytes to text. A code page is never guessed: no file says which one it is in."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+from fpcovariate.errors import FPCAError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_SAMPLE_BYTES = 200_000
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    """The file's text.
+
+    A byte-order mark overrides `encoding`. With neither, bytes that are not UTF-8 become lone
+    surrogates, which do no harm unless they are in a cell that is used.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    encoding = encoding or _unmarked_utf16(data[:2000])
+    try:
+        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+    except LookupError:
+        raise FPCAError(
+            f"--encoding {encoding} is unknown. Use a name such as utf-8, cp1252 or shift_jis."
+        ) from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise FPCAError(
+            f"Line {line} is not valid {encoding}. Give the right --encoding, or save the file "
+            "again as CSV UTF-8."
+        ) from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise FPCAError(
+            f"Line {line} has a NUL character, so this is not a plain text table. Remove it, or "
+            "unpack or save the file as CSV, TSV, xlsx, Parquet or Stata."
+        )
+    return text.lstrip("\ufeff")
+
+
+def is_decoded(text: str) -> bool:
+    """Whether `decode` understood every byte of this piece of its result."""
+    return text.isascii() or not _UNDECODED.search(text)
+
+
+def unknown_encoding(data: bytes, cell: str, line: int) -> FPCAError:
+    """The error for a cell that is not UTF-8, showing it in the likeliest code pages."""
+    from charset_normalizer import from_bytes
+
+    raw = cell.encode("utf-8", "surrogateescape")
+    readings: dict[str, str] = {}
+    for name in ("cp1252", *(match.encoding for match in from_bytes(data[:_SAMPLE_BYTES]))):
+        readings.setdefault(raw.decode(name, "replace")[:40], name)
+    shown = ", ".join(f"{name} gives {text!r}" for text, name in list(readings.items())[:4])
+    return FPCAError(
+        f"Line {line} is not UTF-8. If the whole file is in a code page, name it with --encoding "
+        f"({shown}). Otherwise type that value again and save the file as CSV UTF-8."
+    )
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Digits and separators in UTF-16 leave every other byte zero."""
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
