@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import expm
 
 from fpcovariate.arrays import Array
 from fpcovariate.eigen.components import LEAST_EIGENVALUE
@@ -30,7 +31,7 @@ BLOCKS = ("frame", "variances", "mean")
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The model in Peng and Paul's parameters. A leading axis on the arrays makes it many.
+    """The model in Peng and Paul's parameters.
 
     Attributes
     ----------
@@ -54,7 +55,7 @@ class Point:
 
     @property
     def rank(self) -> int:
-        return int(self.log_variances.shape[-1]) - 1
+        return len(self.log_variances) - 1
 
     @property
     def floors(self) -> Array:
@@ -62,15 +63,15 @@ class Point:
         return np.log(np.append(np.full(self.rank, LEAST_EIGENVALUE), NOISE_FLOOR))
 
     @property
-    def coefficients(self) -> Array:
-        """[L, θ]: (M, K + 1)."""
-        loadings = self.frame[..., : self.rank] * np.exp(self.log_variances[..., None, :-1] / 2)
-        return np.concatenate([loadings, self.mean[..., None]], axis=-1)
+    def roots(self) -> Array:
+        """√λ."""
+        return np.exp(self.log_variances[:-1] / 2)
 
     @cached_property
     def model(self) -> Model:
+        coefficients = np.column_stack([self.frame[:, : self.rank] * self.roots, self.mean])
         noise = max(float(np.exp(self.log_variances[-1])), NOISE_FLOOR)
-        return Model(self.basis, self.coefficients, noise)
+        return Model(self.basis, coefficients, noise)
 
     @cached_property
     def planes(self) -> tuple[Array, Array]:
@@ -78,21 +79,18 @@ class Point:
         return np.tril_indices(self.basis.size, -1, self.rank)
 
     def moved(self, block: str, shift: Array) -> Point:
-        """The point at coordinates `shift` of one block; (n, coordinates) gives n points."""
+        """The point at coordinates `shift` of one block."""
         if block == "mean":
             return replace(self, mean=self.mean + shift)
         if block == "variances":
-            moved = np.clip(self.log_variances + shift, self.floors, -np.log(LEAST_EIGENVALUE))
-            return replace(self, log_variances=moved)
-        # Cayley's rotation agrees with the geodesic exp(X) to second order, so it has the
-        # same Hessian, and many can be computed at once.
-        identity, (row, column) = np.eye(self.basis.size), self.planes
-        half = np.zeros(shift.shape[:-1] + identity.shape)
-        half[..., row, column], half[..., column, row] = shift / 2, -shift / 2
-        return replace(self, frame=self.frame @ np.linalg.solve(identity - half, identity + half))
+            return replace(self, log_variances=np.maximum(self.log_variances + shift, self.floors))
+        skew = np.zeros_like(self.frame)
+        skew[self.planes] = shift
+        # This is the geodesic of the canonical metric.
+        return replace(self, frame=self.frame @ expm(skew - skew.T))
 
 
-class Derivatives:
+class _Derivatives:
     """The derivatives of the loss of one run of n subjects, at one point."""
 
     def __init__(self, run: Projection, point: Point) -> None:
@@ -101,20 +99,11 @@ class Derivatives:
         self._scores = self._posterior.scores.T
         self._explained = np.eye(point.rank) - self._posterior.covariance.transpose(2, 0, 1)
 
-    def gradients(self, block: str) -> Array:
-        """Each subject's gradient: (n, coordinates)."""
+    def of(self, block: str) -> tuple[Array, Array]:
+        """The gradient and Hessian in one block, summed over the subjects."""
         if block == "mean":
-            return -self._pull
-        if block == "variances":
-            return self._variance_gradients
-        row, column = self._point.planes
-        return self._turn[:, row, column] - self._turn[:, column, row]
-
-    def hessian(self, block: str) -> Array:
-        """The Hessian, summed over the subjects: (coordinates, coordinates)."""
-        if block == "mean":
-            return self._precision.sum(axis=0)
-        return self._variance_hessian() if block == "variances" else self._frame_hessian()
+            return -self._pull.sum(axis=0), self._precision.sum(axis=0)
+        return self._variances() if block == "variances" else self._frame()
 
     @cached_property
     def _gram(self) -> Array:
@@ -147,14 +136,6 @@ class Derivatives:
         product = self._gram_coefficients[..., :-1] @ covariance
         return product - self._pull[:, :, None] * self._scores[:, None]
 
-    @cached_property
-    def _turn(self) -> Array:
-        """The gradient in an unconstrained (M, M) matrix that multiplies the frame: (n, M, M)."""
-        point, turn = self._point, np.zeros_like(self._gram)
-        roots = np.exp(point.log_variances[:-1] / 2)
-        turn[..., : point.rank] = point.frame.T @ (self._loading_gradients * roots)
-        return turn
-
     def _loading_hessian(self) -> Array:
         """The Hessian in the entries of L: (M, K, M, K)."""
         gradients, pull, scores = self._loading_gradients, self._pull, self._scores
@@ -167,44 +148,41 @@ class Derivatives:
             - np.tensordot(gradients, gradients, (0, 0)).transpose(0, 3, 2, 1)
         )
 
-    def _frame_hessian(self) -> Array:
-        """The Riemannian Hessian in the canonical metric (Edelman, Arias and Smith 1998)."""
+    def _frame(self) -> tuple[Array, Array]:
+        """Derivatives along geodesics, which are the Riemannian ones."""
         point, (row, column) = self._point, self._point.planes
         count, size, rank = len(row), point.basis.size, point.rank
         generators = np.zeros((count, size, size))
         generators[np.arange(count), row, column] = 1.0
         generators[np.arange(count), column, row] = -1.0
-        roots = np.exp(point.log_variances[:-1] / 2)
-        velocity = (point.frame @ generators[..., :rank] * roots).reshape(count, -1)
+        # The gradient in an unconstrained matrix that multiplies the frame.
+        turn = np.zeros((size, size))
+        turn[:, :rank] = point.frame.T @ self._loading_gradients.sum(axis=0) * point.roots
+        velocity = (point.frame @ generators[..., :rank] * point.roots).reshape(count, -1)
         flat = velocity @ self._loading_hessian().reshape(size * rank, -1) @ velocity.T
-        # A geodesic accelerates by X², which meets the gradient: tr(turnᵀ Xₚ X_q).
-        bent = generators @ self._turn.sum(axis=0)
-        curved = -bent[:, row, column] + bent[:, column, row]
-        return flat + (curved + curved.T) / 2
+        # exp(X) accelerates by X², which meets the gradient: tr(turnᵀ Xₚ X_q).
+        bent = generators @ turn
+        curved = bent[:, column, row] - bent[:, row, column]
+        return (turn - turn.T)[row, column], flat + (curved + curved.T) / 2
 
-    @cached_property
-    def _variance_gradients(self) -> Array:
-        values = (self._explained.diagonal(axis1=1, axis2=2) - self._scores**2) / 2
-        # Scaling every variance at once scales Σᵢ, which gives the derivatives in log σ².
-        total = (self._run.counts - self._posterior.distance) / 2
-        return np.column_stack([values, total - values.sum(axis=1)])
-
-    def _variance_hessian(self) -> Array:
+    def _variances(self) -> tuple[Array, Array]:
         scores, explained = self._scores, self._explained
-        values = (explained * (scores[:, :, None] * scores[:, None] - explained / 2)).sum(axis=0)
-        values += np.diag(self._variance_gradients[:, :-1].sum(axis=0))
-        row_sums = (scores**2).sum(axis=0) / 2
-        mixed = row_sums - values.sum(axis=1)
-        noise = self._posterior.distance.sum() / 2 - row_sums.sum() - mixed.sum()
-        return np.block([[values, mixed[:, None]], [mixed, noise]])
+        squares, distance = (scores**2).sum(axis=0) / 2, self._posterior.distance.sum() / 2
+        slope = explained.sum(axis=0).diagonal() / 2 - squares
+        bend = (explained * (scores[:, :, None] * scores[:, None] - explained / 2)).sum(axis=0)
+        bend += np.diag(slope)
+        # Scaling all variances at once merely scales Σᵢ. That gives the sum of the gradient and
+        # of each row of the Hessian, and the entries for log σ² are what is left.
+        gradient = np.append(slope, self._run.counts.sum() / 2 - distance - slope.sum())
+        mixed = squares - bend.sum(axis=1)
+        noise = distance - squares.sum() - mixed.sum()
+        return gradient, np.block([[bend, mixed[:, None]], [mixed, noise]])
 
 
 def differentiate(sample: Sample, point: Point, block: str) -> tuple[Array, Array]:
     """The gradient and Hessian of the whole sample's loss in one block."""
-    parts = (Derivatives(run, point) for run in sample)
-    first = next(parts)
-    gradient, hessian = first.gradients(block).sum(axis=0), first.hessian(block)
-    for part in parts:
-        gradient += part.gradients(block).sum(axis=0)
-        hessian += part.hessian(block)
+    gradient, hessian = _Derivatives(sample[0], point).of(block)
+    for run in sample[1:]:
+        slope, bend = _Derivatives(run, point).of(block)
+        gradient, hessian = gradient + slope, hessian + bend
     return gradient, hessian

@@ -95,11 +95,11 @@ class Posterior:
     log_density: Array
     distance: Array
     factor: Array
-    noise: float | Array
+    noise: float
 
     @classmethod
-    def of(cls, run: Projection, products: Array, cross: Array, noise: float | Array) -> Posterior:
-        """From the (K + 1, K + 1, n) WᵢᵀBᵢᵀBᵢWᵢ and (K + 1, n) WᵢᵀBᵢᵀyᵢ, where Wᵢ = [L, θ]."""
+    def of(cls, run: Projection, products: Array, cross: Array, noise: float) -> Posterior:
+        """From the (K + 1, K + 1, n) WᵀBᵢᵀBᵢW and (K + 1, n) WᵀBᵢᵀyᵢ, where W = [L, θ]."""
         rank = len(cross) - 1
         system = products[:, :rank].copy()
         system[rank] = cross[:rank] - system[rank]

@@ -1,0 +1,322 @@
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from fpcovariate import datasets
+from fpcovariate.engines.reduced_rank import em, stiefel
+from fpcovariate.engines.reduced_rank.geometry import BLOCKS, Point, differentiate
+from fpcovariate.engines.reduced_rank.likelihood import NOISE_FLOOR, Model
+from fpcovariate.engines.reduced_rank.selection import spline_basis, subset
+from fpcovariate.errors import FPCAError
+from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.smoothing.projections import project
+
+ROOT = Path(__file__).parents[2]
+REAL_DATA = ROOT.parent / "shared" / "data"
+SETTINGS = Settings("rFPCA", "likelihood")
+NO_COVARIATES = np.zeros((1, 0))
+BOTH = pytest.mark.parametrize("estimator", [em, stiefel], ids=["rFPCA", "gFPCA"])
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with single_threaded_blas():
+        yield
+
+
+def to_records(frame):
+    frame = frame.sort_values(["id", "t"])
+    time, response = frame["t"].to_numpy(float), frame["y"].to_numpy(float)
+    offsets = np.append(0, frame.groupby("id").size().cumsum())
+    return SubjectRecords(
+        (time - time.min()) / np.ptp(time),
+        (response - response.mean()) / response.std(),
+        offsets,
+        np.zeros((len(offsets) - 1, 0)),
+    )
+
+
+def two_waves(times, noise=0.2):
+    """Records at each subject's `times`, and the noise-free response."""
+    rng = np.random.default_rng(0)
+    counts = [len(own) for own in times]
+    time = np.concatenate([np.sort(own) for own in times])
+    first, second = np.repeat(rng.standard_normal((2, len(times))), counts, axis=1)
+    signal = np.sin(3 * time) + first * np.cos(np.pi * time) + second * np.sin(np.pi * time) / 2
+    response = signal + noise * rng.standard_normal(len(time))
+    offsets = np.append(0, np.cumsum(counts))
+    return SubjectRecords(time, response, offsets, np.zeros((len(times), 0))), signal
+
+
+def subjects(records, basis):
+    for first, last in pairwise(records.offsets):
+        yield basis.dense(records.time[first:last]), records.response[first:last]
+
+
+def model_of(fit):
+    basis, spectrum = fit.mean.time_basis, fit.spectrum
+    loadings = spectrum.functions.coefficients[:, 0] * np.sqrt(spectrum.values)
+    return Model(basis, np.hstack([loadings, fit.mean.coefficients[:, 0]]), fit.noise)
+
+
+def fitted_values(records, fit):
+    model = model_of(fit)
+    scores = np.hstack([model.condition(run).scores for run in project(records, model.basis)])
+    curves = model.mean + (model.loadings @ scores).T
+    return (model.basis.dense(records.time) * curves[records.subject]).sum(axis=1)
+
+
+@pytest.fixture(scope="module")
+def problem():
+    """Records, their projection in two runs, and a model far from the maximum."""
+    records = to_records(datasets.simulate(40, seed=2).data)
+    basis = spline_basis(np.unique(records.time), 6)
+    whole, early = project(records, basis), np.arange(40) < 15
+    sample = [*subset(whole, early), *subset(whole, ~early)]
+    return records, sample, Model(basis, np.random.default_rng(0).normal(size=(6, 4)), 0.3)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return pd.read_csv(ROOT / "tests" / "reference" / "input.csv")
+
+
+def test_likelihood_is_the_multivariate_normal_density(problem):
+    records, sample, model = problem
+    expected = 0.0
+    for design, response in subjects(records, model.basis):
+        factors = design @ model.loadings
+        covariance = factors @ factors.T + model.noise * np.eye(len(response))
+        expected += stats.multivariate_normal(design @ model.mean, covariance).logpdf(response)
+    assert model.log_likelihood(sample) == pytest.approx(expected, rel=1e-12)
+    assert em.step(sample, model)[1] == pytest.approx(expected, rel=1e-12)
+
+
+def test_em_step_equals_its_equations(problem, monkeypatch):
+    monkeypatch.setattr(em, "_DAMPING", 0.0)
+    records, sample, model = problem
+    rank, pieces = model.rank, []
+    for design, response in subjects(records, model.basis):
+        factors = design @ model.loadings
+        total = factors @ factors.T + model.noise * np.eye(len(response))
+        gain = factors.T @ np.linalg.inv(total)
+        first = np.append(gain @ (response - design @ model.mean), 1.0)
+        spread = np.pad(np.eye(rank) - gain @ factors, (0, 1))
+        pieces.append((design, response, first, spread))
+    gram = sum(np.kron(b.T @ b, np.outer(w, w) + v) for b, _, w, v in pieces)
+    target = sum(np.kron(b.T @ y, w) for b, y, w, _ in pieces)
+    new = np.linalg.solve(gram, target).reshape(-1, rank + 1)
+    error = sum(
+        np.sum((y - b @ new @ w) ** 2) + np.trace(b @ new @ v @ new.T @ b.T)
+        for b, y, w, v in pieces
+    )
+    centre = np.mean([w for _, _, w, _ in pieces], axis=0)
+    scatter = np.mean([np.outer(w - centre, w - centre) + v for _, _, w, v in pieces], axis=0)
+
+    stepped, _ = em.step(sample, model)
+    np.testing.assert_allclose(stepped.mean, new @ centre, atol=1e-10)
+    covariance = stepped.loadings @ stepped.loadings.T
+    np.testing.assert_allclose(covariance, new @ scatter @ new.T, atol=1e-10)
+    assert stepped.noise == pytest.approx(error / records.n_rows, rel=1e-10)
+
+
+def test_em_never_lowers_the_likelihood(problem):
+    _, sample, model = problem
+    accelerated, levels = em.maximise(sample, model), []
+    for _ in range(60):
+        model, level = em.step(sample, model)
+        levels.append(level)
+    assert np.diff(levels).min() > -1e-9
+    assert np.diff(accelerated.history).min() > -1e-9
+    assert accelerated.converged
+    assert accelerated.history[-1] > levels[-1] - 1e-6 > levels[0]
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_derivatives_match_finite_differences(problem, block):
+    _, sample, model = problem
+    point = Point.of(model)
+    gradient, hessian = differentiate(sample, point, block)
+
+    def loss(shift):
+        return -point.moved(block, shift).model.log_likelihood(sample)
+
+    h = 1e-4
+    steps = h * np.eye(len(gradient))
+    slopes = [(loss(a) - loss(-a)) / (2 * h) for a in steps]
+    bends = [
+        [(loss(a + b) - loss(a - b) - loss(b - a) + loss(-a - b)) / (4 * h**2) for b in steps]
+        for a in steps
+    ]
+    np.testing.assert_allclose(gradient, slopes, atol=1e-6 * np.abs(gradient).max())
+    np.testing.assert_allclose(hessian, bends, atol=1e-5 * np.abs(hessian).max())
+
+
+def test_a_step_stays_on_the_manifold(problem):
+    point = Point.of(problem[2])
+    assert len(point.planes[0]) == 6 * 3 - 3 * 4 // 2
+    frame = point.moved("frame", np.linspace(-1, 2, 12)).frame
+    np.testing.assert_allclose(frame.T @ point.basis.mass @ frame, np.eye(6), atol=1e-12)
+
+
+def test_newton_climbs_from_a_poor_start_to_the_maximum_of_em(problem):
+    _, sample, model = problem
+    model = model.truncated(2)
+    ascent = stiefel.maximise(sample, model)
+    assert ascent.converged
+    assert ascent.history[0] == pytest.approx(model.log_likelihood(sample))
+    assert np.diff(ascent.history).min() >= 0
+    assert ascent.history[-1] == pytest.approx(em.maximise(sample, model).history[-1], abs=1e-4)
+
+
+@BOTH
+def test_reference_sample_is_close_to_r_fpca(estimator, reference):
+    fit = estimator.fit(to_records(reference), SETTINGS)
+    variance = reference["y"].var(ddof=0)
+    assert (fit.mean.time_basis.size, fit.n_components) == (4, 3)
+    # R subtracts a kernel mean where we fit a spline, so the estimates differ a little.
+    np.testing.assert_allclose(fit.spectrum.values[0, :2] * variance, [0.0629, 0.0384], rtol=0.05)
+    assert fit.noise * variance == pytest.approx(0.00239, rel=0.1)
+    assert fit.diagnostics.converged
+    assert not fit.diagnostics.warnings
+
+
+def test_the_search_score_is_the_held_out_likelihood_of_fresh_fits(reference):
+    records = to_records(reference)
+    fit, folds, total = em.fit(records, SETTINGS), records.folds(10, SETTINGS.seed), 0.0
+    basis = fit.mean.time_basis
+    for fold in range(10):
+        training = project(records.take(np.flatnonzero(folds != fold)), basis)
+        model = em.maximise(training, em.start(training, basis, fit.n_components)).model
+        total += model.log_likelihood(project(records.take(np.flatnonzero(folds == fold)), basis))
+    scores = dict(fit.diagnostics.curves["Rank"])
+    assert scores[fit.n_components] == pytest.approx(-total / records.n_rows, abs=1e-3)
+
+
+def test_fine_detail_gets_a_larger_basis():
+    records, signal = two_waves(np.random.default_rng(1).random((100, 8)))
+    ripple = np.sin(8 * np.pi * records.time)
+    records = replace(records, response=records.response + ripple)
+    fit = em.fit(records, SETTINGS)
+    assert fit.mean.time_basis.size >= 11
+    assert np.mean((fitted_values(records, fit) - signal - ripple) ** 2) < 0.2**2 / 2
+
+
+DESIGNS = {
+    "dense": lambda rng: [np.linspace(0, 1, 50)] * 40,
+    "long curves": lambda rng: [np.linspace(0, 1, 3000)] * 12,
+    "gap": lambda rng: 0.3 * rng.random((80, 6)) + 0.7 * rng.integers(0, 2, (80, 6)),
+    "drop-out": lambda rng: [np.arange(min(n, 13)) / 12 for n in rng.geometric(0.2, 80)],
+    "ten subjects": lambda rng: rng.random((10, 7)),
+    "three times": lambda rng: [np.array([0, 0.5, 1])] * 80,
+    "replicates at two times": lambda rng: [np.array([0.0, 0, 1, 1])] * 60,
+    "single visits": lambda rng: [rng.random(n) for n in [1, 1, 6] * 40],
+    "short spans": lambda rng: 0.7 * rng.random((100, 1)) + 0.3 * rng.random((100, 4)),
+}
+
+
+@BOTH
+@pytest.mark.parametrize("design", DESIGNS)
+def test_hard_designs_recover_the_curves_and_the_noise(estimator, design):
+    records, signal = two_waves(DESIGNS[design](np.random.default_rng(1)))
+    fit = estimator.fit(records, SETTINGS)
+    assert fit.diagnostics.converged
+    assert fit.noise == pytest.approx(0.2**2, rel=0.4)
+    assert np.mean((fitted_values(records, fit) - signal) ** 2) < 0.2**2
+    assert np.abs(fit.covariance(SETTINGS.times, NO_COVARIATES)).max() < 5
+
+
+@BOTH
+def test_without_noise_the_variance_stops_at_its_floor(estimator):
+    records, signal = two_waves(np.random.default_rng(1).random((60, 6)), noise=0.0)
+    fit = estimator.fit(records, SETTINGS)
+    assert fit.noise == pytest.approx(NOISE_FLOOR)
+    assert fit.n_components == 2
+    assert fit.diagnostics.converged
+    assert "floor" in fit.diagnostics.warnings[0]
+    np.testing.assert_allclose(fitted_values(records, fit), signal, atol=5e-3)
+
+
+@BOTH
+def test_rounding_and_subject_order_change_nothing(estimator, reference):
+    records, rng = to_records(reference), np.random.default_rng(0)
+    wobble = 1 + 1e-15 * rng.standard_normal((2, records.n_rows))
+    nudged = replace(records, time=records.time * wobble[0], response=records.response * wobble[1])
+    fits = [estimator.fit(r, SETTINGS) for r in (records, nudged.take(rng.permutation(100)))]
+    assert fits[0].diagnostics.details == fits[1].diagnostics.details
+    np.testing.assert_allclose(*(model_of(fit).coefficients for fit in fits), atol=1e-8)
+
+
+@BOTH
+@pytest.mark.parametrize("rank", [1, 5])
+def test_a_fixed_rank_is_kept(estimator, rank, reference):
+    fit = estimator.fit(to_records(reference), replace(SETTINGS, n_components=rank))
+    assert fit.n_components == fit.spectrum.rank == rank <= fit.mean.time_basis.size
+    assert "Rank" not in fit.diagnostics.curves
+
+
+@pytest.mark.parametrize(
+    ("times", "n_components", "message"),
+    [
+        ([np.array([0, 0.5, 1])] * 20, 4, "at most 3"),
+        ([np.linspace(0, 1, 9)] * 3, 3, "at most 2"),
+        ([np.linspace(0, 1, 9)], "bic", "two subjects"),
+    ],
+)
+def test_impossible_fits_are_refused(times, n_components, message):
+    with pytest.raises(FPCAError, match=message):
+        em.fit(two_waves(times)[0], replace(SETTINGS, n_components=n_components))
+
+
+@BOTH
+def test_a_refit_keeps_the_basis_and_rank_and_reaches_its_own_maximum(estimator, reference):
+    records = to_records(reference)
+    original = estimator.fit(records, SETTINGS)
+    resample = records.take(np.random.default_rng(0).integers(0, 100, 100))
+    refit, basis = estimator.fit(resample, SETTINGS, like=original), original.mean.time_basis
+    assert refit.mean.time_basis is basis
+    assert refit.n_components == original.n_components
+    sample = project(resample, basis)
+    fresh = em.maximise(sample, em.start(sample, basis, original.n_components))
+    assert model_of(refit).log_likelihood(sample) == pytest.approx(fresh.history[-1], abs=1e-3)
+
+
+@BOTH
+def test_a_refit_survives_basis_functions_without_data(estimator):
+    records, _ = two_waves(np.random.default_rng(1).random((60, 10)), noise=0.005)
+    original, early = estimator.fit(records, SETTINGS), records.keep_rows(records.time < 0.5)
+    assert not original.mean.time_basis.dense(early.time)[:, -1].any()
+    refit = estimator.fit(early, SETTINGS, like=original)
+    assert refit.noise == pytest.approx(0.005**2, rel=0.3)
+    assert np.abs(model_of(refit).coefficients).max() < 5
+
+
+@BOTH
+def test_a_fit_cut_short_is_valid_and_says_so(estimator, reference, monkeypatch):
+    records = to_records(reference)
+    original = estimator.fit(records, SETTINGS)
+    monkeypatch.setattr(estimator, "_MAX_ITERATIONS", 1)
+    fit = estimator.fit(records.take(np.arange(40)), SETTINGS, like=original)
+    assert not fit.diagnostics.converged
+    assert "had not converged" in fit.diagnostics.warnings[0]
+    assert np.isfinite(model_of(fit).coefficients).all()
+
+
+@pytest.mark.skipif(not REAL_DATA.is_dir(), reason="../shared/data is absent")
+@pytest.mark.parametrize("name", ["medfly", "pbc"])
+def test_both_algorithms_reach_one_maximum_on_real_data(name):
+    records = to_records(pd.read_csv(REAL_DATA / f"{name}_train.csv"))
+    fits = [estimator.fit(records, SETTINGS) for estimator in (em, stiefel)]
+    sample = project(records, fits[0].mean.time_basis)
+    for fit in fits:
+        assert fit.diagnostics.converged
+        assert 0.01 < fit.noise < 0.5
+    first, second = (model_of(fit).log_likelihood(sample) for fit in fits)
+    assert first == pytest.approx(second, abs=0.01)
