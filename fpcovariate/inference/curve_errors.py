@@ -1,0 +1,120 @@
+"""The error of a predicted curve, as a sum of independent standard normal sources.
+
+Each source has a column of *factors*: its effect on the error at each row. Sums of squares of
+factors are variances and sums of products are covariances, for values and slopes alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.decomposition import Decomposition
+from fpcovariate.eigen.conditional import condition, curves_at
+from fpcovariate.inference.misfit import Directions, Misfit
+from fpcovariate.model.prediction import Query
+from fpcovariate.records import SubjectRecords
+from fpcovariate.smoothing.surfaces import Surface
+
+PIECE_ROWS = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife:
+    """How far the estimates may be from the truth.
+
+    Attributes
+    ----------
+    refits
+        The fit without each group of subjects in turn.
+    share
+        The fraction of the subjects that the refits were drawn from.
+    bias
+        The smooth of the residuals: an estimate of the mean's smoothing bias, negated.
+    """
+
+    refits: tuple[Decomposition, ...]
+    share: float
+    bias: Surface
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of a variance."""
+        return len(self.refits) - 1
+
+    def factors(self, values: Array, bias: Array) -> Array:
+        """From a quantity's (..., refits) `values` and its (...) `bias`: (..., refits + 1)."""
+        scale = np.sqrt(self.share * self.freedom / len(self.refits))
+        deviations = scale * (values - values.mean(axis=-1, keepdims=True))
+        return np.concatenate([deviations, bias[..., None]], axis=-1)
+
+
+def pieces(query: Query, size: int = PIECE_ROWS) -> Iterator[Query]:
+    """Consecutive runs of at most `size` target rows, each with only the history it needs."""
+    targets = query.targets
+    for start in range(0, targets.n_rows, size):
+        rows = slice(start, start + size)
+        curves, counts = np.unique(targets.subject[rows], return_counts=True)
+        needed, source = np.unique(query.source[curves], return_inverse=True)
+        offsets = np.append(0, np.cumsum(counts))
+        own = SubjectRecords(
+            targets.time[rows], targets.response[rows], offsets, targets.covariates[curves]
+        )
+        yield Query(own, query.history.take(needed), source, query.rows[rows], query.index)
+
+
+def without_history(query: Query) -> Query:
+    """The same rows, for subjects of whom only the covariates are known."""
+    nothing = np.zeros(query.history.n_rows, dtype=bool)
+    return replace(query, history=query.history.keep_rows(nothing))
+
+
+def estimation_factors(decomposition: Decomposition, jackknife: Jackknife, piece: Query) -> Array:
+    """What estimating the model does to the prediction: (rows, refits + 1)."""
+    values = np.column_stack([piece.evaluate(refit) for refit in jackknife.refits])
+    # The prediction is linear in the mean, and a subject's own visits undo part of its bias.
+    silent = piece.history.with_response(np.zeros(piece.history.n_rows))
+    biased = replace(decomposition, mean=jackknife.bias)
+    weights = condition(biased, silent).weights[piece.source]
+    return jackknife.factors(values, curves_at(biased, weights, piece.targets))
+
+
+def subject_factors(decomposition: Decomposition, misfit: Misfit, piece: Query) -> Array:
+    """What the visits leave unknown about the curve, under the richer model: (rows, sources).
+
+    The curve is c(t)ᵀv, and the predictor l(t)ᵀ(Hv + Ne) for standard normal v and e. Where
+    the fitted model is right, the variance is the usual conditional one.
+    """
+    used = decomposition.n_components
+    directions, deviations = Directions(decomposition, used), misfit.deviations(used)
+    parts = [_transfer(decomposition, directions, chunk) for chunk in piece.history.chunks()]
+    transfer = np.concatenate(parts)
+    noise = np.full(used, np.sqrt(misfit.noise / decomposition.noise))
+    values, subject = directions(piece.targets), piece.source[piece.targets.subject]
+    factors = np.hstack([values, np.zeros((len(values), used))])
+    for k in range(used):
+        factors -= values[:, k, None] * transfer[subject, k]
+    return factors * np.append(deviations, noise)
+
+
+def _transfer(decomposition: Decomposition, directions: Directions, chunk: SubjectRecords) -> Array:
+    """H and N side by side, before they are scaled: (subjects, K, columns + K)."""
+    where, used = (chunk.time, chunk.covariates, chunk.subject), decomposition.n_components
+    spread = condition(decomposition, chunk, spread=True).spread
+    covariance = spread[:, :used] @ spread.transpose(0, 2, 1)
+    # Each row's weight in the K predicted scores.
+    loadings = decomposition.conditioning.loadings(*where)
+    noise = decomposition.noise_at(*where)
+    gains = np.einsum("nka,na->nk", covariance[chunk.subject], loadings / noise[:, None])
+    columns = np.hstack([directions(chunk), gains * noise[:, None]])
+    sums = np.stack([chunk.sum_by_subject(columns, gains[:, k].copy()) for k in range(used)], 1)
+    values, vectors = np.linalg.eigh(sums[:, :, -used:])
+    sums[:, :, -used:] = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+    return sums
+
+
+def variance(factors: Array) -> Array:
+    return np.einsum("...k,...k->...", factors, factors)
