@@ -1,0 +1,208 @@
+"""What the summary says. It holds no date or timing, so a saved model repeats it exactly."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpcovariate.eigen.selection import with_rank
+from fpcovariate.model import functions
+from fpcovariate.model.fitted import FittedModel, bandwidth_scales
+from fpcovariate.model.report import report
+from fpcovariate.plots.sweep import spell, sweep
+from fpcovariate.results.tables import Summary, Table
+
+__all__ = ["Summary", "summarise"]
+
+_METHODS = {
+    "uFPCA": "no adjustment for covariates",
+    "mFPCA": "the mean depends on the covariates",
+    "fFPCA": "mean and covariance depend on the covariates",
+    "eFPCA": "mean and eigenvalues depend on the covariate",
+    "rFPCA": "reduced rank by EM, no covariates",
+    "gFPCA": "reduced rank by Newton steps, no covariates",
+}
+_SURFACES = {"mean": "Mean", "cov": "Covariance", "var": "Variance"}
+
+
+def summarise(model: FittedModel) -> Summary:
+    """The summary. Whatever it needs from the data stays in the model's cache."""
+    tables = [
+        _model(model),
+        _sample(model),
+        _bandwidths(model),
+        _details(model),
+        _noise(model),
+        _components(model),
+        _errors(model),
+        _comparison(model),
+        _notes(model),
+    ]
+    return Summary([table for table in tables if table is not None])
+
+
+def number(value: float) -> str:
+    """Four significant digits, with an exponent only for the very large or small."""
+    rounded = float(f"{value:.4g}")
+    if not rounded:
+        return "0"
+    if not 1e-4 <= abs(rounded) < 1e7:
+        return f"{value:.3e}"
+    return f"{value:.{max(0, 3 - math.floor(math.log10(abs(rounded))))}f}"
+
+
+def _model(model: FittedModel) -> Table:
+    settings, time = model.settings, model.design.time
+    method = f"{settings.method} ({_METHODS[settings.method]})"
+    engine = settings.engine
+    if engine == "kernel":
+        smoother = "local linear" if settings.degree else "Nadaraya-Watson"
+        engine += f" ({smoother}, {settings.kernel.capitalize()} weights)"
+    low, high = spell(time.from_unit([0.0, 1.0]).sort_values())
+    rows = [
+        ("Formula:", model.design.formula),
+        ("Method:", method + (", chosen automatically" if model.facts.comparison else "")),
+        ("Engine:", engine),
+        ("Time:", f"{time.name} from {low} to {high}, on a grid of {settings.grid}"),
+        ("Components:", f"{model.decomposition.n_components} ({_rule(model)})"),
+    ]
+    title = "Covariate-adjusted FPCA results" if model.adjusted else "FPCA results"
+    return Table(title, None, rows, "ll")
+
+
+def _rule(model: FittedModel) -> str:
+    rule = model.settings.n_components
+    if isinstance(rule, str):
+        return f"chosen by {'conditional ' * rule.endswith('conditional')}{rule[:3].upper()}"
+    if isinstance(rule, float):
+        among = " for 90% of subjects" if model.decomposition.spectrum.varies else ""
+        return f"the fewest that explain {100 * rule:g}% of the variance{among}"
+    return "given"
+
+
+def _sample(model: FittedModel) -> Table:
+    facts, fit = model.facts, model.decomposition
+    least, median, most = facts.visits
+    visits = f"{least:.0f}" if least == most else f"{least:.0f} to {most:.0f}"
+    deviance, count = -2 * facts.llf, fit.n_components
+    left = [
+        ("Subjects:", str(facts.n_subjects)),
+        ("Rows used:", str(facts.nobs)),
+        ("Rows dropped:", str(facts.n_dropped)),
+        ("Visits a subject:", visits),
+        ("Median visits:", f"{median:g}"),
+    ]
+    right = [
+        ("Log-likelihood:", f"{facts.llf:.2f}"),
+        ("AIC:", f"{deviance + 2 * count:.2f}"),
+        ("BIC:", f"{deviance + math.log(facts.n_subjects) * count:.2f}"),
+        ("Noise variance:", number(fit.noise * model.variance_scale)),
+        ("Converged:", "yes" if fit.diagnostics.converged else "no"),
+    ]
+    return Table("", None, [a + b for a, b in zip(left, right, strict=True)], "lrlr")
+
+
+def _bandwidths(model: FittedModel) -> Table | None:
+    smoothers, design = model.decomposition.diagnostics.smoothers, model.design
+    if not smoothers:
+        return None
+    count = max(len(smoother.bandwidth) for smoother in smoothers.values())
+    time = design.time_name + (f" ({design.time.unit})" if design.time.unit else "")
+    names = [time, *(column.label for column in design.columns)][:count]
+    rows = []
+    for name, surface in _SURFACES.items():
+        if smoother := smoothers.get(name):
+            scaled = zip(smoother.bandwidth, bandwidth_scales(design), strict=False)
+            widths = [*(number(h * scale) for h, scale in scaled), ""][:count]
+            rows.append([surface, *widths, f"{smoother.widened:.1%}", smoother.chosen_by])
+    header = ["Surface", *names, "Widened", "Chosen by"]
+    return Table("Bandwidths", header, rows, "l" + "r" * count + "rl")
+
+
+def _details(model: FittedModel) -> Table | None:
+    details = model.decomposition.diagnostics.details
+    rows = [(f"{label}:", text) for label, text in details.items()]
+    return Table("Estimation", None, rows, "ll") if rows else None
+
+
+def _noise(model: FittedModel) -> Table | None:
+    fit, option = model.decomposition, model.settings.noise
+    diagonal = fit.diagnostics.diagonal_noise
+    if diagonal is None:
+        return None
+
+    def by_likelihood() -> float:
+        records = model.require_data("The summary").sample.records
+        free = replace(fit, noise_rule="profile", noise_surface=None)
+        return float(with_rank(free, records, fit.n_components, model.settings.seed).noise)
+
+    likelihood, uses = fit.noise, ["yes", "no"]
+    if option != "likelihood":
+        likelihood = model.remember("likelihood_noise", by_likelihood)
+        floored = "yes, raised to its floor" if diagonal < fit.noise else "yes"
+        uses = ["no", "as a surface" if option == "varying" else floored]
+    rows = [
+        ("Maximum likelihood", number(likelihood * model.variance_scale), uses[0]),
+        ("Diagonal (variance less covariance)", number(diagonal * model.variance_scale), uses[1]),
+    ]
+    return Table("Noise variance", ["Estimator", "Estimate", "In use"], rows, "lrr")
+
+
+def _components(model: FittedModel) -> Table:
+    fit = model.decomposition
+    across = sweep(model, fit.components.eigenvalues, points=(10, 50, 90))
+    covariates = model.design.at() if across is None else across.covariates
+    values = fit.components.eigenvalues(covariates) * model.eigenvalue_scale
+    explained = fit.explained(covariates)
+    shares = np.diff(explained, prepend=0.0)
+    rows = [
+        [
+            *([across.labels[i]] if across else []),
+            name,
+            number(values[i, k]),
+            f"{shares[i, k]:.1%}",
+            f"{explained[i, k]:.1%}",
+        ]
+        for i in range(len(covariates))
+        for k, name in enumerate(functions.component_names(values.shape[1]))
+    ]
+    header = ["Component", "Eigenvalue", "FVE", "Cumulative FVE"]
+    if across is None:
+        return Table("Components", header, rows, "lrrr")
+    title = "Components" + (f" ({across.remark})" if across.remark else "")
+    return Table(title, [across.name, *header], rows, "llrrr")
+
+
+def _errors(model: FittedModel) -> Table:
+    rows = [(rule, str(count), number(error)) for rule, count, error in report(model).itertuples()]
+    return Table("Mean squared fitting error", ["K chosen by", "K", "MSFE"], rows, "lrr")
+
+
+def _comparison(model: FittedModel) -> Table | None:
+    rows, chosen = [], (model.settings.method, model.settings.engine)
+    for item in model.facts.comparison:
+        cells = ["", "not fitted", ""]
+        if item.error is not None and item.standard_error is not None:
+            errors = (item.error * model.variance_scale, item.standard_error * model.variance_scale)
+            cells = [str(item.n_components), *map(number, errors)]
+        mark = "yes" if (item.method, item.engine) == chosen else ""
+        rows.append([item.method, item.engine, *cells, mark])
+    header = ["Method", "Engine", "K", "Held-out MSE", "SE of excess", "Chosen"]
+    return Table("Methods compared", header, rows, "llrrrr") if rows else None
+
+
+def _notes(model: FittedModel) -> Table | None:
+    notes = list(model.facts.notes)
+    if model.facts.comparison:
+        notes.append(
+            "The method chosen is the simplest whose error on held-out visits exceeds the least "
+            "by no more than the standard error of that excess."
+        )
+    notes += [
+        f"{item.method} ({item.engine}) was not fitted. {item.problem}"
+        for item in model.facts.comparison
+        if item.problem
+    ]
+    rows = [("Warning:", text) for text in model.decomposition.diagnostics.warnings]
+    rows += [("Note:", text) for text in notes]
+    return Table("Notes", None, rows, "ll") if rows else None
