@@ -66,6 +66,13 @@ def match_ids(known: pd.Index, wanted: pd.Index) -> Array:
     return left.get_indexer(right)
 
 
+def zeros_matter(ids: pd.Index | pd.Series) -> bool:
+    """Whether two of these ids, such as "7" and "007", spell the same number."""
+    numbers = [_as_number(word) for word in ids.unique() if isinstance(word, str)]
+    numbers = [number for number in numbers if number is not None]
+    return len(set(numbers)) < len(numbers)
+
+
 def _number(series: pd.Series, name: str) -> tuple[Array, pd.Index]:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i" and len(series):
         values = series.to_numpy()

@@ -47,11 +47,10 @@ def column(read):
 
 
 def assert_is_the_table(table):
-    pd.testing.assert_frame_equal(
-        table.reset_index(drop=True).astype(object).fillna(0.125),
-        TABLE.astype(object).fillna(0.125),
-        check_dtype=False,
-    )
+    assert list(table) == list(TABLE)
+    for name in ("id", "t", "région"):
+        assert list(table[name]) == list(TABLE[name])
+    np.testing.assert_array_equal(table.y.to_numpy(float, na_value=np.nan), TABLE.y)
 
 
 SPELLINGS = {
@@ -92,10 +91,17 @@ def test_every_spelling_gives_the_same_table(read, name):
 
 @pytest.mark.parametrize(
     ("content", "conventions"),
-    [(TEXT.encode("cp1252"), {"encoding": "cp1252"}), (TEXT.replace("NA", "-99"), {"na": ["-99"]})],
+    [
+        (TEXT.encode("cp1252"), {"encoding": "cp1252"}),
+        (TEXT.replace("NA", "-99.00"), {"na": ["-99"]}),
+    ],
 )
 def test_flags_settle_what_the_file_does_not(read, content, conventions):
     assert_is_the_table(read(content, **conventions))
+
+
+def test_the_formula_settles_a_code_page_that_only_the_header_needs(read):
+    assert read("вес;t;id\n1;2;3\n".encode("cp1251"), parse("вес ~ s(t) | id")).вес.item() == 1
 
 
 def test_rows_are_labelled_by_their_line(read):
@@ -130,7 +136,8 @@ def test_bare_columns_keep_their_meaning(read):
         ("id,t,région,y\n", "no rows"),
         (TEXT.replace("région", "regio"), "no column `région`. Did you mean `regio`"),
         (TEXT.replace("y\n", "y,Y \n").replace("y,", "Y,"), "Columns 4 and 5"),
-        (TEXT.encode("cp1252"), "Line 1 is not UTF-8.*--encoding.*cp1252 gives 'région'"),
+        (TEXT.encode("cp1252"), "Line 2 is not UTF-8.*--encoding.*cp1252 gives 'Genève'"),
+        (TEXT.encode("mac_roman"), "Line 1 is not UTF-8"),
         (TEXT.encode().replace("ü".encode(), b"\xfc"), "Line 4 is not UTF-8"),
         (TEXT.encode("utf-16")[:-1], "not valid utf-16"),
         (TEXT.replace("7,1", "7\0,1"), "Line 4 has a NUL"),

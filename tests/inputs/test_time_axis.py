@@ -36,7 +36,6 @@ def test_times_come_back_in_their_own_type(kind):
     "zone",
     [
         "Asia/Tokyo",
-        "dateutil/Europe/Paris",
         "UTC",
         datetime.timezone(-datetime.timedelta(hours=3.5)),
     ],

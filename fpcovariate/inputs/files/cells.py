@@ -80,6 +80,11 @@ def interpret(
     table = table.copy(deep=False)
     for cells in columns:
         table[cells.name] = cells.spread(_values(cells, conventions, shown, point))
+    # The code -99 also stands for -99.0, and for the number in a format that has numbers.
+    codes = [float(code) for word in conventions.na or () if (code := standard(word, "."))]
+    for name in table:
+        if codes and table[name].dtype.kind in "iuf":
+            table[name] = table[name].mask(table[name].isin(codes))
     return table
 
 

@@ -6,6 +6,7 @@ import codecs
 import re
 
 from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.files.request import Request
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,6 +17,7 @@ _MARKS = (
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SAMPLE_BYTES = 200_000
+_CODE_PAGES = (*range(1250, 1259), 850, 866, 874, 932, 936, 949, 950)
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -50,6 +52,18 @@ def decode(data: bytes, encoding: str | None) -> str:
 def is_decoded(text: str) -> bool:
     """Whether `decode` understood every byte of this piece of its result."""
     return text.isascii() or not _UNDECODED.search(text)
+
+
+def recognised(heading: str, request: Request) -> str:
+    """A heading that is not UTF-8, in a code page that makes it one of the wanted names.
+
+    This settles the heading only: many code pages agree on it and differ on the cells below.
+    """
+    if is_decoded(heading):
+        return heading
+    raw = heading.encode("utf-8", "surrogateescape")
+    readings = (raw.decode(f"cp{page}", "replace") for page in _CODE_PAGES)
+    return next((name for name in readings if request.matches([name])), heading)
 
 
 def unknown_encoding(data: bytes, cell: str, line: int) -> FPCAError:

@@ -10,7 +10,7 @@ from itertools import chain, islice
 import pandas as pd
 
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.files.decoding import decode, is_decoded, unknown_encoding
+from fpcovariate.inputs.files.decoding import decode, is_decoded, recognised, unknown_encoding
 from fpcovariate.inputs.files.grid import HEADER_ROWS, Row, collect, find_header
 from fpcovariate.inputs.files.request import Request
 
@@ -37,9 +37,8 @@ def read_delimited(data: bytes, request: Request, encoding: str | None) -> tuple
     line, header = next(rows, (0, []))
     if not header:
         raise FPCAError("The file is empty. Export the table again.")
-    if request.matches(header) < len(request.roles) and not all(
-        name.isascii() for name in request.roles
-    ):
+    header = [recognised(cell, request) for cell in header]
+    if any(not name.isascii() and not request.is_in(name, header) for name in request.roles):
         _require_decoded(data, [(line, cell) for cell in header])
     first = list(islice(rows, HEADER_ROWS))
     # Between commas, an unquoted decimal comma would also give each row one more cell.

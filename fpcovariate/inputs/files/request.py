@@ -51,6 +51,10 @@ class Request:
         """How many of the wanted columns this row names, if it is taken for the header."""
         return len({_fold(cell) for cell in row} & {_fold(name) for name in self.roles})
 
+    @staticmethod
+    def is_in(name: str, row: Sequence[object]) -> bool:
+        return _fold(name) in map(_fold, row)
+
     def positions(self, header: Sequence[object]) -> dict[str, int]:
         """Where each wanted column is. Letter case matters only if it tells columns apart."""
         names, found = [tidy(str(cell)) for cell in header], {}
