@@ -17,10 +17,12 @@ from fpcovariate.inference.critical import check_alpha, critical_value, path_len
 from fpcovariate.inference.curve_errors import (
     PIECE_ROWS,
     estimation_factors,
+    overshoot_factor,
     pieces,
     subject_factors,
     variance,
 )
+from fpcovariate.inference.observations import Forecast
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query, build_query, check_request, difference_points
 from fpcovariate.parallel import single_threaded_blas
@@ -112,10 +114,12 @@ class PredictionResults:
         return np.sqrt(normal**2 * self._curve_variance + student**2 * self._estimation)
 
     def _observation_limits(self, alpha: float) -> Array:
-        query, tables = self._query, self._calibration
+        query, laws = self._query, self._calibration
         seen = query.history.counts[query.source[query.targets.subject]] > 0
-        limits = np.array([tables.unseen.limits(alpha), tables.seen.limits(alpha)])
-        return limits[seen.astype(int)].T * np.sqrt(self._subject + self._estimation + self._noise)
+        curve = self._subject + self._estimation
+        forecast = Forecast(query.targets.time, self._mean, curve, self._noise)
+        limits = (law.limits(forecast, alpha) for law in (laws.seen, laws.unseen))
+        return np.where(seen, *limits)
 
     @cached_property
     def _lengths(self) -> Array:
@@ -143,10 +147,12 @@ class PredictionResults:
 
     def _values(self, piece: Query) -> tuple[Array, Array, Array]:
         decomposition, errors = self._model.decomposition, self._calibration
+        mean = piece.evaluate(decomposition)
+        estimation = estimation_factors(decomposition, errors.jackknife, piece)
         return (
-            piece.evaluate(decomposition),
+            mean,
             subject_factors(decomposition, errors.misfit, piece),
-            estimation_factors(decomposition, errors.jackknife, piece),
+            np.column_stack([estimation, overshoot_factor(decomposition, piece, mean)]),
         )
 
 

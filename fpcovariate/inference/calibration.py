@@ -23,7 +23,7 @@ from fpcovariate.inference.curve_errors import (
     without_history,
 )
 from fpcovariate.inference.misfit import Misfit, estimate_misfit, held_out_products
-from fpcovariate.inference.observations import ErrorQuantiles
+from fpcovariate.inference.observations import ErrorLaw, Forecast
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
 from fpcovariate.parallel import run_tasks
@@ -41,13 +41,19 @@ _HISTORY_ROWS = 100_000
 class Calibration:
     """The errors of a fit, on the scales of `SubjectRecords`.
 
-    `seen` is for subjects with visits to condition on, and `unseen` for those with none.
+    Attributes
+    ----------
+    seen, unseen
+        For subjects with visits to condition on, and for those with none.
+    quartiles : (2, columns) array
+        Of the covariates, for the table of effects.
     """
 
     jackknife: Jackknife
     misfit: Misfit
-    seen: ErrorQuantiles
-    unseen: ErrorQuantiles
+    seen: ErrorLaw
+    unseen: ErrorLaw
+    quartiles: Array
 
 
 def calibration(model: FittedModel) -> Calibration:
@@ -91,11 +97,12 @@ def _calibrate(model: FittedModel) -> Calibration:
     query, subjects = _hide_visits(everyone_held, settings.seed)
     fold = folds[chosen][subjects][query.targets.subject]
     misfit = _beyond_jackknife(full, jackknife, misfit, everyone_held)
-    tables = [
-        ErrorQuantiles.of(_standardised(full, jackknife, misfit, judges, fold, asked))
+    seen, unseen = (
+        _error_law(full, jackknife, misfit, judges, fold, asked)
         for asked in (query, without_history(query))
-    ]
-    return Calibration(jackknife, misfit, *tables)
+    )
+    quartiles = np.quantile(everyone.covariates.T, [0.25, 0.75], axis=1)
+    return Calibration(jackknife, misfit, seen, unseen, quartiles)
 
 
 def _refit_without(
@@ -151,23 +158,26 @@ def _beyond_jackknife(
     return misfit.damped(float(1 - estimation / max(total - fitted, estimation, 1e-300)))
 
 
-def _standardised(
+def _error_law(
     full: Decomposition,
     jackknife: Jackknife,
     misfit: Misfit,
     judges: list[Decomposition],
     fold: Array,
     query: Query,
-) -> Array:
-    """Each target row's error under the judge of its `fold`, over its standard deviation."""
+) -> ErrorLaw:
+    """From each target row's error under the judge of its `fold`."""
     parts = []
     for piece in pieces(query):
         predicted = np.column_stack([piece.evaluate(judge) for judge in judges])
-        errors = piece.targets.response - predicted[np.arange(len(predicted)), fold[piece.rows]]
-        total = (
-            variance(subject_factors(full, misfit, piece))
-            + variance(estimation_factors(full, jackknife, piece))
-            + noise_variance(full, misfit, piece.targets)
+        subject = variance(subject_factors(full, misfit, piece))
+        parts.append(
+            [
+                piece.targets.time,
+                predicted[np.arange(len(predicted)), fold[piece.rows]],
+                subject + variance(estimation_factors(full, jackknife, piece)),
+                noise_variance(full, misfit, piece.targets),
+            ]
         )
-        parts.append(errors / np.sqrt(total))
-    return np.concatenate(parts)
+    forecast = Forecast(*np.hstack(parts))
+    return ErrorLaw.of(forecast, query.targets.response - forecast.level)

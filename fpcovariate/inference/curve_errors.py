@@ -20,6 +20,7 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.surfaces import Surface
 
 PIECE_ROWS = 16_384
+_EDGE_STEP = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,17 @@ def estimation_factors(decomposition: Decomposition, jackknife: Jackknife, piece
     biased = replace(decomposition, mean=jackknife.bias)
     weights = condition(biased, silent).weights[piece.source]
     return jackknife.factors(values, curves_at(biased, weights, piece.targets))
+
+
+def overshoot_factor(decomposition: Decomposition, piece: Query, mean: Array) -> Array:
+    """Beyond the domain the prediction `mean` stays level, while the curve would go on: (rows,)."""
+    edge = np.clip(piece.targets.time, 0.0, 1.0)
+    overshoot = piece.targets.time - edge
+    if not overshoot.any():
+        return overshoot
+    inside = replace(piece.targets, time=edge - _EDGE_STEP * np.sign(overshoot))
+    rise = mean - replace(piece, targets=inside).evaluate(decomposition)
+    return rise * np.abs(overshoot) / _EDGE_STEP
 
 
 def subject_factors(decomposition: Decomposition, misfit: Misfit, piece: Query) -> Array:
