@@ -85,7 +85,8 @@ class Table(SimpleTable):
                 # Notebooks read text between dollar signs as mathematics, but not across tags.
                 text = html.escape(cell).replace("$", "<span>$</span>")
                 cells.append(f'<{tag} style="text-align: {side}">{text}</{tag}>')
-            lines.append(f"<tr>{''.join(cells)}</tr>")
+            line = f"<tr>{''.join(cells)}</tr>"
+            lines.append(f"<thead>{line}</thead>" if number == 0 and self._headed else line)
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:

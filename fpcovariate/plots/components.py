@@ -1,0 +1,210 @@
+"""The components: eigenfunctions, the variance they explain, and the modes of variation."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError
+from fpcovariate.inference.bootstrap import BootstrapResults, bootstrap
+from fpcovariate.model import functions
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.plots import style
+from fpcovariate.plots.canvas import Canvas, is_single, panels
+from fpcovariate.plots.sweep import Sweep, describe, pinned, sweep
+
+_MOST_SHOWN = 6
+_UNUSED_SHOWN = 4
+_VISIBLE_SHARE = 1e-4
+_MODE_DEVIATIONS = 2
+
+
+def chosen_components(model: FittedModel, components: Any, most: int = _MOST_SHOWN) -> list[int]:
+    """Positions of the components that the user numbered from 1; by default the first `most`."""
+    count = model.decomposition.n_components
+    if components is None:
+        return list(range(min(count, most)))
+    numbers = list(components) if pd.api.types.is_list_like(components) else [components]
+    if not numbers or not all(
+        isinstance(k, Integral) and not isinstance(k, bool) and 1 <= int(k) <= count
+        for k in numbers
+    ):
+        raise FPCAError(
+            f"components={components!r} is not allowed: the fit has K = {count}. Give a number "
+            f"from 1 to {count}, or a list of such numbers."
+        )
+    return [int(k) - 1 for k in dict.fromkeys(numbers)]
+
+
+def _names(model: FittedModel, chosen: list[int], at: Any) -> list[str]:
+    """Each component with its own share of the variance, as in "PC2 (14%)"."""
+    shares = np.diff(functions.fve(model, at), prepend=0.0)
+    return [f"PC{k + 1} ({shares[k]:.{1 if shares[k] < 0.095 else 0}%})" for k in chosen]
+
+
+def _heading(model: FittedModel, canvas: Canvas, text: str, remark: str, count: int) -> None:
+    total = model.decomposition.n_components
+    text += f", {count} of {total}" if 1 < count < total else ""
+    style.plain(canvas.title(text, remark))
+
+
+def _where(model: FittedModel, at: Any) -> str:
+    """The covariates' values, if the components depend on them."""
+    return describe(model, pinned(model, at)) if model.decomposition.spectrum.varies else ""
+
+
+def plot_eigen(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any) -> Figure:
+    chosen = chosen_components(model, components)
+
+    def eigenfunctions(covariates: Array) -> Array:
+        values = model.decomposition.components.eigenfunctions(model.settings.times, covariates)
+        return values[:, :, chosen] / np.sqrt(model.design.time.span)
+
+    across = sweep(model, eigenfunctions, at)
+    limits = _bootstrap_limits(model, bands, at)
+    # Bands around one line for each covariate value would be unreadable.
+    if across is None or limits is not None:
+        canvas = _shared(model, chosen, at, limits, ax)
+        remark = _where(model, at)
+    else:
+        canvas, remark = _varying(model, chosen, across, eigenfunctions, ax), across.remark
+    for panel in canvas.axes:
+        style.zero_line(panel)
+    style.label_grid(canvas, style.time_ruler(model)[0], "Eigenfunction")
+    text = "Eigenfunctions" if len(chosen) > 1 else f"Eigenfunction of PC{chosen[0] + 1}"
+    _heading(model, canvas, text, remark, len(chosen))
+    return canvas.figure
+
+
+def _bootstrap_limits(model: FittedModel, bands: Any, at: Any) -> pd.DataFrame | None:
+    if bands is False or bands is None:
+        return None
+    result = bootstrap(model, at=at) if bands is True else bands
+    if not isinstance(result, BootstrapResults):
+        raise FPCAError(
+            f"`bands` is a {type(bands).__name__}. Give True, False or the result of `bootstrap`."
+        )
+    limits = result.eigenfunctions()
+    own = functions.eigenfunctions(model, at=at).to_numpy().T.ravel()
+    if len(limits) != len(own) or np.abs(limits["estimate"] - own).max() > 1e-6 * np.abs(own).max():
+        raise FPCAError(
+            "`bands` is a bootstrap of another fit, or at other covariates. Give the same `at` to "
+            "this fit's `bootstrap` and to `plot_eigen`."
+        )
+    return limits
+
+
+def _shared(
+    model: FittedModel, chosen: list[int], at: Any, limits: pd.DataFrame | None, ax: Any
+) -> Canvas:
+    """A line a component: together, unless there are bands, many lines or many Axes."""
+    crowded = limits is not None or len(chosen) > 4
+    apart = not is_single(ax) and (crowded or pd.api.types.is_list_like(ax))
+    canvas = panels(ax, len(chosen) if apart else 1, share_y=True)
+    grid, values = style.time_ruler(model)[1], functions.eigenfunctions(model, at=at)
+    names, keys = _names(model, chosen, at), []
+    for position, k in enumerate(chosen):
+        panel, column = canvas.axes[position if apart else 0], values.columns[k]
+        dashes = "-" if apart else style.DASHES[position % len(style.DASHES)]
+        keys += panel.plot(grid, values[column], color=style.colour(k), ls=dashes, lw=2)
+        if limits is not None:
+            lower, upper = limits.loc[column, ["ci_lower", "ci_upper"]].to_numpy().T
+            panel.fill_between(grid, lower, upper, color=style.colour(k), alpha=0.2, lw=0)
+        if apart:
+            style.title(panel, names[position])
+    if apart or len(chosen) == 1:
+        keys, names = [], []
+    if limits is not None:
+        keys.append(Patch(color=style.GREY, alpha=0.4, lw=0))
+        names.append("95% pointwise bootstrap band")
+    if keys:
+        style.legend(canvas, keys, names)
+    return canvas
+
+
+def _varying(
+    model: FittedModel,
+    chosen: list[int],
+    across: Sweep,
+    eigenfunctions: Callable[[Array], Array],
+    ax: Any,
+) -> Canvas:
+    """A panel a component and a line a covariate value; in one Axes, dashes tell components."""
+    together = is_single(ax) and len(chosen) > 1
+    canvas = panels(ax, 1 if together else len(chosen), share_y=True)
+    grid, values = style.time_ruler(model)[1], eigenfunctions(across.covariates)
+    colours, keys = style.sweep_colours(canvas, across)
+    names = across.labels if keys else []
+    for position, k in enumerate(chosen):
+        panel = canvas.axes[0 if together else position]
+        dashes = style.DASHES[position % len(style.DASHES)] if together else "-"
+        for curve, colour in zip(values[:, :, position], colours, strict=True):
+            panel.plot(grid, curve, color=colour, ls=dashes, lw=1.7)
+        style.title(panel, f"PC{k + 1}")
+        if together:
+            keys.append(style.key(color=style.INK, ls=dashes))
+            names.append(f"PC{k + 1}")
+    if keys:
+        style.legend(canvas, keys, names, across.name if across.discrete else None)
+    return canvas
+
+
+def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
+    fit, covariates = model.decomposition, functions.resolve_at(model, at)
+    used, spectrum = fit.explained(covariates)[0], fit.spectrum.eigenvalues(covariates)[0]
+    unused = spectrum[len(used) : len(used) + _UNUSED_SHOWN] / spectrum.sum()
+    unused = unused[unused > _VISIBLE_SHARE]
+    shares = np.append(np.diff(used, prepend=0.0), unused)
+    numbers, cumulative = np.arange(1, len(shares) + 1), np.minimum(np.cumsum(shares), 1.0)
+    canvas = panels(ax)
+    (panel,) = canvas.axes
+    colours = [style.BLUE] * len(used) + ["#bbbbbb"] * len(unused)
+    panel.bar(numbers, shares, width=0.65, color=colours)
+    (line,) = panel.plot(numbers, cumulative, "o-", color=style.RED, ms=4.5)
+    for k in range(0 if len(shares) <= 10 else len(used) - 1, len(used)):
+        # A steep line to the next point would run through a centred label.
+        side = "right" if shares[k + 1 :].max(initial=0) > 0.12 and len(shares) < 8 else "center"
+        above = {"xytext": (0, 6), "textcoords": "offset points", "ha": side}
+        panel.annotate(f"{used[k]:.1%}", (k + 1, used[k]), fontsize="small", **above)
+    panel.set(xlabel="Component", ylabel="Variance explained", ylim=(0, 1.09))
+    panel.set(xlim=(0.3, len(shares) + 0.7), xticks=numbers[:: 1 + len(numbers) // 16])
+    panel.yaxis.set_major_formatter(PercentFormatter(1.0))
+    keys = {"In use": Patch(color=style.BLUE), "Not in use": Patch(color="#bbbbbb")}
+    names = list(keys)[: 2 if len(unused) else 1]
+    style.legend(canvas, [*map(keys.get, names), line], [*names, "Cumulative"])
+    _heading(model, canvas, "Fraction of variance explained", _where(model, at), len(used))
+    return canvas.figure
+
+
+def plot_modes(model: FittedModel, components: Any, at: Any, ax: Any) -> Figure:
+    chosen = chosen_components(model, components, 1 if is_single(ax) else _MOST_SHOWN)
+    if is_single(ax) and len(chosen) > 1:
+        raise FPCAError(
+            f"One Axes shows one mode, but `components` names {len(chosen)}. Name one, or give "
+            "a list with an Axes for each."
+        )
+    time, grid = style.time_ruler(model)
+    mean = functions.mean(model, at=at).to_numpy()
+    modes = functions.eigenfunctions(model, at=at) * np.sqrt(functions.eigenvalues(model, at))
+    canvas, names = panels(ax, len(chosen), share_y=True), _names(model, chosen, at)
+    for panel, k, name in zip(canvas.axes, chosen, names, strict=True):
+        step = _MODE_DEVIATIONS * modes.iloc[:, k].to_numpy()
+        panel.fill_between(grid, mean - step, mean + step, color="#000000", alpha=0.06, lw=0)
+        keys = [
+            *panel.plot(grid, mean, color=style.INK, lw=2),
+            *panel.plot(grid, mean + step, color=style.RED, ls="--", lw=1.7),
+            *panel.plot(grid, mean - step, color=style.BLUE, ls=":", lw=2),
+        ]
+        style.title(panel, name)
+    style.label_grid(canvas, time, model.design.response_name)
+    scores = [f"Score {sign}{_MODE_DEVIATIONS} s.d." for sign in "+−"]
+    style.legend(canvas, keys, ["Mean", *scores])
+    text = f"Mode of variation of PC{chosen[0] + 1}" if len(chosen) == 1 else "Modes of variation"
+    _heading(model, canvas, text, describe(model, pinned(model, at)), len(chosen))
+    return canvas.figure

@@ -1,0 +1,177 @@
+"""Residuals, and the curves by which the smoothness was chosen."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from scipy.special import ndtri
+
+from fpcovariate.arrays import Array
+from fpcovariate.model.fitted import FittedModel, bandwidth_scales
+from fpcovariate.plots import style
+from fpcovariate.plots.canvas import is_single, panels
+from fpcovariate.plots.points import Covariate, leading_covariate
+
+_SURFACES = {"mean": "Mean", "cov": "Covariance", "var": "Variance"}
+_MOST_BINS = 15
+_ROWS_A_BIN = 40
+_MOST_QUANTILES = 2_000
+_TAIL = 100
+
+
+def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
+    training = model.require_data("`plot_diagnostics`")
+    records = training.sample.records
+    residuals = (records.response - training.fitted) * model.design.response_scale
+    drawings: list[Callable[[Any], None]] = [partial(_by_time, model, records.time, residuals)]
+    if covariate := leading_covariate(model, records.covariates):
+        drawings.append(partial(_by_covariate, model, covariate, records.subject, residuals))
+    searches = _searches(model)
+    drawings += [partial(_normal_quantiles, residuals), *searches]
+    canvas = panels(ax, 1 if is_single(ax) else len(drawings))
+    for draw, panel in zip(drawings, canvas.axes, strict=False):
+        draw(panel)
+    keys = {
+        "Mean residual": style.key(color=style.RED),
+        "Mean ± 2 s.d.": style.key(color=style.RED, ls="--", lw=1),
+    }
+    if len(canvas.axes) > 1 and any(draw.func is _bandwidth for draw in searches):
+        keys["Bandwidth used"] = style.key(color=style.INK, ls=":")
+    style.legend(canvas, list(keys.values()), list(keys))
+    return canvas.figure
+
+
+def _by_time(model: FittedModel, time: Array, residuals: Array, panel: Any) -> None:
+    ruler = style.time_ruler(model)[0]
+
+    def place(times: Array) -> Array:
+        return ruler.place(model.design.time.from_unit(times))
+
+    rows, remark = style.thinned(len(residuals), model.settings.seed)
+    _cloud(panel, place(time[rows]), residuals[rows], remark)
+    centres, means, spreads = _binned(time, residuals)
+    _trend(panel, place(centres), means, spreads)
+    ruler.dress(panel.xaxis)
+
+
+def _by_covariate(
+    model: FittedModel, covariate: Covariate, subject: Array, residuals: Array, panel: Any
+) -> None:
+    rows, remark = style.thinned(len(residuals), model.settings.seed)
+    _cloud(panel, covariate.spread(model.settings.seed)[subject[rows]], residuals[rows], remark)
+    inside = ~covariate.beyond[subject]
+    centres, means, spreads = _binned(
+        covariate.places[subject][inside], residuals[inside], covariate.levels is not None
+    )
+    if covariate.levels is None:
+        _trend(panel, centres, means, spreads)
+    else:
+        for centre, mean, spread in zip(centres, means, spreads, strict=True):
+            _trend(panel, centre + np.array([-0.35, 0.35]), np.full(2, mean), np.full(2, spread))
+    covariate.dress(panel.xaxis)
+
+
+def _cloud(panel: Any, places: Array, residuals: Array, remark: str) -> None:
+    panel.scatter(places, residuals, color=style.BLUE, **style.dots(6 * len(places)))
+    panel.set_ylabel("Residual")
+    style.zero_line(panel)
+    style.title(panel, f"Residuals{remark}")
+
+
+def _binned(places: Array, values: Array, levels: bool = False) -> tuple[Array, Array, Array]:
+    """Mean place, mean value and its s.d. in bins of about equal count, or in each level."""
+    if not levels:
+        count = int(np.clip(len(places) // _ROWS_A_BIN, 2, _MOST_BINS))
+        cuts = np.quantile(places, np.linspace(0, 1, count + 1)[1:-1])
+    bins = np.unique(places if levels else np.searchsorted(cuts, places), return_inverse=True)[1]
+    sizes = np.bincount(bins)
+    means = np.bincount(bins, values) / sizes
+    squares = np.bincount(bins, (values - means[bins]) ** 2) / sizes
+    return np.bincount(bins, places) / sizes, means, np.sqrt(squares)
+
+
+def _trend(panel: Any, places: Array, means: Array, spreads: Array) -> None:
+    panel.plot(places, means, color=style.RED, lw=1.5)
+    for sign in (-2, 2):
+        panel.plot(places, means + sign * spreads, color=style.RED, lw=1, ls="--")
+
+
+def _normal_quantiles(residuals: Array, panel: Any) -> None:
+    count = len(residuals)
+    # The tails are what the plot is read for, so thinning keeps every point there.
+    tail = np.arange(min(_TAIL, count))
+    even = np.linspace(0, count - 1, min(count, _MOST_QUANTILES)).round().astype(int)
+    ranks = np.unique(np.concatenate([tail, even, count - 1 - tail]))
+    normal = ndtri((ranks + 0.5) / count)
+    panel.scatter(normal, np.sort(residuals)[ranks], color=style.BLUE, s=7, linewidths=0)
+    ends = normal[[0, -1]]
+    panel.plot(ends, residuals.mean() + residuals.std() * ends, color=style.GREY, lw=1, zorder=0.5)
+    panel.set(xlabel="Normal quantile", ylabel="Residual")
+    style.title(panel, "Normal quantile plot")
+
+
+def _searches(model: FittedModel) -> list[partial[None]]:
+    """A drawing for each direction in which a bandwidth was searched, and each tuning curve."""
+    design, diagnostics = model.design, model.decomposition.diagnostics
+    time = design.time_name + (f" ({design.time.unit})" if design.time.unit else "")
+    names = [time, *(column.label for column in design.columns)]
+    drawings = []
+    for surface, heading in _SURFACES.items():
+        smoother = diagnostics.smoothers.get(surface)
+        if smoother is None or smoother.search is None:
+            continue
+        search = smoother.search[np.isfinite(smoother.search[:, -1])]
+        for k, scale in enumerate(bandwidth_scales(design)[: search.shape[1] - 1]):
+            if len(np.unique(search[:, k])) > 1:
+                used = smoother.bandwidth[k]
+                drawings.append(partial(_bandwidth, heading, names[k], search, k, scale, used))
+    return drawings + [partial(_tuning, *item) for item in diagnostics.curves.items()]
+
+
+def _bandwidth(
+    heading: str, name: str, search: Array, direction: int, scale: float, used: float, panel: Any
+) -> None:
+    tried, excess = search[:, direction] * scale, search[:, -1] - search[:, -1].min()
+    runs = [np.arange(len(search))]
+    if search.shape[1] > 2:
+        # The search moves along one direction at a time, so each run of trials is a curve at one
+        # bandwidth in the other direction. The run with the least score is drawn in front.
+        others = search[:, 1 - direction]
+        runs = [np.flatnonzero(others == other) for other in np.unique(others)]
+        runs = sorted((run for run in runs if len(run) > 1), key=lambda run: excess[run].min())
+    for k, run in enumerate(run[np.argsort(tried[run])] for run in runs):
+        look = {"color": "#bbbbbb", "zorder": 1.5} if k else {"color": style.BLUE}
+        panel.plot(tried[run], excess[run], "o-", ms=3, lw=1.2, **look)
+    panel.axvline(used * scale, color=style.INK, ls=":")
+    _logarithmic(panel)
+    panel.yaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
+    panel.set_ylabel("CV score above least")
+    style.label(panel.xaxis, f"Bandwidth in {name}")
+    style.title(panel, f"{heading} smoother")
+
+
+def _logarithmic(panel: Any) -> None:
+    panel.set_xscale("log")
+    low, high = panel.get_xlim()
+    # By the least ratio of the axis's ends, the multiples of each power of ten that get a tick.
+    ladders = {200: (1,), 15: (1, 3), 5: (1, 2, 5), 0: (1, 1.5, 2, 3, 5, 7)}
+    steps = next(steps for ratio, steps in ladders.items() if high > ratio * low)
+    panel.xaxis.set_major_locator(LogLocator(subs=steps))
+    panel.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    panel.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _tuning(name: str, curve: Array, panel: Any) -> None:
+    values, scores = curve[np.isfinite(curve[:, 1])].T
+    panel.plot(values, scores, "o-", color=style.BLUE, ms=3.5, lw=1.2)
+    if len(scores):
+        best = scores.argmin()
+        panel.scatter(values[best], scores[best], s=70, facecolor="none", edgecolor=style.INK)
+    if (values % 1 == 0).all():
+        style.whole_ticks(panel.xaxis)
+    panel.set_ylabel("Score (lower is better)")
+    style.label(panel.xaxis, name)
+    style.title(panel, "Tuning")
