@@ -1,0 +1,75 @@
+"""Saving and loading a `FittedModel`."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError, warn
+from fpcovariate.inference.calibration import Calibration, calibration
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.output import atomic_write, path_text
+from fpcovariate.storage.archive import Archive, Unreadable, pack, require
+from fpcovariate.storage.codec import decode, encode
+from fpcovariate.storage.validation import validate
+
+
+def write_model(model: FittedModel, path: str | os.PathLike[str], remove_data: bool) -> None:
+    """See `FPCAResults.save`."""
+    name = path_text(path)
+    if not isinstance(remove_data, bool | np.bool_):
+        raise FPCAError(f"remove_data={remove_data!r} is not allowed. Use True or False.")
+    if remove_data and model.training is not None:
+        _prepare_to_forget(model)
+    lasting = (float, np.ndarray, Calibration)
+    kept = {key: item for key, item in model.cache.items() if isinstance(item, lasting)}
+    model = replace(model, cache=kept, training=None if remove_data else model.training)
+    arrays: list[Array] = []
+
+    def put(values: Array) -> int:
+        arrays.append(values)
+        return len(arrays) - 1
+
+    atomic_write(name, pack(encode(model, put), arrays))
+
+
+def _prepare_to_forget(model: FittedModel) -> None:
+    """Fill the cache with all that the summary and the bands need from the data."""
+    from fpcovariate.results.summary import summarise
+
+    summarise(model)
+    try:
+        calibration(model)
+    except FPCAError as error:
+        warn(f"The saved model will predict, but give no bands. {error}")
+
+
+def read_model(path: str | os.PathLike[str]) -> FittedModel:
+    """See `load`."""
+    name = path_text(path)
+    try:
+        stream = open(name, "rb")  # noqa: SIM115  (only opening is a matter of the path)
+    except OSError as error:
+        raise FPCAError(f"Cannot read `{name}`: {error.strerror}. Check the path.") from error
+    try:
+        with stream:
+            archive = Archive(stream)
+            model: FittedModel = decode(archive.content, archive.array)
+        require(isinstance(model, FittedModel), "model")
+        validate(model)
+    except Unreadable as error:
+        raise FPCAError(f"`{name}` {error}") from None
+    except MemoryError as error:
+        raise FPCAError(f"`{name}` does not fit in memory. Load it on a larger machine.") from error
+    except FPCAError as error:
+        raise FPCAError(f"`{name}` cannot be loaded. {error}") from error
+    except Exception as error:
+        # zipfile, zlib, json, NumPy and pandas each have their own errors for bad input.
+        cause = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        raise FPCAError(
+            f"`{name}` is damaged ({cause:.200}). Copy it again, or save the model again."
+        ) from error
+    # A file from a larger machine must not start more workers than this one has cores.
+    workers = min(model.settings.n_jobs, os.cpu_count() or 1)
+    return replace(model, settings=replace(model.settings, n_jobs=workers))
