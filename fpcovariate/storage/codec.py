@@ -20,7 +20,7 @@ from fpcovariate.engines.auto import Candidate
 from fpcovariate.inference.calibration import Calibration
 from fpcovariate.inference.curve_errors import Jackknife
 from fpcovariate.inference.misfit import Misfit
-from fpcovariate.inference.observations import ErrorQuantiles
+from fpcovariate.inference.observations import ErrorLaw
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.fitted import Facts, FittedModel, Training
@@ -52,7 +52,7 @@ TYPES: dict[str, Any] = {
     "calibration": Calibration,
     "jackknife": Jackknife,
     "misfit": Misfit,
-    "error_quantiles": ErrorQuantiles,
+    "error_law": ErrorLaw,
 }
 _TAGS = {kind: tag for tag, kind in TYPES.items()}
 

@@ -202,7 +202,6 @@ def _calibration(model: FittedModel, calibration: Calibration) -> None:
     for table in (calibration.seen, calibration.unseen):
         _ascending(table.scores, 3, MAX_GRID, "error quantiles")
         _reals(table.quantiles, table.scores.shape, "error quantiles")
-        table.limits(0.05)
 
 
 def _try_out(model: FittedModel, decomposition: Decomposition) -> None:
