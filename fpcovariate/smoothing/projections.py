@@ -43,11 +43,14 @@ class Projection:
         return gram.reshape(count, size, size)
 
 
-def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
-    """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows)."""
+def project(records: SubjectRecords, basis: SplineBasis, width: int = 1) -> list[Projection]:
+    """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows).
+
+    The runs are shorter if the caller will also hold a `width` × `width` matrix a subject.
+    """
     parts = [_project(chunk, basis) for chunk in records.chunks()]
     bands, cross, square = (np.concatenate(part) for part in zip(*parts, strict=True))
-    step = max(64, _CHUNK_ENTRIES // basis.size**2)
+    step = max(64, _CHUNK_ENTRIES // max(basis.size, width // 2) ** 2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
     return [
         Projection(

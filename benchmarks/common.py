@@ -1,0 +1,120 @@
+"""What the benchmarks share: known truths, further simulations, the real splits, a run loop."""
+
+import argparse
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from fpcovariate import FPCAWarning
+
+FORMULA = "y ~ s(t) + s(z) | id"
+REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+NOISE_VARIANCE = 0.05**2
+EFFECTS = ("nothing", "mean", "eigenvalues", "eigenfunctions")
+
+
+def arguments(description, runs):
+    """The command line of a simulation benchmark."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--jobs", type=int, default=1)
+    return parser.parse_args()
+
+
+def _quietly(function, seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FPCAWarning)
+        return function(seed)
+
+
+def repeat(function, runs, jobs=1):
+    """A frame of the rows (dicts) that `function(seed)` lists, for seeds 0, 1, 2, ..."""
+    found = Parallel(n_jobs=jobs)(delayed(_quietly)(function, seed) for seed in range(runs))
+    return pd.DataFrame([row for rows in found for row in rows])
+
+
+def real_split(name):
+    """The training and test frames of "medfly" or "pbc", or None where they are absent."""
+    paths = [REAL_DATA / f"{name}_{part}.csv" for part in ("train", "test")]
+    return [pd.read_csv(path) for path in paths] if all(map(Path.exists, paths)) else None
+
+
+def true_mean(t, z):
+    """The mean of the paper's simulation."""
+    return t + z * np.sin(t) + (1 - z) * np.cos(t)
+
+
+def true_loadings(t, z):
+    """Its √λₖ(z)·φₖ(t, z), with k on a new last axis."""
+    angle = np.pi * (t + z / 2)
+    return np.stack([-np.cos(angle) * np.sqrt(2 * z / 9), np.sin(angle) * np.sqrt(2 * z / 36)], -1)
+
+
+def true_covariance(t, z=None):
+    """Its Γ(t, s, z) on the times `t`; with no z, the average over z that mFPCA estimates."""
+    values = (np.arange(500) + 0.5) / 500 if z is None else np.array([z])
+    loadings = true_loadings(np.asarray(t)[None, :], values[:, None])
+    return np.einsum("ztk,zsk->ts", loadings, loadings) / len(values)
+
+
+def all_knowing(simulated):
+    """The predictor that knows every true parameter: its mean and s.d. at the rows of `truth`."""
+    data, truth = simulated.data, simulated.truth
+    ids, subject = np.unique(data["id"], return_inverse=True)
+    t, z, y = (data[name].to_numpy() for name in "tzy")
+    loadings = true_loadings(t, z)
+    precision, pull = np.tile(np.eye(2), (len(ids), 1, 1)), np.zeros((len(ids), 2))
+    np.add.at(precision, subject, loadings[:, :, None] * loadings[:, None, :] / NOISE_VARIANCE)
+    np.add.at(pull, subject, loadings * (y - true_mean(t, z))[:, None] / NOISE_VARIANCE)
+    subject = np.searchsorted(ids, truth["id"])
+    t, z = truth["t"].to_numpy(), truth["z"].to_numpy()
+    loadings, spread = true_loadings(t, z), np.linalg.inv(precision)[subject]
+    mean = true_mean(t, z) + np.einsum("nk,nkl,nl->n", loadings, spread, pull[subject])
+    return mean, np.sqrt(np.einsum("nk,nkl,nl->n", loadings, spread, loadings))
+
+
+def mise(predicted, truth):
+    """Equation 4.1, for a `truth` that has the same equally spaced times for every subject."""
+    squares = (np.asarray(predicted) - truth["y"].to_numpy()) ** 2
+    squares = squares.reshape(truth["id"].nunique(), -1)
+    return float(np.mean((squares[:, 1:] + squares[:, :-1]) / 2))
+
+
+@dataclass(frozen=True)
+class Simulated:
+    data: pd.DataFrame
+    truth: pd.DataFrame
+
+
+def simulate_effect(effect, n_subjects=200, seed=0, noise=0.3):
+    """Three components and 2 to 10 visits at uniform times; z affects one of `EFFECTS`.
+
+    It also moves the mean whenever it affects the covariance.
+    """
+    rng = np.random.default_rng(seed)
+    z, scores = rng.uniform(size=n_subjects), rng.normal(size=(n_subjects, 3))
+
+    def frame(subject, t, noise):
+        at = z[subject]
+        mean = (
+            np.sin(2 * np.pi * t) + t + (effect != "nothing") * 2 * np.sin(2 * at) * np.cos(2 * t)
+        )
+        turn = np.pi * at * (effect == "eigenfunctions")
+        shapes = [
+            np.sin(2 * np.pi * t + turn),
+            0.6 * np.cos(np.pi * t - turn),
+            0.3 * np.sin(3 * np.pi * t + turn),
+        ]
+        size = 0.15 + 1.7 * at if effect == "eigenvalues" else 1.0
+        own = np.sqrt(2) * size * (scores[subject].T * shapes).sum(axis=0)
+        y = mean + own + noise * rng.normal(size=len(t))
+        return pd.DataFrame({"id": subject, "t": t, "z": at, "y": y})
+
+    subject = np.repeat(np.arange(n_subjects), rng.integers(2, 11, n_subjects))
+    t = rng.uniform(size=len(subject))
+    grid = np.tile(np.linspace(t.min(), t.max(), 51), n_subjects)
+    return Simulated(frame(subject, t, noise), frame(np.repeat(np.arange(n_subjects), 51), grid, 0))

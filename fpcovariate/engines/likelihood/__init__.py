@@ -1,0 +1,1 @@
+"""The likelihood engine: uFPCA, mFPCA and fFPCA as a penalised spline factor model."""

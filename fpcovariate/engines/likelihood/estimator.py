@@ -1,0 +1,228 @@
+"""The penalised spline factor model, from bases to `Decomposition`.
+
+    yᵢ = Bᵢ [Θ c(xᵢ) + Σₖ ξᵢₖ Lₖ d(xᵢ)] + εᵢ,    ξᵢ ~ N(0, I),  εᵢ ~ N(0, σ²I)
+
+c = 1 gives uFPCA, d = 1 gives mFPCA, and the full form is fFPCA.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpcovariate.decomposition import LEAST_NOISE, Decomposition, Diagnostics
+from fpcovariate.eigen.components import Components, SharedComponents, VaryingComponents
+from fpcovariate.engines.likelihood.bases import Features, TimeModes
+from fpcovariate.engines.likelihood.information import Likelihood, Parameters
+from fpcovariate.engines.likelihood.penalty import Penalty
+from fpcovariate.engines.likelihood.rank import converge, converge_with_rank
+from fpcovariate.engines.likelihood.resolution import is_too_coarse, prediction_error
+from fpcovariate.engines.likelihood.scoring import Scoring
+from fpcovariate.errors import FPCAError
+from fpcovariate.limits import MAX_COEFFICIENTS
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.smoothing.surfaces import Block
+
+_TIME_SIZES = (12, 20, 32, 50, 80)
+_PILOT_SUBJECTS = 1_000
+_CHECKED_ROWS = 20_000
+# Refinement stops short of the limit, where one step would take seconds.
+_AFFORDABLE = MAX_COEFFICIENTS // 3
+
+
+@dataclass(frozen=True, eq=False)
+class _Bases:
+    time: TimeModes
+    mean: Features
+    loadings: Features
+
+
+def fit(
+    records: SubjectRecords, settings: Settings, like: Decomposition | None = None
+) -> Decomposition:
+    """Fit with automatic smoothness, rank and basis size, or with those of `like`."""
+    if like is not None:
+        return _refit(records, settings, like)
+    least, size = settings.fixed_rank or 1, records.n_subjects ** (1 / 4)
+    constant = Features.of(records, (), 0)
+    mean = Features.of(records, records.terms, int(np.clip(4 + 1.1 * size, 6, 14)))
+    varying = constant
+    if settings.method == "fFPCA":
+        varying = Features.of(records, records.terms, int(np.clip(3.5 + 0.5 * size, 5, 8)))
+    bases = _Bases(TimeModes.of(records, max(_TIME_SIZES[0], least + 2), least), mean, constant)
+    _check_size(bases.time, mean, varying, least, records)
+
+    # The rank and the penalties are found cheaply on a pilot sample, and with d = 1.
+    pilot = records
+    if records.n_subjects > 3 * _PILOT_SUBJECTS:
+        pilot = records.sample(_PILOT_SUBJECTS, settings.seed)
+    scoring = _start(pilot, bases, None)
+    converge_with_rank(scoring, least, explore=True)
+    if pilot is not records:
+        scoring = _start(records, bases, scoring)
+        converge_with_rank(scoring, least, explore=False)
+    scoring = _refine(scoring, bases, varying.size, records, settings)
+    bases = replace(bases, time=scoring.likelihood.time, loadings=varying)
+    if varying is not constant:
+        most = max(least, MAX_COEFFICIENTS // (varying.size * bases.time.size))
+        scoring = _start(records, bases, scoring, most)
+        converge_with_rank(scoring, least, explore=False)
+    model = _model(scoring, bases, records, settings)
+    return replace(model, diagnostics=_diagnostics(scoring, bases, records, least))
+
+
+def _refine(
+    scoring: Scoring, bases: _Bases, depth: int, records: SubjectRecords, settings: Settings
+) -> Scoring:
+    """Take finer bases in time while the residuals ask for them and predictions gain by them."""
+    least, visits = settings.fixed_rank or 1, records.n_rows / records.n_subjects
+    checked = records.sample(max(100, int(_CHECKED_ROWS / visits)), settings.seed)
+
+    def error(state: Scoring) -> float:
+        freedom = state.mean_freedom.sum() + state.loading_freedom.sum()
+        model = _model(state, bases, records, settings)
+        return prediction_error(model, checked, freedom / records.n_rows)
+
+    for count in (count for count in _TIME_SIZES if count > bases.time.size + 2):
+        if count * max(bases.mean.size, scoring.parameters.rank * depth) > _AFFORDABLE:
+            break
+        if not is_too_coarse(_model(scoring, bases, records, settings), checked):
+            break
+        finer = _start(records, replace(bases, time=TimeModes.of(records, count, least)), scoring)
+        converge_with_rank(finer, least, explore=True)
+        if error(finer) >= error(scoring):
+            break
+        scoring = finer
+    return scoring
+
+
+def _check_size(
+    time: TimeModes, mean: Features, varying: Features, least: int, records: SubjectRecords
+) -> None:
+    if least >= records.n_subjects:
+        raise FPCAError(
+            f"n_components={least} needs more subjects than {records.n_subjects}. Ask for fewer."
+        )
+    needed = time.size * max(mean.size, least * varying.size)
+    if needed > MAX_COEFFICIENTS:
+        raise FPCAError(
+            f"This model needs {needed:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}. "
+            "Use fewer terms, factor levels or components."
+        )
+
+
+def _start(
+    records: SubjectRecords, bases: _Bases, previous: Scoring | None, most: int | None = None
+) -> Scoring:
+    """The iteration on these records and bases, from a fit with no factors or from `previous`."""
+    time, depth = bases.time, bases.loadings.size
+    likelihood = Likelihood(records, time, bases.mean.blocks, bases.loadings.blocks)
+    on_mean = Penalty.of(time, bases.mean, 1, ridge=False)
+    on_loadings = Penalty.of(time, bases.loadings, 0, ridge=True)
+    if previous is None:
+        nothing = Parameters(
+            np.zeros((1, bases.mean.size, time.size)), np.zeros((0, depth, time.size)), 1.0
+        )
+        scoring = Scoring(likelihood, nothing, on_mean, on_loadings)
+        for _ in range(2):
+            scoring.step()
+        return scoring
+    old, mean, loadings = (
+        previous.likelihood.time,
+        previous.parameters.mean,
+        previous.parameters.loadings[:most],
+    )
+    if old is not time:
+        mean, loadings = time.carry(mean, old), time.carry(loadings, old)
+    loadings = np.pad(loadings, ((0, 0), (0, depth - loadings.shape[1]), (0, 0)))
+    return Scoring(
+        likelihood,
+        Parameters(mean, loadings, previous.parameters.noise),
+        on_mean.continuing(previous.mean_penalty),
+        on_loadings.continuing(previous.loading_penalty),
+        steps=previous.steps,
+    )
+
+
+def _refit(records: SubjectRecords, settings: Settings, like: Decomposition) -> Decomposition:
+    time, tuning = TimeModes(like.mean.time_basis), like.diagnostics.tuning
+    blocks = (
+        like.spectrum.factors.blocks if isinstance(like.spectrum, VaryingComponents) else (Block(),)
+    )
+    start = Parameters(
+        time.from_spline(like.mean.coefficients.transpose(2, 1, 0)),
+        time.from_spline(tuning["loadings"]),
+        like.model_noise or like.noise,
+    )
+    scoring = Scoring(
+        Likelihood(records, time, like.mean.blocks, blocks),
+        start,
+        Penalty.fixed(tuning["mean_precision"]),
+        Penalty.fixed(tuning["loading_precision"]),
+        adapt=False,
+    )
+    converge(scoring)
+    model = _decomposition(scoring, like.mean.blocks, blocks, records, settings)
+    return replace(model, diagnostics=Diagnostics(scoring.converged))
+
+
+def _model(
+    scoring: Scoring, bases: _Bases, records: SubjectRecords, settings: Settings
+) -> Decomposition:
+    return _decomposition(scoring, bases.mean.blocks, bases.loadings.blocks, records, settings)
+
+
+def _decomposition(
+    scoring: Scoring,
+    mean_blocks: tuple[Block, ...],
+    loading_blocks: tuple[Block, ...],
+    records: SubjectRecords,
+    settings: Settings,
+) -> Decomposition:
+    time, found = scoring.likelihood.time, scoring.parameters
+    factors = time.surface(found.loadings, loading_blocks)
+    spectrum: Components
+    if factors.varies:
+        spectrum = VaryingComponents.from_factors(settings.times, factors, records)
+    else:
+        spectrum = SharedComponents.from_loadings(
+            settings.times, time.basis, factors.coefficients[:, 0]
+        )
+    mean, noise = time.surface(found.mean, mean_blocks), float(found.noise)
+    return Decomposition(mean, spectrum, found.rank, noise, "model", noise)
+
+
+def _diagnostics(
+    scoring: Scoring, bases: _Bases, records: SubjectRecords, least: int
+) -> Diagnostics:
+    by_term = np.bincount(bases.mean.owner, scoring.mean_freedom[0].sum(axis=1))
+    details = {
+        "Iterations": str(scoring.steps),
+        "B-splines in time": str(bases.time.size),
+        "Effective degrees of freedom, mean": f"{by_term.sum():.1f}",
+    }
+    for term, freedom in zip(records.terms, by_term[1:], strict=True):
+        details[f"Effective degrees of freedom, {term.name}"] = f"{freedom:.1f}"
+    details["Effective degrees of freedom, covariance"] = f"{scoring.loading_freedom.sum():.1f}"
+    warnings = []
+    if not scoring.converged:
+        warnings.append(
+            f"The likelihood engine did not converge in {scoring.steps} iterations. The fit is "
+            "usable but may not be the best; a simpler formula or a fixed n_components may help."
+        )
+    supported = max(1, int((-np.diff(scoring.information.deviances) > 1).sum()))
+    if supported < least:
+        warnings.append(
+            f"n_components={least}, but the data support only {supported}. The others have "
+            "eigenvalues near zero, and their eigenfunctions mean nothing."
+        )
+    if scoring.parameters.noise <= LEAST_NOISE:
+        details["Noise variance"] = "at its floor: the data have almost no noise"
+    tuning = {
+        "loadings": scoring.parameters.loadings @ bases.time.to_spline.T,
+        "mean_precision": scoring.mean_penalty.precision,
+        "loading_precision": scoring.loading_penalty.precision,
+    }
+    return Diagnostics(scoring.converged, tuple(warnings), details=details, tuning=tuning)
