@@ -1,10 +1,12 @@
 """The container: a zip of one JSON document and numbered .npy arrays, within size limits."""
 
+import hashlib
 import io
 import json
 import math
 import re
 import zipfile
+from collections.abc import Iterable
 from typing import IO, Any
 
 import numpy as np
@@ -40,12 +42,19 @@ def require(condition: object, part: str) -> None:
 
 def pack(content: Any, arrays: list[Array]) -> bytes:
     """The file's bytes. They hold no date, so one model always gives the same file."""
-    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "model": content}
-    members = {_DOCUMENT: json.dumps(document, allow_nan=False, separators=(",", ":")).encode()}
+    members = {}
     for number, array in enumerate(arrays):
         stream = io.BytesIO()
         np.lib.format.write_array(stream, array, version=(1, 0), allow_pickle=False)
         members[_member(number)] = stream.getvalue()
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "checksum": _checksum(content, map(_digest, members.values())),
+        "model": content,
+    }
+    members = {_DOCUMENT: _compact(document), **members}
     if excess := _excess(sum(map(len, members.values())), len(members[_DOCUMENT])):
         raise FPCAError(f"The model {excess}. Save it with remove_data=True.")
     stream = io.BytesIO()
@@ -55,6 +64,18 @@ def pack(content: Any, arrays: list[Array]) -> bytes:
             entry.external_attr = 0o644 << 16
             archive.writestr(entry, data, zipfile.ZIP_DEFLATED, compresslevel=1)
     return stream.getvalue()
+
+
+def _compact(content: Any) -> bytes:
+    return json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _checksum(content: Any, digests: Iterable[bytes]) -> str:
+    return _digest(b"".join([_digest(_compact(content)), *digests])).hex()
 
 
 def _member(number: int) -> str:
@@ -85,7 +106,7 @@ class Archive:
         if not zipfile.is_zipfile(stream):
             raise Unreadable("is truncated or damaged. Copy it again, or save the model again.")
         self._zip = zipfile.ZipFile(stream)
-        self._read: set[int] = set()
+        self._digests: dict[int, bytes] = {}
         if _DOCUMENT not in self._zip.namelist():
             raise foreign
         total = sum(entry.file_size for entry in self._zip.infolist())
@@ -101,7 +122,15 @@ class Archive:
                 f"has format version {version}, which is newer than the {VERSION} that "
                 f"fpcovariate {__version__} reads. Upgrade with `pip install -U fpcovariate`."
             )
-        self.content = document["model"]
+        self.content, self._claimed = document["model"], document["checksum"]
+
+    def verify(self) -> None:
+        """Refuse a file that was edited, however plausibly. Call it after reading the arrays."""
+        digests = [self._digests[number] for number in sorted(self._digests)]
+        if _checksum(self.content, digests) != self._claimed:
+            raise Unreadable(
+                "was changed after it was saved: its checksum is wrong. Use the original file."
+            )
 
     def _bytes(self, name: str) -> bytes:
         entry = self._zip.getinfo(name)
@@ -112,9 +141,9 @@ class Archive:
 
     def array(self, number: int) -> Array:
         """Array `number`. Each is read once at most, so that the size limit bounds the memory."""
-        require(type(number) is int and number not in self._read, "reference to an array")
-        self._read.add(number)
+        require(type(number) is int and number not in self._digests, "reference to an array")
         data = self._bytes(_member(number))
+        self._digests[number] = _digest(data)
         start = 10 + int.from_bytes(data[8:10], "little")
         header = _NPY_HEADER.fullmatch(data[10:start]) if data.startswith(_NPY_START) else None
         if header is None:

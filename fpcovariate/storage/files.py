@@ -7,11 +7,12 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
-from fpcovariate.inference.calibration import Calibration, calibration
+from fpcovariate.inference.calibration import calibration
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.report import report
 from fpcovariate.output import atomic_write, path_text
-from fpcovariate.storage.archive import Archive, Unreadable, pack, require
-from fpcovariate.storage.codec import decode, encode
+from fpcovariate.storage.archive import Archive, Unreadable, pack
+from fpcovariate.storage.schema import MODEL
 from fpcovariate.storage.validation import validate
 
 
@@ -22,16 +23,14 @@ def write_model(model: FittedModel, path: str | os.PathLike[str], remove_data: b
         raise FPCAError(f"remove_data={remove_data!r} is not allowed. Use True or False.")
     if remove_data and model.training is not None:
         _prepare_to_forget(model)
-    lasting = (float, np.ndarray, Calibration)
-    kept = {key: item for key, item in model.cache.items() if isinstance(item, lasting)}
-    model = replace(model, cache=kept, training=None if remove_data else model.training)
+        model = replace(model, training=None)
     arrays: list[Array] = []
 
     def put(values: Array) -> int:
         arrays.append(values)
         return len(arrays) - 1
 
-    atomic_write(name, pack(encode(model, put), arrays))
+    atomic_write(name, pack(MODEL.write(model, put), arrays))
 
 
 def _prepare_to_forget(model: FittedModel) -> None:
@@ -39,6 +38,7 @@ def _prepare_to_forget(model: FittedModel) -> None:
     from fpcovariate.results.summary import summarise
 
     summarise(model)
+    report(model)
     try:
         calibration(model)
     except FPCAError as error:
@@ -55,9 +55,10 @@ def read_model(path: str | os.PathLike[str]) -> FittedModel:
     try:
         with stream:
             archive = Archive(stream)
-            model: FittedModel = decode(archive.content, archive.array)
-        require(isinstance(model, FittedModel), "model")
+            model: FittedModel = MODEL.read(archive.content, archive.array, "model")
         validate(model)
+        # This comes last, because the checks above can say what is wrong.
+        archive.verify()
     except Unreadable as error:
         raise FPCAError(f"`{name}` {error}") from None
     except MemoryError as error:

@@ -15,7 +15,8 @@ from fpcovariate.eigen.components import Components, SharedComponents
 from fpcovariate.eigen.conditional import condition
 from fpcovariate.engines.registry import ESTIMATORS
 from fpcovariate.inference.calibration import Calibration
-from fpcovariate.limits import MAX_COEFFICIENTS, MAX_GRID
+from fpcovariate.inference.observations import Forecast
+from fpcovariate.limits import MAX_COEFFICIENTS, MAX_GRID, MAX_MODEL_BYTES
 from fpcovariate.model.fitted import FittedModel, Training
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
@@ -26,8 +27,8 @@ from fpcovariate.storage.archive import require
 # Internal values are of order one. Within this bound their products cannot overflow.
 _LARGEST = 1e50
 _MOST_DEGREE = 5
+_MOST_REFITS = 200
 _SURFACES = {"mean", "cov", "var"}
-_RESULTS = {"calibration": Calibration, "likelihood_noise": float, "report": np.ndarray}
 
 
 def validate(model: FittedModel) -> None:
@@ -117,6 +118,8 @@ def _components(spectrum: Components, columns: int) -> None:
     _ascending(spectrum.grid, 2, MAX_GRID, "grid")
     _reals(spectrum.path, (None, columns), "path")
     require(1 <= spectrum.rank <= spectrum.factors.width <= MAX_GRID, "rank")
+    # Every pair of the factors' coefficient functions gets an integral.
+    require(8 * spectrum.factors.coefficients[0].size ** 2 <= MAX_MODEL_BYTES, "size of factors")
     require(0 <= spectrum.axis < columns, "path")
     require(0 <= spectrum.origin < len(spectrum.path) <= MAX_GRID, "path")
 
@@ -143,6 +146,8 @@ def _diagnostics(diagnostics: Diagnostics) -> None:
             require(search.ndim == 2 and search.shape[1] in (2, 3), "bandwidth search")
     for curve in diagnostics.curves.values():
         require(curve.ndim == 2 and curve.shape[1] == 2, "tuning curve")
+    for values in diagnostics.tuning.values():
+        require(values.dtype == np.float64 and not np.isnan(values).any(), "tuning")
 
 
 def _facts(model: FittedModel) -> None:
@@ -171,7 +176,6 @@ def _training(model: FittedModel, training: Training) -> None:
     require((offsets[1:] > offsets[:-1]).all(), "offsets")
     require((np.abs(records.time - 0.5) < 0.5 + 1e-6).all(), "times")
     require((np.diff(records.time)[np.diff(records.subject) == 0] >= 0).all(), "order of times")
-    require(records.terms == model.design.terms, "terms")
     _positions(sample.order, rows, "row order")
     require(np.array_equal(np.sort(sample.order), np.arange(rows)), "row order")
     require(len(sample.index) == rows, "index")
@@ -180,8 +184,6 @@ def _training(model: FittedModel, training: Training) -> None:
 
 
 def _cache(model: FittedModel) -> None:
-    for key, value in model.cache.items():
-        require(isinstance(value, _RESULTS.get(key, (float, np.ndarray))), f"result {key!r}")
     _positive(model.cache.get("likelihood_noise"), "noise variance")
     if "calibration" in model.cache:
         _calibration(model, model.cache["calibration"])
@@ -192,16 +194,20 @@ def _cache(model: FittedModel) -> None:
 
 def _calibration(model: FittedModel, calibration: Calibration) -> None:
     columns, jackknife = len(model.design.columns), calibration.jackknife
-    require(len(jackknife.refits) >= 2 and 0 < jackknife.share <= 1, "jackknife")
+    require(2 <= len(jackknife.refits) <= _MOST_REFITS and 0 < jackknife.share <= 1, "jackknife")
     _surface(jackknife.bias, columns, 1, "bias")
     for refit in jackknife.refits:
         _decomposition(refit, columns)
         _try_out(model, refit)
     require(all(0 <= part < _LARGEST for part in vars(calibration.misfit).values()), "misfit")
     _positive(calibration.misfit.noise, "misfit")
-    for table in (calibration.seen, calibration.unseen):
-        _ascending(table.scores, 3, MAX_GRID, "error quantiles")
-        _reals(table.quantiles, table.scores.shape, "error quantiles")
+    _reals(calibration.quartiles, (2, columns), "quartiles")
+    for law in (calibration.seen, calibration.unseen):
+        _ascending(law.scores, 3, MAX_GRID, "error quantiles")
+        _reals(law.quantiles, law.scores.shape, "error quantiles")
+        _reals(law.shape, (None,), "variance of errors")
+        require(law.scores[-1] > 0 and np.abs(law.shape).max() < 100, "law of errors")
+        law.limits(Forecast(*np.ones((4, 1))), 0.05)
 
 
 def _try_out(model: FittedModel, decomposition: Decomposition) -> None:

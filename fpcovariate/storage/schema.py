@@ -1,0 +1,183 @@
+"""Version 1 of the model document: every entry, and the attribute that it stores.
+
+The keywords below are the file format, and none may be renamed or change its meaning. Classes
+and attributes are private: when one changes, change the path or the builder beside the keyword.
+A new entry must be `optional`, because older files lack it.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from fpcovariate.decomposition import Decomposition, Diagnostics, Smoother
+from fpcovariate.eigen.components import SharedComponents, VaryingComponents
+from fpcovariate.engines.auto import Candidate
+from fpcovariate.inference.calibration import Calibration
+from fpcovariate.inference.curve_errors import Jackknife
+from fpcovariate.inference.misfit import Misfit
+from fpcovariate.inference.observations import ErrorLaw
+from fpcovariate.inputs.design import Design
+from fpcovariate.inputs.sample import Sample
+from fpcovariate.model.fitted import Facts, FittedModel, Training
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.smoothing.surfaces import Block, Margin, Surface
+from fpcovariate.storage.codec import (
+    ARRAY,
+    FLAG,
+    REAL,
+    SCALAR,
+    TEXT,
+    WHOLE,
+    Kind,
+    either,
+    mapping,
+    optional,
+    record,
+    sequence,
+)
+from fpcovariate.storage.labels import decode_index, encode_index
+
+_DESIGN = Kind(lambda design, put: design.to_dict(), lambda stored, *_: Design.from_dict(stored))
+_LABELS = Kind(encode_index, lambda stored, get, where: decode_index(stored, get))
+
+_OPTIONS = record(
+    Settings,
+    method=TEXT,
+    engine=TEXT,
+    n_components=SCALAR,
+    bandwidth=mapping(sequence(REAL)),
+    kernel=TEXT,
+    degree=WHOLE,
+    noise=TEXT,
+    grid=WHOLE,
+    seed=WHOLE,
+    n_jobs=WHOLE,
+    progress=optional(FLAG),
+)
+
+_BASIS = record(SplineBasis, knots=ARRAY, degree=WHOLE)
+_MARGIN = record(
+    Margin, column=WHOLE, basis=_BASIS, bulk=sequence(REAL, 2), transform=optional(ARRAY)
+)
+_BLOCK = record(Block, margins=sequence(_MARGIN), linear=sequence(WHOLE))
+_SURFACE = record(Surface, time_basis=_BASIS, coefficients=ARRAY, blocks=sequence(_BLOCK))
+
+_SHARED = record(
+    SharedComponents,
+    eigenfunctions=(_SURFACE, "functions"),
+    eigenvalues=(ARRAY, "values"),
+    nodes=optional(ARRAY),
+)
+_VARYING = record(
+    VaryingComponents,
+    factors=_SURFACE,
+    rank=WHOLE,
+    grid=ARRAY,
+    sign_path=(ARRAY, "path"),
+    sign_column=(WHOLE, "axis"),
+    sign_origin=(WHOLE, "origin"),
+    tabulated=FLAG,
+)
+_SMOOTHER = record(
+    Smoother, bandwidth=sequence(REAL), chosen_by=TEXT, widened=REAL, search=optional(ARRAY)
+)
+_DIAGNOSTICS = record(
+    Diagnostics,
+    converged=FLAG,
+    warnings=sequence(TEXT),
+    smoothers=mapping(_SMOOTHER),
+    diagonal_noise=optional(REAL),
+    details=mapping(TEXT),
+    curves=mapping(ARRAY),
+    tuning=mapping(ARRAY),
+)
+_ESTIMATE = record(
+    Decomposition,
+    mean=_SURFACE,
+    components=(
+        either(shared=(_SHARED, SharedComponents), varying=(_VARYING, VaryingComponents)),
+        "spectrum",
+    ),
+    n_components=WHOLE,
+    noise=REAL,
+    noise_rule=TEXT,
+    model_noise=optional(REAL),
+    log_noise=(optional(_SURFACE), "noise_surface"),
+    covariance=(optional(_SURFACE), "smoothed"),
+    diagnostics=_DIAGNOSTICS,
+)
+
+_CANDIDATE = record(
+    Candidate,
+    method=TEXT,
+    engine=TEXT,
+    n_components=optional(WHOLE),
+    error=optional(REAL),
+    standard_error=optional(REAL),
+    problem=TEXT,
+)
+_FACTS = record(
+    Facts,
+    nobs=WHOLE,
+    n_subjects=WHOLE,
+    n_dropped=WHOLE,
+    visits=sequence(REAL, 3),
+    llf=REAL,
+    covariate_range=ARRAY,
+    notes=sequence(TEXT),
+    comparison=sequence(_CANDIDATE),
+)
+
+_ROWS = record(SubjectRecords, time=ARRAY, response=ARRAY, offsets=ARRAY, covariates=ARRAY)
+_DATA = record(
+    lambda weights, fitted, **sample: Training(Sample(**sample), weights, fitted),
+    rows=(_ROWS, "sample.records"),
+    ids=(_LABELS, "sample.ids"),
+    index=(_LABELS, "sample.index"),
+    order=(ARRAY, "sample.order"),
+    n_dropped=(WHOLE, "sample.n_dropped"),
+    notes=(sequence(TEXT), "sample.notes"),
+    scores=(ARRAY, "weights"),
+    fitted=ARRAY,
+)
+
+_ERROR_LAW = record(
+    ErrorLaw, log_variance=(ARRAY, "shape"), normal_scores=(ARRAY, "scores"), quantiles=ARRAY
+)
+_BANDS = record(
+    Calibration,
+    jackknife=record(Jackknife, refits=sequence(_ESTIMATE), share=REAL, bias=_SURFACE),
+    misfit=record(Misfit, used=REAL, spare=REAL, slow=REAL, quick=REAL, noise=REAL),
+    errors_with_history=(_ERROR_LAW, "seen"),
+    errors_without_history=(_ERROR_LAW, "unseen"),
+    covariate_quartiles=(ARRAY, "quartiles"),
+)
+
+
+def _model(
+    design: Design,
+    settings: Settings,
+    decomposition: Decomposition,
+    facts: Facts,
+    training: Training | None,
+    **computed: Any,
+) -> FittedModel:
+    if training is not None:
+        records = replace(training.sample.records, terms=design.terms)
+        training = replace(training, sample=replace(training.sample, records=records))
+    cache = {key: value for key, value in computed.items() if value is not None}
+    return FittedModel(design, settings, decomposition, facts, training, cache)
+
+
+MODEL = record(
+    _model,
+    design=_DESIGN,
+    options=(_OPTIONS, "settings"),
+    estimate=(_ESTIMATE, "decomposition"),
+    facts=_FACTS,
+    data=(optional(_DATA), "training"),
+    bands=(optional(_BANDS), "cache.calibration"),
+    error_table=(optional(ARRAY), "cache.report"),
+    likelihood_noise=(optional(REAL), "cache.likelihood_noise"),
+)
