@@ -65,6 +65,11 @@ def _tell(kind: str, message: object) -> None:
     print(f"{_PROGRAM}: {kind}: {line}", file=sys.stderr)
 
 
+def _text(argument: str) -> str:
+    """Under an ASCII locale, Python leaves the UTF-8 bytes of an argument undecoded."""
+    return argument.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog=_PROGRAM,
@@ -79,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.set_defaults(run=_fit)
     add = fit.add_argument
     add("data", metavar="DATA", type=Path, help="CSV, TSV, xlsx, Parquet or Stata; a row a visit")
-    add("formula", metavar="FORMULA", help='in quotes, such as "y ~ s(t) + s(z) | id"')
+    add("formula", metavar="FORMULA", type=_text, help='in quotes, such as "y ~ s(t) + s(z) | id"')
     add("--method", help="uFPCA, mFPCA, fFPCA, eFPCA, rFPCA, gFPCA or auto (default: by formula)")
     add("--engine", help="kernel or likelihood (default: kernel where the formula allows it)")
     add("--report", metavar="FILE", type=Path, help="write a self-contained HTML report")

@@ -11,7 +11,13 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.inputs.baseline import subject_range, varies
-from fpcovariate.inputs.checks import counted, evaluate_finite, is_constant, standardise
+from fpcovariate.inputs.checks import (
+    counted,
+    evaluate_finite,
+    is_constant,
+    require_finite,
+    standardise,
+)
 from fpcovariate.inputs.clock import Clock
 from fpcovariate.inputs.coding import Coding, learn_coding
 from fpcovariate.inputs.design import Design, Variable
@@ -63,7 +69,7 @@ def prepare(
         raise FPCAError("`data` has no rows. Give one row for each visit of each subject.")
     baselines = {name: _baseline(name, parsed, columns, subject, ids) for name in parsed.covariates}
     gaps = _gaps(parsed, columns, baselines, subject)
-    notes = _notes(columns, baselines, subject, gaps)
+    notes = _notes(parsed, columns, baselines, subject, gaps)
 
     index = frame.index
     visits = {name: columns[name] for name in (*parsed.response.columns, *parsed.time.columns)}
@@ -117,6 +123,8 @@ def _baseline(
     varying = varies(low, high)
     if not varying.any():
         return low
+    recorded = np.flatnonzero(~column.missing & (subject >= 0))
+    require_finite(column.floats()[recorded], name, lambda j: show_id(ids, subject[recorded[j]]))
     time = formula.time.label
     if name in formula.time.columns:
         raise FPCAError(
@@ -179,6 +187,7 @@ def _complete_rows(gaps: Mapping[str, Array], missing: str, index: pd.Index) -> 
 
 
 def _notes(
+    formula: Formula,
     columns: Mapping[str, Values],
     baselines: Mapping[str, Array],
     subject: Array,
@@ -188,7 +197,7 @@ def _notes(
     for name, column in columns.items():
         if column.from_text:
             notes.append(f"`{name}` holds text, which was read as {column.kind}s.")
-        if name in baselines and column.kind in ("date", "duration"):
+        if name != formula.time.column and column.kind in ("date", "duration"):
             since = " since 1970" if column.kind == "date" else ""
             notes.append(f"`{name}` is measured in days{since}.")
         if name in baselines and column.missing.any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import decimal
+import math
 import numbers
 import re
 from collections.abc import Collection, Sequence
@@ -77,7 +78,7 @@ def plain(value: Any) -> Level:
         return bool(value)
     if isinstance(value, numbers.Integral):
         return int(value)
-    if isinstance(value, numbers.Real | decimal.Decimal):
+    if isinstance(value, numbers.Real | decimal.Decimal) and math.isfinite(value):
         return int(float(value)) if float(value).is_integer() else float(value)
     return str(value)
 

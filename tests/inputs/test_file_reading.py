@@ -243,6 +243,13 @@ def test_a_workbooks_own_numbers_and_dates_are_never_respelled(tmp_path):
     assert read.to_dict("list") == {"id": [1, 2], "t": DAYS, "y": [1.234, 2.5]}
 
 
+def test_a_word_among_a_workbooks_numbers_is_not_taken_for_a_date(tmp_path):
+    path = tmp_path / "book.xlsx"
+    pd.DataFrame({"id": 1, "t": [1, 2, 3], "y": [1.5, "about 1.75", 2]}).to_excel(path)
+    with pytest.raises(FPCAError, match=r"'about 1\.75' in row 3, which is not a number"):
+        read_table(path, parse("y ~ s(t) | id"))
+
+
 def test_choosing_a_sheet(tmp_path):
     path = tmp_path / "book.xlsx"
     with pd.ExcelWriter(path) as book:

@@ -152,6 +152,7 @@ BAD = [
     (FORMULA, DATA.assign(y=DATA.y.mask(DATA.index < 2, np.inf)), "2 infinite values.*row 0"),
     (FORMULA, at_row("t", -np.inf), r"`t` has 1 infinite value \(first: row 3"),
     (FORMULA, DATA.assign(z=DATA.z.mask(DATA.id == 12, np.inf)), "1 infinite value.*id 12"),
+    (FORMULA, at_row("z", np.inf), r"`z` has 1 infinite value \(first: id 10"),
     ("log(y) ~ s(t) | id", at_row("y", 0), r"`log\(y\)` has 1 infinite value"),
     ("center(log(y)) ~ s(t) | id", at_row("y", -1), "has 1 undefined value"),
     ("I(log(y) > 2) ~ s(t) | id", at_row("y", -1), "has 1 undefined value"),

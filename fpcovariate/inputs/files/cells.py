@@ -131,7 +131,9 @@ def _values(cells: _Cells, conventions: Conventions, shown: set[str], point: boo
         keep_text = roles == {"categorical"}
         return pd.Series(items, dtype=object) if keep_text else quantities_of(items, cells.name)
     if roles & {"number", "bare"}:
-        if sum(map(looks_like_date, words)) > len(words) / 2:
+        # Beside a workbook's own numbers, a stray word is a bad number whatever it looks like.
+        own_numbers = sum(isinstance(item, int | float) for item in cells.items)
+        if sum(map(looks_like_date, words)) > (len(words) + own_numbers) / 2:
             return quantities_of(cells.respelled(_dates(cells, conventions.date_order)), cells.name)
         if all(map(_DURATION.fullmatch, words)):
             return quantities_of(
