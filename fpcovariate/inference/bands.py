@@ -19,6 +19,7 @@ from fpcovariate.inference.curve_errors import (
     estimation_factors,
     overshoot_factor,
     pieces,
+    refit_predictions,
     subject_factors,
     variance,
 )
@@ -27,6 +28,8 @@ from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query, build_query, check_request, difference_points
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.records import SubjectRecords
+
+_LEAST_PATH_POINTS = 51
 
 
 class PredictionResults:
@@ -72,7 +75,7 @@ class PredictionResults:
         alpha : float
             0.05 gives 95% intervals.
         simultaneous : bool
-            Whether the ``mean_ci`` band holds at all times of the grid at once, for each curve,
+            Whether the ``mean_ci`` band holds at all times of the domain at once, for each curve,
             whatever rows were asked for. The ``obs_ci`` interval is always for one observation.
 
         Returns
@@ -123,8 +126,9 @@ class PredictionResults:
 
     @cached_property
     def _lengths(self) -> Array:
-        """Each curve's `path_length` over the whole grid."""
-        parts, times = [np.empty(0)], self._model.settings.times
+        """Each curve's `path_length` over the whole domain."""
+        parts = [np.empty(0)]
+        times = np.linspace(0.0, 1.0, max(self._model.settings.grid, _LEAST_PATH_POINTS))
         with single_threaded_blas():
             for piece in _on_grid(self._query, times):
                 _, subject, factors = self._evaluate(piece)
@@ -148,7 +152,8 @@ class PredictionResults:
     def _values(self, piece: Query) -> tuple[Array, Array, Array]:
         decomposition, errors = self._model.decomposition, self._calibration
         mean = piece.evaluate(decomposition)
-        estimation = estimation_factors(decomposition, errors.jackknife, piece)
+        values = refit_predictions(errors.jackknife, piece)
+        estimation = estimation_factors(decomposition, errors.jackknife, piece, values)
         return (
             mean,
             subject_factors(decomposition, errors.misfit, piece),

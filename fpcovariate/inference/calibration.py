@@ -18,6 +18,7 @@ from fpcovariate.inference.curve_errors import (
     Jackknife,
     estimation_factors,
     pieces,
+    refit_predictions,
     subject_factors,
     variance,
     without_history,
@@ -32,7 +33,7 @@ from fpcovariate.settings import Settings
 
 GROUPS = 20
 _REFIT_SUBJECTS = 20_000
-_HELD_SUBJECTS = 1_000
+_HELD_SUBJECTS = (200, 1_000)
 _VISIT_FOLDS = 10
 _HISTORY_ROWS = 100_000
 
@@ -88,19 +89,16 @@ def _calibrate(model: FittedModel) -> Calibration:
     )
     # Refits on a sample are worse than the fit, which by then hardly depends on any one subject.
     judges = refits if records is everyone else [full] * len(refits)
-    chosen = records.shuffled(settings.seed)[:_HELD_SUBJECTS]
-    held = [records.take(chosen[folds[chosen] == fold]) for fold in range(len(refits))]
-    pairs = list(zip(judges, held, strict=True))
-    misfit = estimate_misfit([held_out_products(*pair, full.n_components) for pair in pairs], full)
-
-    everyone_held = records.take(chosen)
-    query, subjects = _hide_visits(everyone_held, settings.seed)
-    fold = folds[chosen][subjects][query.targets.subject]
-    misfit = _beyond_jackknife(full, jackknife, misfit, everyone_held)
-    seen, unseen = (
-        _error_law(full, jackknife, misfit, judges, fold, asked)
-        for asked in (query, without_history(query))
-    )
+    chosen = _choose_held(records, settings.seed)
+    parts = [
+        held_out_products(judge, records.take(chosen[folds[chosen] == fold]), full.n_components)
+        for fold, judge in enumerate(judges)
+    ]
+    query, subjects = _hide_visits(records.take(chosen), settings.seed)
+    fold = folds[chosen][subjects][query.targets.subject] if records is everyone else None
+    trials = [_Trial.of(full, jackknife, asked, fold) for asked in (query, without_history(query))]
+    misfit = _beyond_jackknife(full, estimate_misfit(parts, full), trials[0])
+    seen, unseen = (trial.law(full, misfit) for trial in trials)
     quartiles = np.quantile(everyone.covariates.T, [0.25, 0.75], axis=1)
     return Calibration(jackknife, misfit, seen, unseen, quartiles)
 
@@ -127,6 +125,12 @@ def _slim(fit: Decomposition, full: Decomposition) -> Decomposition:
     return replace(fit, spectrum=spectrum)
 
 
+def _choose_held(records: SubjectRecords, seed: int) -> Array:
+    """Positions of the subjects whose held-out errors are measured."""
+    affordable = _HISTORY_ROWS * records.n_subjects // records.n_rows
+    return records.shuffled(seed)[: np.clip(affordable, *_HELD_SUBJECTS)]
+
+
 def _hide_visits(held: SubjectRecords, seed: int) -> tuple[Query, Array]:
     """Copies of each subject that predict a tenth of its visits from the rest, and whose they are.
 
@@ -138,46 +142,48 @@ def _hide_visits(held: SubjectRecords, seed: int) -> tuple[Query, Array]:
     visit_fold = (shuffled - held.offsets[held.subject]) % _VISIT_FOLDS
     repeated = held.take(subjects)
     hidden = visit_fold[held.rows_of(subjects)] == copy[repeated.subject]
-    return _query(repeated.keep_rows(hidden), repeated.keep_rows(~hidden)), subjects
+    targets, history = repeated.keep_rows(hidden), repeated.keep_rows(~hidden)
+    source, rows = np.arange(len(subjects)), np.arange(targets.n_rows)
+    return Query(targets, history, source, rows, pd.RangeIndex(len(rows))), subjects
 
 
-def _query(targets: SubjectRecords, history: SubjectRecords) -> Query:
-    source, rows = np.arange(targets.n_subjects), np.arange(targets.n_rows)
-    return Query(targets, history, source, rows, pd.RangeIndex(targets.n_rows))
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """Hidden visits, their predictions, and the variance that estimation gives those."""
+
+    query: Query
+    predicted: Array
+    estimation: Array
+
+    @classmethod
+    def of(
+        cls, full: Decomposition, jackknife: Jackknife, query: Query, fold: Array | None
+    ) -> _Trial:
+        """Each row is predicted by the refit without its `fold`, or if None by the fit."""
+        parts = []
+        for piece in pieces(query):
+            values = refit_predictions(jackknife, piece)
+            if fold is None:
+                predicted = piece.evaluate(full)
+            else:
+                predicted = values[np.arange(len(values)), fold[piece.rows]]
+            parts.append([predicted, variance(estimation_factors(full, jackknife, piece, values))])
+        return cls(query, *np.hstack(parts))
+
+    def unknown(self, full: Decomposition, misfit: Misfit) -> Array:
+        """The variance of what the other visits leave unknown about the curve, at each row."""
+        parts = [variance(subject_factors(full, misfit, piece)) for piece in pieces(self.query)]
+        return np.concatenate(parts)
+
+    def law(self, full: Decomposition, misfit: Misfit) -> ErrorLaw:
+        targets, curve = self.query.targets, self.unknown(full, misfit) + self.estimation
+        noise = np.concatenate([noise_variance(full, misfit, part) for part in targets.chunks()])
+        forecast = Forecast(targets.time, self.predicted, curve, noise)
+        return ErrorLaw.of(forecast, targets.response - self.predicted)
 
 
-def _beyond_jackknife(
-    full: Decomposition, jackknife: Jackknife, misfit: Misfit, held: SubjectRecords
-) -> Misfit:
+def _beyond_jackknife(full: Decomposition, misfit: Misfit, trial: _Trial) -> Misfit:
     """Held-out residuals also carry estimation error, which must not be counted twice."""
-    total = fitted = estimation = 0.0
-    for piece in pieces(_query(held, held)):
-        total += variance(subject_factors(full, misfit, piece)).sum()
-        fitted += variance(subject_factors(full, misfit.damped(0.0), piece)).sum()
-        estimation += variance(estimation_factors(full, jackknife, piece)).sum()
-    return misfit.damped(float(1 - estimation / max(total - fitted, estimation, 1e-300)))
-
-
-def _error_law(
-    full: Decomposition,
-    jackknife: Jackknife,
-    misfit: Misfit,
-    judges: list[Decomposition],
-    fold: Array,
-    query: Query,
-) -> ErrorLaw:
-    """From each target row's error under the judge of its `fold`."""
-    parts = []
-    for piece in pieces(query):
-        predicted = np.column_stack([piece.evaluate(judge) for judge in judges])
-        subject = variance(subject_factors(full, misfit, piece))
-        parts.append(
-            [
-                piece.targets.time,
-                predicted[np.arange(len(predicted)), fold[piece.rows]],
-                subject + variance(estimation_factors(full, jackknife, piece)),
-                noise_variance(full, misfit, piece.targets),
-            ]
-        )
-    forecast = Forecast(*np.hstack(parts))
-    return ErrorLaw.of(forecast, query.targets.response - forecast.level)
+    added = (trial.unknown(full, misfit) - trial.unknown(full, misfit.damped(0.0))).sum()
+    estimation = trial.estimation.sum()
+    return misfit.damped(float(1 - estimation / max(added, estimation, 1e-300)))

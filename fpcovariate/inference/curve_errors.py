@@ -13,7 +13,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition, curves_at
+from fpcovariate.eigen.conditional import condition, mean_at
 from fpcovariate.inference.misfit import Directions, Misfit
 from fpcovariate.model.prediction import Query
 from fpcovariate.records import SubjectRecords
@@ -73,14 +73,21 @@ def without_history(query: Query) -> Query:
     return replace(query, history=query.history.keep_rows(nothing))
 
 
-def estimation_factors(decomposition: Decomposition, jackknife: Jackknife, piece: Query) -> Array:
-    """What estimating the model does to the prediction: (rows, refits + 1)."""
-    values = np.column_stack([piece.evaluate(refit) for refit in jackknife.refits])
+def refit_predictions(jackknife: Jackknife, piece: Query) -> Array:
+    """Each refit's prediction: (rows, refits)."""
+    if piece.history.n_rows == 0:
+        return np.column_stack([mean_at(refit.mean, piece.targets) for refit in jackknife.refits])
+    return np.column_stack([piece.evaluate(refit) for refit in jackknife.refits])
+
+
+def estimation_factors(
+    decomposition: Decomposition, jackknife: Jackknife, piece: Query, values: Array
+) -> Array:
+    """What estimating the model does, given the `refit_predictions`: (rows, refits + 1)."""
     # The prediction is linear in the mean, and a subject's own visits undo part of its bias.
     silent = piece.history.with_response(np.zeros(piece.history.n_rows))
-    biased = replace(decomposition, mean=jackknife.bias)
-    weights = condition(biased, silent).weights[piece.source]
-    return jackknife.factors(values, curves_at(biased, weights, piece.targets))
+    bias = replace(piece, history=silent).evaluate(replace(decomposition, mean=jackknife.bias))
+    return jackknife.factors(values, bias)
 
 
 def overshoot_factor(decomposition: Decomposition, piece: Query, mean: Array) -> Array:
