@@ -59,9 +59,8 @@ class Query:
 
 def difference_points(model: FittedModel, time: Array) -> tuple[Array, Array, Array]:
     """Times a and b, and a factor c, such that c·(f(b) − f(a)) is df/dt in the user's time."""
-    time = np.clip(time, 0, 1)
-    before, after = np.maximum(time - _STEP, 0), np.minimum(time + _STEP, 1)
-    return before, after, model.design.time.slope(time) / (after - before)
+    slope = model.design.time.slope(np.clip(time, 0, 1))
+    return time - _STEP, time + _STEP, slope / (2 * _STEP)
 
 
 def check_request(level: Any, deriv: Any) -> str:

@@ -1,7 +1,8 @@
 """The rule for values outside the fitted range.
 
-Time and smooth covariates are held at the nearest edge, which the spline bases do of
-themselves. Linear terms continue linearly. Either way the user is warned.
+In time, curves keep their slope for a short way and are flat beyond. Smooth covariates are held
+at the nearest edge, and linear terms continue linearly. The spline bases do all that of
+themselves; here the user is warned.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.errors import warn
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.smoothing.splines import TANGENT_REACH
 
 _ROUNDING = 1e-7
 
@@ -24,7 +26,8 @@ def check_times(model: FittedModel, time: Array) -> None:
         span = f"{low:.6g} to {high:.6g}" if isinstance(low, float) else f"{low} to {high}"
         warn(
             f"{count} of {len(time)} values of `{model.design.time.name}` lie outside the fitted "
-            f"range, {span}. They are treated as the nearest end of it."
+            f"range, {span}. Curves keep their slope for {TANGENT_REACH:.0%} of that range, "
+            "and are flat beyond."
         )
 
 

@@ -24,8 +24,8 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
 
     In every method `t` is an array of times (default: the grid), and `at` is the covariate's
     value or a mapping from column to value (default: the median subject). Both are in the
-    data's own types and units. Outside the fitted range, time and smooth covariates are held at
-    the nearest edge, with a warning.
+    data's own types and units. Outside the fitted range there is a warning: curves keep their
+    slope for 5% of the time range and are flat beyond, and s() covariates are held at the edge.
     """
 
     def __init__(self, model: FittedModel) -> None:
@@ -199,8 +199,7 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
         -------
         DataFrame
             With ``K`` and ``MSFE``, equation 4.2: the mean over subjects of their mean squared
-            residual. AIC and BIC take the conditional form if the fit did. Rows outside the
-            fitted range are scored by the prediction at its edge.
+            residual. AIC and BIC take the conditional form if the fit did.
         """
         return report(self._model, truth, test)
 

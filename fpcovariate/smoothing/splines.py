@@ -11,6 +11,9 @@ from scipy.interpolate import BSpline
 
 from fpcovariate.arrays import Array
 
+# How far past its ends, as a share of the domain, a function of time keeps its slope.
+TANGENT_REACH = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class SplineBasis:
@@ -41,6 +44,18 @@ class SplineBasis:
         inside = np.clip(points, self.knots[0], self.knots[-1])
         # Nothing is left to extrapolate; the flag only skips SciPy's slow range check.
         return BSpline.design_matrix(inside, self.knots, self.degree, extrapolate=True)
+
+    def continued(self, points: Array) -> sparse.csr_array:
+        """Like `design`, but functions follow their tangents for `TANGENT_REACH` past each end."""
+        design, low, high = self.design(points), self.knots[0], self.knots[-1]
+        if len(points) and (points.min() < low or points.max() > high):
+            reach, values = TANGENT_REACH * (high - low), design.data.reshape(len(points), -1)
+            below, above = np.clip(low - points, 0, reach), np.clip(points - high, 0, reach)
+            # At an end, only the outermost two B-splines have a slope.
+            first, last = self.knots[self.degree + 1] - low, high - self.knots[-self.degree - 2]
+            values[:, :2] += np.outer(below * self.degree / first, [1, -1])
+            values[:, -2:] += np.outer(above * self.degree / last, [-1, 1])
+        return design
 
     def dense(self, points: Array) -> Array:
         """(points, size) values."""

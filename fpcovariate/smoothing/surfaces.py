@@ -81,7 +81,7 @@ class Surface:
 
     def curves(self, times: Array, covariates: Array) -> Array:
         """Every subject at every time: (subjects, times, K)."""
-        return self.time_basis.dense(times) @ self._by_subject(covariates)
+        return self.time_basis.continued(times).toarray() @ self._by_subject(covariates)
 
     def at_rows(
         self, time: Array, covariates: Array, subject: Array, mix: Array | None = None
@@ -90,7 +90,7 @@ class Surface:
 
         `mix`, (subjects, K, M), turns each subject's K functions into M combinations of them.
         """
-        design = self.time_basis.design(time)
+        design = self.time_basis.continued(time)
         if not self.varies and mix is None:
             return design @ self.coefficients[:, 0]
         own = self._by_subject(covariates) if mix is None else self._by_subject(covariates) @ mix

@@ -39,7 +39,7 @@ class Penalty:
         for block in range(len(features.blocks)):
             own = (features.owner == block)[:, None]
             start = 1.0 if block == 0 else 10.0
-            kinds = [(in_time, 1.0), (in_time**2, 1e-3), (across, 1.0), (across * in_time, 0.1)]
+            kinds = [(in_time, 0.1), (in_time**2, 0.1), (across, 1.0), (across * in_time, 0.1)]
             for kind, weight in [*kinds, *[(np.ones(in_time.shape), 1.0)] * ridge]:
                 if (own * kind).any():
                     patterns.append(own * kind)
