@@ -18,10 +18,11 @@ from fpcovariate.model.fitted import FittedModel
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_single, panels
 from fpcovariate.plots.sweep import Sweep, describe, pinned, sweep
+from fpcovariate.plots.wording import percent
 
 _MOST_SHOWN = 6
 _UNUSED_SHOWN = 4
-_VISIBLE_SHARE = 1e-4
+_VISIBLE_SHARE = 2e-3
 _MODE_DEVIATIONS = 2
 
 
@@ -45,7 +46,7 @@ def chosen_components(model: FittedModel, components: Any, most: int = _MOST_SHO
 def _names(model: FittedModel, chosen: list[int], at: Any) -> list[str]:
     """Each component with its own share of the variance, as in "PC2 (14%)"."""
     shares = np.diff(functions.fve(model, at), prepend=0.0)
-    return [f"PC{k + 1} ({shares[k]:.{1 if shares[k] < 0.095 else 0}%})" for k in chosen]
+    return [f"PC{k + 1} ({percent(shares[k], 1 if shares[k] < 0.095 else 0)})" for k in chosen]
 
 
 def _heading(model: FittedModel, canvas: Canvas, text: str, remark: str, count: int) -> None:
@@ -111,7 +112,7 @@ def _shared(
     names, keys = _names(model, chosen, at), []
     for position, k in enumerate(chosen):
         panel, column = canvas.axes[position if apart else 0], values.columns[k]
-        dashes = "-" if apart else style.DASHES[position % len(style.DASHES)]
+        dashes = "-" if apart else style.dashes(position)
         keys += panel.plot(grid, values[column], color=style.colour(k), ls=dashes, lw=2)
         if limits is not None:
             lower, upper = limits.loc[column, ["ci_lower", "ci_upper"]].to_numpy().T
@@ -143,7 +144,7 @@ def _varying(
     names = across.labels if keys else []
     for position, k in enumerate(chosen):
         panel = canvas.axes[0 if together else position]
-        dashes = style.DASHES[position % len(style.DASHES)] if together else "-"
+        dashes = style.dashes(position) if together else "-"
         for curve, colour in zip(values[:, :, position], colours, strict=True):
             panel.plot(grid, curve, color=colour, ls=dashes, lw=1.7)
         style.title(panel, f"PC{k + 1}")
@@ -164,7 +165,7 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     numbers, cumulative = np.arange(1, len(shares) + 1), np.minimum(np.cumsum(shares), 1.0)
     canvas = panels(ax)
     (panel,) = canvas.axes
-    colours = [style.BLUE] * len(used) + ["#bbbbbb"] * len(unused)
+    colours = [style.BLUE] * len(used) + [style.PALE] * len(unused)
     panel.bar(numbers, shares, width=0.65, color=colours)
     (line,) = panel.plot(numbers, cumulative, "o-", color=style.RED, ms=4.5)
     for k in range(0 if len(shares) <= 10 else len(used) - 1, len(used)):
@@ -175,7 +176,7 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     panel.set(xlabel="Component", ylabel="Variance explained", ylim=(0, 1.09))
     panel.set(xlim=(0.3, len(shares) + 0.7), xticks=numbers[:: 1 + len(numbers) // 16])
     panel.yaxis.set_major_formatter(PercentFormatter(1.0))
-    keys = {"In use": Patch(color=style.BLUE), "Not in use": Patch(color="#bbbbbb")}
+    keys = {"In use": Patch(color=style.BLUE), "Not in use": Patch(color=style.PALE)}
     names = list(keys)[: 2 if len(unused) else 1]
     style.legend(canvas, [*map(keys.get, names), line], [*names, "Cumulative"])
     _heading(model, canvas, "Fraction of variance explained", _where(model, at), len(used))

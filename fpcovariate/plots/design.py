@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import sparse
 
@@ -15,6 +15,8 @@ from fpcovariate.plots.points import leading_covariate
 from fpcovariate.records import SubjectRecords
 
 _MOST_BINS = 60
+# If the fullest cell has this many times a typical one's pairs, the colours are logarithmic.
+_UNEVEN = 8
 
 
 def plot_design(model: FittedModel, ax: Any) -> Figure:
@@ -24,18 +26,22 @@ def plot_design(model: FittedModel, ax: Any) -> Figure:
     edges = _edges(records)
     counts = pair_counts(records, edges)
     places = time.place(model.design.time.from_unit(edges))
+    uneven = counts.max() > _UNEVEN * np.median(counts[counts > 0])
     mesh = panel.pcolormesh(
         places,
         places,
         np.ma.masked_equal(counts, 0),
         cmap=style.RAMP.reversed(),
-        norm=Normalize(0, max(1, counts.max())),
+        norm=LogNorm(1, counts.max()) if uneven else Normalize(0, counts.max()),
         rasterized=True,
     )
     panel.set_box_aspect(1)
     # The bar hangs on the square panel, so that the two are equally tall.
     bar = style.colour_bar(canvas, mesh, "Pairs", cax=panel.inset_axes((1.04, 0, 0.04, 1)))
-    style.whole_ticks(bar.ax.yaxis)
+    if uneven:
+        style.logarithmic_ticks(bar.ax.yaxis)
+    else:
+        style.whole_ticks(bar.ax.yaxis)
     time.dress(panel.xaxis)
     time.dress(panel.yaxis)
     style.title(panel, "Pairs of visits within subjects")
@@ -79,7 +85,7 @@ def _visits(model: FittedModel, records: SubjectRecords, time: style.Ruler, pane
         panel.set(xlabel="Visits", ylabel="Subjects", xlim=(bins[0] - 1, bins[-1] + 1))
         style.whole_ticks(panel.xaxis)
         style.whole_ticks(panel.yaxis)
-        style.title(panel, "Visits a subject")
+        style.title(panel, "Visits per subject")
         return
     rows, remark = style.thinned(records.n_rows, model.settings.seed)
     panel.scatter(

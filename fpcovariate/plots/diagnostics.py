@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import StrMethodFormatter
 from scipy.special import ndtri
 
 from fpcovariate.arrays import Array
@@ -14,8 +14,8 @@ from fpcovariate.model.fitted import FittedModel, bandwidth_scales
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels
 from fpcovariate.plots.points import Covariate, leading_covariate
+from fpcovariate.plots.wording import SURFACES, bandwidth_names
 
-_SURFACES = {"mean": "Mean", "cov": "Covariance", "var": "Variance"}
 _MOST_BINS = 15
 _ROWS_A_BIN = 40
 _MOST_QUANTILES = 2_000
@@ -40,6 +40,9 @@ def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
     }
     if len(canvas.axes) > 1 and any(draw.func is _bandwidth for draw in searches):
         keys["Bandwidth used"] = style.key(color=style.INK, ls=":")
+        smoothers = model.decomposition.diagnostics.smoothers.values()
+        if any(own.search is not None and len(own.bandwidth) > 1 for own in smoothers):
+            keys["Other pairs tried"] = style.key(color=style.PALE, ls="", marker="o", ms=3)
     style.legend(canvas, list(keys.values()), list(keys))
     return canvas.figure
 
@@ -116,10 +119,8 @@ def _normal_quantiles(residuals: Array, panel: Any) -> None:
 def _searches(model: FittedModel) -> list[partial[None]]:
     """A drawing for each direction in which a bandwidth was searched, and each tuning curve."""
     design, diagnostics = model.design, model.decomposition.diagnostics
-    time = design.time_name + (f" ({design.time.unit})" if design.time.unit else "")
-    names = [time, *(column.label for column in design.columns)]
-    drawings = []
-    for surface, heading in _SURFACES.items():
+    names, drawings = bandwidth_names(design), []
+    for surface, heading in SURFACES.items():
         smoother = diagnostics.smoothers.get(surface)
         if smoother is None or smoother.search is None:
             continue
@@ -135,33 +136,18 @@ def _bandwidth(
     heading: str, name: str, search: Array, direction: int, scale: float, used: float, panel: Any
 ) -> None:
     tried, excess = search[:, direction] * scale, search[:, -1] - search[:, -1].min()
-    runs = [np.arange(len(search))]
-    if search.shape[1] > 2:
-        # The search moves along one direction at a time, so each run of trials is a curve at one
-        # bandwidth in the other direction. The run with the least score is drawn in front.
-        others = search[:, 1 - direction]
-        runs = [np.flatnonzero(others == other) for other in np.unique(others)]
-        runs = sorted((run for run in runs if len(run) > 1), key=lambda run: excess[run].min())
-    for k, run in enumerate(run[np.argsort(tried[run])] for run in runs):
-        look = {"color": "#bbbbbb", "zorder": 1.5} if k else {"color": style.BLUE}
-        panel.plot(tried[run], excess[run], "o-", ms=3, lw=1.2, **look)
+    # With two bandwidths, the line takes the best trial at each value of this one.
+    order = np.lexsort((excess, tried))
+    best = order[np.unique(tried[order], return_index=True)[1]]
+    panel.scatter(np.delete(tried, best), np.delete(excess, best), s=9, color=style.PALE)
+    panel.plot(tried[best], excess[best], "o-", ms=3, lw=1.2, color=style.BLUE)
     panel.axvline(used * scale, color=style.INK, ls=":")
-    _logarithmic(panel)
+    panel.set_xscale("log")
+    style.logarithmic_ticks(panel.xaxis)
     panel.yaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
     panel.set_ylabel("CV score above least")
     style.label(panel.xaxis, f"Bandwidth in {name}")
     style.title(panel, f"{heading} smoother")
-
-
-def _logarithmic(panel: Any) -> None:
-    panel.set_xscale("log")
-    low, high = panel.get_xlim()
-    # By the least ratio of the axis's ends, the multiples of each power of ten that get a tick.
-    ladders = {200: (1,), 15: (1, 3), 5: (1, 2, 5), 0: (1, 1.5, 2, 3, 5, 7)}
-    steps = next(steps for ratio, steps in ladders.items() if high > ratio * low)
-    panel.xaxis.set_major_locator(LogLocator(subs=steps))
-    panel.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    panel.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _tuning(name: str, curve: Array, panel: Any) -> None:

@@ -24,7 +24,7 @@ def plot_effects(model: FittedModel, ax: Any) -> Figure:
     for k, term in enumerate(shown):
         panel, own = canvas.axes[0 if together else k], table.loc[term]
         colour = style.colour(k if together else 0)
-        dashes = style.DASHES[k % len(style.DASHES)] if together else "-"
+        dashes = style.dashes(k) if together else "-"
         keys += panel.plot(grid, own["effect"].to_numpy(), color=colour, ls=dashes, lw=2)
         lower, upper = own[["ci_lower", "ci_upper"]].to_numpy().T
         panel.fill_between(grid, lower, upper, color=colour, alpha=0.2, lw=0)

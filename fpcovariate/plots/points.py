@@ -11,7 +11,8 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.plots import style
-from fpcovariate.plots.sweep import bulk, ordered_variables, spell
+from fpcovariate.plots.sweep import bulk, ordered_variables
+from fpcovariate.plots.wording import spell
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,7 +14,7 @@ from matplotlib import colormaps, dates, font_manager
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from fpcovariate.arrays import Array
 from fpcovariate.model.fitted import FittedModel
@@ -22,8 +23,8 @@ from fpcovariate.plots.sweep import Sweep
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-BLUE, RED, GREY, INK = COLOURS[0], COLOURS[1], "#999999", "#222222"
-DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3)))
+BLUE, RED, PALE, GREY, INK = COLOURS[0], COLOURS[1], "#bbbbbb", "#999999", "#222222"
+_DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3)))
 # The palest yellow of viridis is lost on white paper when it draws a thin line.
 RAMP = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))
 MOST_POINTS = 5_000
@@ -33,6 +34,10 @@ _DURATIONS = (("days", 86_400), ("hours", 3_600), ("minutes", 60), ("seconds", 1
 
 def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
+
+
+def dashes(position: int) -> Any:
+    return _DASHES[position % len(_DASHES)]
 
 
 def plain(text: Any) -> None:
@@ -87,8 +92,9 @@ def legend(
     blanks = ["x"] * len(handles)
     style = {"frameon": False, "fontsize": "small", "title": heading, "title_fontsize": "small"}
     if canvas.own:
-        room = 12 * canvas.figure.get_figwidth() // (max(map(len, labels)) + 7)
-        columns = int(np.clip(room, 1, len(handles)))
+        room, widths = 14 * canvas.figure.get_figwidth(), [len(text) + 7 for text in labels]
+        rows = 1 if sum(widths) <= room else math.ceil(len(widths) / max(1, room // max(widths)))
+        columns = math.ceil(len(widths) / rows)
         box = canvas.figure.legend(
             handles, blanks, loc="outside lower center", ncols=columns, **style
         )
@@ -179,6 +185,17 @@ def sweep_colours(canvas: Canvas, across: Sweep) -> tuple[list[Any], list[Line2D
 
 def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def logarithmic_ticks(axis: Any) -> None:
+    """A few plain numbers on a logarithmic axis, however many decades it spans."""
+    low, high = axis.get_view_interval()
+    # By the least ratio of the axis's ends, the multiples of each power of ten that get a tick.
+    ladders = {500: (1,), 15: (1, 3), 5: (1, 2, 5), 0: (1, 1.5, 2, 3, 5, 7)}
+    steps = next(steps for ratio, steps in ladders.items() if high > ratio * low)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def thinned(count: int, seed: int) -> tuple[Array, str]:

@@ -92,13 +92,13 @@ def _surface(
     (panel,) = canvas.axes
     x, y = np.meshgrid(first.place(first.sample), second.place(second.sample))
     if solid:
-        panel.plot_surface(
-            x, y, values, rcount=60, ccount=60, lw=0.2, edgecolor=(1, 1, 1, 0.25), **colours
-        )
+        # A two-sided scale is white at zero, where only a dark mesh shows the surface.
+        mesh = (0, 0, 0, 0.25) if "norm" in colours else (1, 1, 1, 0.25)
+        panel.plot_surface(x, y, values, rcount=60, ccount=60, lw=0.2, edgecolor=mesh, **colours)
         _stage(panel, values, canvas.own)
         style.label(panel.zaxis, name)
     else:
-        levels = MaxNLocator(16, steps=[1, 2, 5, 10]).tick_values(values.min(), values.max())
+        levels = MaxNLocator(22, steps=[1, 2, 5, 10]).tick_values(values.min(), values.max())
         filled = panel.contourf(x, y, values, levels=levels, **colours)
         if np.ptp(values) > 0:
             lines = {"colors": "white", "linewidths": 0.4, "linestyles": "solid", "alpha": 0.5}

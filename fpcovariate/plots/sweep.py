@@ -13,6 +13,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.inputs.design import Design, Variable
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_at
+from fpcovariate.plots.wording import spell
 
 PERCENTILES = (10, 30, 50, 70, 90)
 MOST_LEVELS = 8
@@ -46,27 +47,6 @@ class Sweep:
     @property
     def labels(self) -> list[str]:
         return spell(self.values)
-
-
-def spell(values: pd.Index) -> list[str]:
-    """Short labels that still tell the values apart, whatever their type and offset."""
-    if values.dtype.kind in "Mm":
-        span = values.max() - values.min()
-        daily = span >= pd.Timedelta(days=10) or bool((values == _floor_days(values)).all())
-        if values.dtype.kind == "m":
-            return [f"{v.days} days" if daily else str(v.round("s")) for v in values]
-        return [value.strftime("%Y-%m-%d" if daily else "%Y-%m-%d %H:%M:%S") for value in values]
-    if values.dtype.kind != "f":
-        return [str(value) for value in values]
-    size, span = float(np.abs(values).max()), float(np.ptp(values.to_numpy()))
-    digits = 3 + (max(0, int(np.log10(size / span))) if span else 1)
-    # Whole digits are kept: 1234 reads better than 1.23e+03.
-    whole = len(f"{size:.0f}") if size < 1e7 else 0
-    return [f"{v:.{max(digits, whole if abs(v) >= 1000 else 0)}g}" for v in values]
-
-
-def _floor_days(values: pd.Index) -> pd.Index:
-    return values.floor("D") if values.dtype.kind == "m" else values.normalize()
 
 
 def bulk(quantiles: Array) -> tuple[float, float]:
@@ -105,8 +85,10 @@ def describe(model: FittedModel, held: Mapping[str, Any], without: str | None = 
         if variable.name in held and variable.name != without:
             parts.append(f"{variable.name} = {spell(pd.Index([held[variable.name]]))[0]}")
         elif variable.name != without:
-            typical = _in_own_type(model.design, variable, [variable.typical])
-            parts.append(f"{variable.name} = {spell(typical)[0]}")
+            # The others' spread says how many digits the typical value needs.
+            values = [variable.typical, *(variable.quantiles or ())[10::80]]
+            typical = spell(_in_own_type(model.design, variable, values))[0]
+            parts.append(f"{variable.name} = {typical}")
     return ", ".join(parts if len(parts) <= 3 else [*parts[:2], "others typical"])
 
 

@@ -9,7 +9,8 @@ from fpcovariate.eigen.selection import with_rank
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel, bandwidth_scales
 from fpcovariate.model.report import report
-from fpcovariate.plots.sweep import spell, sweep
+from fpcovariate.plots.sweep import sweep
+from fpcovariate.plots.wording import SURFACES, bandwidth_names, percent, spell
 from fpcovariate.results.tables import Summary, Table
 
 __all__ = ["Summary", "summarise"]
@@ -22,7 +23,6 @@ _METHODS = {
     "rFPCA": "reduced rank by EM, no covariates",
     "gFPCA": "reduced rank by Newton steps, no covariates",
 }
-_SURFACES = {"mean": "Mean", "cov": "Covariance", "var": "Variance"}
 
 
 def summarise(model: FittedModel) -> Summary:
@@ -41,14 +41,17 @@ def summarise(model: FittedModel) -> Summary:
     return Summary([table for table in tables if table is not None])
 
 
-def number(value: float) -> str:
-    """Four significant digits, with an exponent only for the very large or small."""
-    rounded = float(f"{value:.4g}")
-    if not rounded:
+def _number(value: float, like: float | None = None) -> str:
+    """Four significant digits, or as many decimals as they take in `like`.
+
+    There is an exponent only for the very large or small.
+    """
+    size = abs(float(f"{value if like is None else like:.4g}"))
+    if not size:
         return "0"
-    if not 1e-4 <= abs(rounded) < 1e7:
+    if not 1e-4 <= size < 1e7:
         return f"{value:.3e}"
-    return f"{value:.{max(0, 3 - math.floor(math.log10(abs(rounded))))}f}"
+    return f"{value:.{max(0, 3 - math.floor(math.log10(size)))}f}"
 
 
 def _model(model: FittedModel) -> Table:
@@ -63,7 +66,7 @@ def _model(model: FittedModel) -> Table:
         ("Formula:", model.design.formula),
         ("Method:", method + (", chosen automatically" if model.facts.comparison else "")),
         ("Engine:", engine),
-        ("Time:", f"{time.name} from {low} to {high}, on a grid of {settings.grid}"),
+        ("Time:", f"{time.name} from {low} to {high}, on a grid of {settings.grid} points"),
         ("Components:", f"{model.decomposition.n_components} ({_rule(model)})"),
     ]
     title = "Covariate-adjusted FPCA results" if model.adjusted else "FPCA results"
@@ -89,14 +92,14 @@ def _sample(model: FittedModel) -> Table:
         ("Subjects:", str(facts.n_subjects)),
         ("Rows used:", str(facts.nobs)),
         ("Rows dropped:", str(facts.n_dropped)),
-        ("Visits a subject:", visits),
+        ("Visits per subject:", visits),
         ("Median visits:", f"{median:g}"),
     ]
     right = [
         ("Log-likelihood:", f"{facts.llf:.2f}"),
         ("AIC:", f"{deviance + 2 * count:.2f}"),
         ("BIC:", f"{deviance + math.log(facts.n_subjects) * count:.2f}"),
-        ("Noise variance:", number(fit.noise * model.variance_scale)),
+        ("Noise variance:", _number(fit.noise * model.variance_scale)),
         ("Converged:", "yes" if fit.diagnostics.converged else "no"),
     ]
     return Table("", None, [a + b for a, b in zip(left, right, strict=True)], "lrlr")
@@ -107,14 +110,12 @@ def _bandwidths(model: FittedModel) -> Table | None:
     if not smoothers:
         return None
     count = max(len(smoother.bandwidth) for smoother in smoothers.values())
-    time = design.time_name + (f" ({design.time.unit})" if design.time.unit else "")
-    names = [time, *(column.label for column in design.columns)][:count]
-    rows = []
-    for name, surface in _SURFACES.items():
+    names, rows = bandwidth_names(design)[:count], []
+    for name, surface in SURFACES.items():
         if smoother := smoothers.get(name):
             scaled = zip(smoother.bandwidth, bandwidth_scales(design), strict=False)
-            widths = [*(number(h * scale) for h, scale in scaled), ""][:count]
-            rows.append([surface, *widths, f"{smoother.widened:.1%}", smoother.chosen_by])
+            widths = [*(_number(h * scale) for h, scale in scaled), ""][:count]
+            rows.append([surface, *widths, percent(smoother.widened), smoother.chosen_by])
     header = ["Surface", *names, "Widened", "Chosen by"]
     return Table("Bandwidths", header, rows, "l" + "r" * count + "rl")
 
@@ -142,8 +143,8 @@ def _noise(model: FittedModel) -> Table | None:
         floored = "yes, raised to its floor" if diagonal < fit.noise else "yes"
         uses = ["no", "as a surface" if option == "varying" else floored]
     rows = [
-        ("Maximum likelihood", number(likelihood * model.variance_scale), uses[0]),
-        ("Diagonal (variance less covariance)", number(diagonal * model.variance_scale), uses[1]),
+        ("Maximum likelihood", _number(likelihood * model.variance_scale), uses[0]),
+        ("Diagonal (variance less covariance)", _number(diagonal * model.variance_scale), uses[1]),
     ]
     return Table("Noise variance", ["Estimator", "Estimate", "In use"], rows, "lrr")
 
@@ -159,9 +160,9 @@ def _components(model: FittedModel) -> Table:
         [
             *([across.labels[i]] if across else []),
             name,
-            number(values[i, k]),
-            f"{shares[i, k]:.1%}",
-            f"{explained[i, k]:.1%}",
+            _number(values[i, k]),
+            percent(shares[i, k]),
+            percent(explained[i, k]),
         ]
         for i in range(len(covariates))
         for k, name in enumerate(functions.component_names(values.shape[1]))
@@ -174,29 +175,31 @@ def _components(model: FittedModel) -> Table:
 
 
 def _errors(model: FittedModel) -> Table:
-    rows = [(rule, str(count), number(error)) for rule, count, error in report(model).itertuples()]
+    rows = [(rule, str(count), _number(error)) for rule, count, error in report(model).itertuples()]
     return Table("Mean squared fitting error", ["K chosen by", "K", "MSFE"], rows, "lrr")
 
 
 def _comparison(model: FittedModel) -> Table | None:
     rows, chosen = [], (model.settings.method, model.settings.engine)
+    errors = [item.error for item in model.facts.comparison if item.error is not None]
     for item in model.facts.comparison:
-        cells = ["", "not fitted", ""]
+        cells = ["", "not fitted", "", ""]
         if item.error is not None and item.standard_error is not None:
-            errors = (item.error * model.variance_scale, item.standard_error * model.variance_scale)
-            cells = [str(item.n_components), *map(number, errors)]
+            least, scale = min(errors), model.variance_scale
+            figures = (item.error, item.error - least, item.standard_error)
+            cells = [str(item.n_components), *(_number(x * scale, least * scale) for x in figures)]
         mark = "yes" if (item.method, item.engine) == chosen else ""
         rows.append([item.method, item.engine, *cells, mark])
-    header = ["Method", "Engine", "K", "Held-out MSE", "SE of excess", "Chosen"]
-    return Table("Methods compared", header, rows, "llrrrr") if rows else None
+    header = ["Method", "Engine", "K", "Held-out MSE", "Excess", "SE", "Chosen"]
+    return Table("Methods compared", header, rows, "llrrrrr") if rows else None
 
 
 def _notes(model: FittedModel) -> Table | None:
     notes = list(model.facts.notes)
     if model.facts.comparison:
         notes.append(
-            "The method chosen is the simplest whose error on held-out visits exceeds the least "
-            "by no more than the standard error of that excess."
+            "The method chosen is the simplest whose excess over the least held-out error is at "
+            "most that excess's standard error (SE)."
         )
     notes += [
         f"{item.method} ({item.engine}) was not fitted. {item.problem}"

@@ -72,7 +72,7 @@ class Table(SimpleTable):
                 lines.append(gap.join(p.ljust(w) if a == "l" else p.rjust(w) for p, w, a in padded))
             if number == 0 and self._headed:
                 lines.append("-" * width)
-        return "\n".join(line.rstrip() for line in lines)
+        return "\n".join(line.rstrip() for line in [*lines, "=" * width])
 
     def as_html(self, **options: Any) -> str:
         lines = ['<table class="simpletable">']
@@ -133,8 +133,13 @@ class Summary(summary.Summary):
 
     def as_text(self) -> str:
         """Plain text, 78 characters wide."""
-        parts = [("\n" if table.title else "") + table.as_text() for table in self._all()]
-        return "\n".join(parts).lstrip("\n")
+        lines: list[str] = []
+        for table in self._all():
+            if lines:
+                # A table without a title goes on from the one above, and shares its rule.
+                lines[-1:] = [lines[-1], ""] if table.title else []
+            lines += table.as_text().split("\n")
+        return "\n".join(lines)
 
     def as_html(self) -> str:
         """HTML tables, with the user's names escaped."""
