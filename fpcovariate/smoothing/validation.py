@@ -68,17 +68,33 @@ class CurveOut:
         others = (self._tables.sum(axis=(1, 2))[:, None] - self._own.sum(axis=2))[:, subject]
         self._others_overall = others[1] / others[0]
         self._own_seen = self._own.reshape(2, -1)[:, self._seen]
+        self._subject, self._estimates = subject, cache(self._widened)
         self._fit, self._in_time = cache(self._solve), cache(self._smooth_in_time)
 
     def __call__(self, bandwidth: Bandwidth) -> float:
+        everyone, left_out = self._estimates(bandwidth)
+        error = self._square + _error(everyone, self._tables.reshape(2, -1))
+        rise = _error(left_out, self._own_seen) - _error(everyone[self._cell], self._own_seen)
+        return float(error / self._tables[0].sum() + rise / self._own_seen[0].sum())
+
+    def standard_error(self, first: Bandwidth, second: Bandwidth) -> float:
+        """Of the difference between two scores, from how it varies over the subjects."""
+        (counts, sums), a, b = self._own_seen, self._estimates(first)[1], self._estimates(second)[1]
+        difference = np.bincount(self._subject, (a - b) * ((a + b) * counts - 2 * sums))
+        return float(np.sqrt(len(self._visits)) * difference.std() / self._visits.sum())
+
+    def changes(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
+        """From each visit to the same subject's next: the change in left-out error, and in time."""
+        errors = self._own_seen[1] / self._own_seen[0] - self._estimates(bandwidth)[1]
+        same, times = np.diff(self._subject) == 0, self._times[self._seen % len(self._times)]
+        return np.diff(errors)[same], np.diff(times)[same]
+
+    def _widened(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=False)
         size = self._tables[0].size
         overall = np.append(np.full(size, self._overall), self._others_overall)
         estimate, _ = widen(self._fit, bandwidth, least, self._extent, overall)
-        everyone, left_out = estimate[:size], estimate[size:]
-        error = self._square + _error(everyone, self._tables.reshape(2, -1))
-        rise = _error(left_out, self._own_seen) - _error(everyone[self._cell], self._own_seen)
-        return float(error / self._tables[0].sum() + rise / self._own_seen[0].sum())
+        return estimate[:size], estimate[size:]
 
     def _smooth_in_time(self, bandwidth: float) -> dict[tuple[bool, int], tuple[Array, Array]]:
         powers = self._polynomial.powers(self._times, self._times, bandwidth)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.decomposition import Decomposition, Smoother
-from fpcovariate.engines.kernel.ties import FEW_ROWS, TieBreak
+from fpcovariate.engines.kernel.ties import FEW_ROWS, HeldOutDeviance, error_in_changes
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.smoothing.kernels import KERNELS
@@ -56,7 +57,12 @@ class Steps:
                 return (*given, *borrowed[len(given) :]), "as for the covariance", None
             times, least = self._lattice(records, max(65, min(self.settings.grid, 129)), 1.05)
             score = CurveOut(self.polynomial, records, times, nodes, self.settings.seed)
-            bandwidth, trail = minimise(score, *self.axes(records, least, nodes, given, 0.25))
+            axes, start = self.axes(records, least, nodes, given, 0.25)
+            bandwidth, trail = minimise(score, axes, start)
+            if name == "mean" and records.n_rows <= FEW_ROWS:
+                changes = partial(error_in_changes, score, bandwidth)
+                axes[1:] = [np.array([h]) for h in bandwidth[1:]]
+                bandwidth = minimise(changes, axes, bandwidth, scan=False)[0]
             return bandwidth, "leave-one-curve-out CV", trail
 
         return self._smooth(name, records, nodes, search, GridSmoother.rows)
@@ -77,7 +83,7 @@ class Steps:
             axes, start = self.axes(residuals, least, coarse, given, 0.35)
             bandwidth, trail = minimise(score, axes, start)
             if residuals.n_rows <= FEW_ROWS:
-                likelihood = TieBreak(score, bandwidth, residuals, times, coarse, folds)
+                likelihood = HeldOutDeviance(score, bandwidth, residuals, times, coarse, folds)
                 bandwidth = minimise(likelihood, axes, bandwidth, scan=False)[0]
             return bandwidth, f"{folds.max() + 1}-fold CV", trail
 

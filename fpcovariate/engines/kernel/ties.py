@@ -1,7 +1,8 @@
-"""Choosing among covariance bandwidths that equation 2.9 cannot tell apart.
+"""Choosing among bandwidths that cross-validation cannot tell apart.
 
-Raw covariances have heavy tails, so in a small sample their squared error is a noisy guide, and
-its minimum is often far too narrow. The likelihood of the same held-out folds is much sharper.
+In a small sample the paper's squared errors are noisy guides, whose minimum is often far too
+narrow: the mean's is ruled by the subjects' own curves, and raw covariances have heavy tails.
+A sharper loss on the same held-out subjects settles such ties.
 """
 
 from dataclasses import dataclass
@@ -15,17 +16,35 @@ from fpcovariate.eigen.selection import noise_profile
 from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.local import Bandwidth
 from fpcovariate.smoothing.splines import SplineBasis
-from fpcovariate.smoothing.validation import FoldOut, snap
+from fpcovariate.smoothing.validation import CurveOut, FoldOut, snap
 
 FEW_ROWS = 3_000
 _TIE_ERRORS = 2.0
 _COMPONENTS = 6
 _NO_TIE = 1e12
+# Within this share of the domain, a change between visits is mostly noise.
+_CLOSE = 0.1
+
+
+def _ties(score: CurveOut | FoldOut, bandwidth: Bandwidth, best: Bandwidth) -> bool:
+    margin = _TIE_ERRORS * score.standard_error(bandwidth, best) + 1e-12
+    return score(bandwidth) - score(best) <= margin
+
+
+def error_in_changes(score: CurveOut, best: Bandwidth, bandwidth: Bandwidth) -> float:
+    """For a mean that ties with `best`: the left-out error in changes between visits.
+
+    A subject's own smooth curve largely cancels in them, the more so the closer the visits.
+    """
+    if not _ties(score, bandwidth, best):
+        return _NO_TIE
+    errors, gaps = score.changes(bandwidth)
+    return float((errors**2 / (gaps**2 + _CLOSE**2)).sum())
 
 
 @dataclass(frozen=True, eq=False)
-class TieBreak:
-    """Held-out −2 log-likelihood at the best K and σ², for bandwidths that tie with `best`."""
+class HeldOutDeviance:
+    """Held-out −2 log-likelihood at the best K and σ², for covariances that tie with `best`."""
 
     squared_error: FoldOut
     best: Bandwidth
@@ -35,8 +54,7 @@ class TieBreak:
     folds: Array
 
     def __call__(self, bandwidth: Bandwidth) -> float:
-        excess = self.squared_error(bandwidth) - self.squared_error(self.best)
-        if excess > _TIE_ERRORS * self.squared_error.standard_error(bandwidth, self.best) + 1e-12:
+        if not _ties(self.squared_error, bandwidth, self.best):
             return _NO_TIE
         records = self.residuals
         node = 0 if self.nodes is None else snap(records.covariates[:, 0], self.nodes)
