@@ -11,9 +11,9 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.decomposition import Decomposition, Diagnostics
 from fpcovariate.eigen.components import VaryingComponents
-from fpcovariate.eigen.conditional import residuals_of
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError
+from fpcovariate.inference.bias import estimate_bias
 from fpcovariate.inference.curve_errors import (
     Jackknife,
     estimation_factors,
@@ -85,7 +85,7 @@ def _calibrate(model: FittedModel) -> Calibration:
     jackknife = Jackknife(
         tuple(_slim(fit, full) for fit in refits),
         records.n_subjects / everyone.n_subjects,
-        refit(residuals_of(full.mean, everyone), settings, full).mean,
+        estimate_bias(everyone, settings, full),
     )
     # Refits on a sample are worse than the fit, which by then hardly depends on any one subject.
     judges = refits if records is everyone else [full] * len(refits)

@@ -17,6 +17,7 @@ from fpcovariate.eigen.conditional import condition, mean_at
 from fpcovariate.inference.misfit import Directions, Misfit
 from fpcovariate.model.prediction import Query
 from fpcovariate.records import SubjectRecords
+from fpcovariate.smoothing.splines import TANGENT_REACH
 from fpcovariate.smoothing.surfaces import Surface
 
 PIECE_ROWS = 16_384
@@ -34,7 +35,7 @@ class Jackknife:
     share
         The fraction of the subjects that the refits were drawn from.
     bias
-        The smooth of the residuals: an estimate of the mean's smoothing bias, negated.
+        An estimate of the mean's smoothing bias, negated.
     """
 
     refits: tuple[Decomposition, ...]
@@ -91,8 +92,8 @@ def estimation_factors(
 
 
 def overshoot_factor(decomposition: Decomposition, piece: Query, mean: Array) -> Array:
-    """Beyond the domain the prediction `mean` stays level, while the curve would go on: (rows,)."""
-    edge = np.clip(piece.targets.time, 0.0, 1.0)
+    """Past the tangent's reach the prediction `mean` is level, but the curve goes on: (rows,)."""
+    edge = np.clip(piece.targets.time, -TANGENT_REACH, 1 + TANGENT_REACH)
     overshoot = piece.targets.time - edge
     if not overshoot.any():
         return overshoot
