@@ -62,7 +62,7 @@ def panels(
     """`count` panels, three-dimensional if `solid`. `size` is a new figure's, in inches."""
     if ax is not None and ax is not OFFSCREEN:
         return _borrowed(_given(ax), count, solid)
-    columns = 2 if count == 4 else min(count, 3 if count < 10 else 4)
+    columns = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
     rows = math.ceil(count / columns)
     if size is None:
         several = (0.9 + (3.2, 2.7, 2.3)[max(0, columns - 2)] * columns, 0.9 + 2.45 * rows)

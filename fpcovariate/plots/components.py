@@ -174,7 +174,9 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
         above = {"xytext": (0, 6), "textcoords": "offset points", "ha": side}
         panel.annotate(f"{used[k]:.1%}", (k + 1, used[k]), fontsize="small", **above)
     panel.set(xlabel="Component", ylabel="Variance explained", ylim=(0, 1.09))
-    panel.set(xlim=(0.3, len(shares) + 0.7), xticks=numbers[:: 1 + len(numbers) // 16])
+    # One or two bars would otherwise fill the panel.
+    margin = 0.7 + max(0, 4 - len(shares)) / 2
+    panel.set(xlim=(1 - margin, len(shares) + margin), xticks=numbers[:: 1 + len(numbers) // 16])
     panel.yaxis.set_major_formatter(PercentFormatter(1.0))
     keys = {"In use": Patch(color=style.BLUE), "Not in use": Patch(color=style.PALE)}
     names = list(keys)[: 2 if len(unused) else 1]

@@ -11,6 +11,7 @@ from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
 
 _MOST_PANELS = 24
+_TITLE_WIDTH = 26
 
 
 def plot_effects(model: FittedModel, ax: Any) -> Figure:
@@ -28,7 +29,7 @@ def plot_effects(model: FittedModel, ax: Any) -> Figure:
         keys += panel.plot(grid, own["effect"].to_numpy(), color=colour, ls=dashes, lw=2)
         lower, upper = own[["ci_lower", "ci_upper"]].to_numpy().T
         panel.fill_between(grid, lower, upper, color=colour, alpha=0.2, lw=0)
-        style.title(panel, textwrap.fill(term, 26))
+        style.title(panel, _wrapped(term))
     for panel in canvas.axes:
         style.zero_line(panel)
     style.label_grid(canvas, time, f"Effect on {model.design.response_name}")
@@ -38,3 +39,9 @@ def plot_effects(model: FittedModel, ax: Any) -> Figure:
     text += f", {len(shown)} of {len(terms)}" if len(shown) < len(terms) else ""
     style.plain(canvas.title(text, "95% pointwise intervals"))
     return canvas.figure
+
+
+def _wrapped(term: str) -> str:
+    """A long interaction breaks between its factors first."""
+    parts = term.replace("]:", "]:\n").split("\n") if len(term) > _TITLE_WIDTH else [term]
+    return "\n".join(textwrap.fill(part, _TITLE_WIDTH) for part in parts)

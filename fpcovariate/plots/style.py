@@ -128,18 +128,27 @@ class Ruler:
         span = (self.sample.max() - self.sample.min()).total_seconds()
         return next((unit for unit in _DURATIONS if span >= 2 * unit[1]), _DURATIONS[-1])
 
+    @property
+    def _origin(self) -> int:
+        """Zero, unless these are integers too long for an axis to tell apart."""
+        if self.sample.dtype.kind not in "iu":
+            return 0
+        low, high = int(self.sample.min()), int(self.sample.max())
+        return low if (high - low) * 10**11 < abs(low) else 0
+
     def place(self, values: pd.Index) -> Array:
         if self.sample.dtype.kind == "M":
             universal = values if values.tz is None else values.tz_convert(None)
             return np.asarray(dates.date2num(universal.to_numpy()))
         if self.sample.dtype.kind == "m":
             return np.asarray(values / pd.Timedelta(seconds=self._unit[1]))
-        return np.asarray(values, dtype=float)
+        return np.asarray(values - self._origin, dtype=float)
 
     def dress(self, axis: Any) -> None:
         """Give `axis` its name and its ticks."""
         kind = self.sample.dtype.kind
-        label(axis, f"{self.name} ({self._unit[0]})" if kind == "m" else self.name)
+        name = f"{self.name} {-self._origin:+}" if self._origin else self.name
+        label(axis, f"{name} ({self._unit[0]})" if kind == "m" else name)
         if kind == "M":
             zone = self.sample.tz or "UTC"
             limits = tuple(axis.get_view_interval())

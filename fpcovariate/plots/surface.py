@@ -103,7 +103,7 @@ def _surface(
         if np.ptp(values) > 0:
             lines = {"colors": "white", "linewidths": 0.4, "linestyles": "solid", "alpha": 0.5}
             panel.contour(x, y, values, levels=filled.levels, **lines)
-        style.colour_bar(canvas, filled, name)
+        style.colour_bar(canvas, filled, name, ticks=MaxNLocator(8, steps=[1, 2, 5, 10]))
     first.dress(panel.xaxis)
     second.dress(panel.yaxis)
     return canvas

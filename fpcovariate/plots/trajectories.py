@@ -92,7 +92,8 @@ def _representative(training: Training, count: int) -> Array:
 
 def _positions(ids: pd.Index, subjects: Any) -> Array:
     compound = ids.nlevels > 1
-    one_key = compound and isinstance(subjects, tuple) and not isinstance(subjects[0], tuple)
+    one_key = compound and isinstance(subjects, tuple) and subjects != ()
+    one_key = one_key and not isinstance(subjects[0], tuple)
     several = pd.api.types.is_list_like(subjects) and not one_key
     keys = list(subjects) if several else [subjects]
     if not 1 <= len(keys) <= _MOST_SUBJECTS:

@@ -26,18 +26,18 @@ _SHOWN_DPI, _DRAWN_DPI = 84, 168
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-  max-width: 66rem; margin: 2.5rem auto; padding: 0 1.25rem; }
+  max-width: 70rem; margin: 2.5rem auto; padding: 0 1.25rem; }
 h1 { font-size: 1.7rem; margin: 0; }
 h2 { font-size: 1.2rem; margin: 2.2rem 0 1rem; padding-bottom: .25rem;
   border-bottom: 1px solid #ddd; break-after: avoid; }
 header p, figcaption, footer, .absent { color: #555; }
 header code { font-size: 1.05rem; overflow-wrap: anywhere; }
-.tables { columns: 30rem; column-gap: 2.5rem; }
+.tables { columns: 32rem; column-gap: 2.5rem; }
 .tables div { break-inside: avoid; overflow-x: auto; padding-bottom: 1.4rem; }
 table { width: 100%; border-collapse: collapse; border-block: 1.5px solid #222;
   font-size: .88rem; font-variant-numeric: tabular-nums; }
 caption { text-align: left; font-weight: 600; font-size: .95rem; padding-bottom: .3rem; }
-th, td { padding: .2rem .5rem; vertical-align: top; }
+th, td { padding: .2rem .4rem; vertical-align: top; }
 th { font-weight: 600; }
 thead { border-bottom: 1px solid #999; }
 .figures { display: flex; flex-wrap: wrap; gap: 1.75rem 2.5rem; justify-content: center; }
@@ -113,7 +113,9 @@ def _surfaces(model: FittedModel) -> Iterator[tuple[Figure, str]]:
     if model.adjusted:
         yield (
             plot_effects(model, OFFSCREEN),
-            "Each covariate term's effect on the mean over time, with 95% pointwise intervals.",
+            "Each covariate term's effect on the mean over time, with 95% pointwise intervals. "
+            "A smooth term's is the mean at one value less that at another, a level's is against "
+            "the baseline, and a numeric term's is per unit.",
         )
 
 
@@ -145,8 +147,8 @@ def _subjects(model: FittedModel) -> Iterator[tuple[Figure, str]]:
 def _checks(model: FittedModel) -> Iterator[tuple[Figure, str]]:
     yield (
         plot_design(model, OFFSCREEN),
-        "Where the data are. Where the left panel is blank, no subject has a pair of visits at those "
-        "times, and the covariance rests on smoothing alone.",
+        "Where the data are. Where the left panel is blank, no subject has a pair of visits at "
+        "those times, and the covariance rests on smoothing alone.",
     )
     yield (
         plot_diagnostics(model, OFFSCREEN),

@@ -31,7 +31,7 @@ def summarise(model: FittedModel) -> Summary:
         _model(model),
         _sample(model),
         _bandwidths(model),
-        _details(model),
+        *_details(model),
         _noise(model),
         _components(model),
         _errors(model),
@@ -120,10 +120,13 @@ def _bandwidths(model: FittedModel) -> Table | None:
     return Table("Bandwidths", header, rows, "l" + "r" * count + "rl")
 
 
-def _details(model: FittedModel) -> Table | None:
-    details = model.decomposition.diagnostics.details
-    rows = [(f"{label}:", text) for label, text in details.items()]
-    return Table("Estimation", None, rows, "ll") if rows else None
+def _details(model: FittedModel) -> list[Table]:
+    """The engine's own lines. Those labelled "Heading, item" form a table under that heading."""
+    groups: dict[str, list[tuple[str, str]]] = {}
+    for label, text in model.decomposition.diagnostics.details.items():
+        heading, item = label.split(", ", 1) if ", " in label else ("Estimation", label)
+        groups.setdefault(heading, []).append((f"{item}:", text))
+    return [Table(heading, None, rows, "ll") for heading, rows in groups.items()]
 
 
 def _noise(model: FittedModel) -> Table | None:

@@ -19,6 +19,8 @@ from fpcovariate.results import latex
 
 _WIDTH = 78
 _GAP = 2
+# In the characters of a 10-point article: the longest row, and the whole line with its padding.
+_LATEX_ROW, _LATEX_LINE = 64, 72
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]\d+)?")
 # Control characters would break a line of text, a row of LaTeX or a terminal.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
@@ -48,17 +50,17 @@ class Table(SimpleTable):
     def _cells(self) -> list[list[str]]:
         return [[str(cell) for cell in row] for row in self.data]
 
-    def _widths(self) -> tuple[list[int], list[int]]:
+    def _widths(self, total: int) -> tuple[list[int], list[int]]:
         """Each column's natural width, and its width once the widest text is wrapped to fit."""
         natural = [max(map(len, column)) for column in zip(*self._cells(), strict=True)]
-        widths, room = list(natural), _WIDTH - _GAP * (len(natural) - 1)
+        widths, room = list(natural), total - _GAP * (len(natural) - 1)
         texts = [j for j, align in enumerate(self._aligns) if align == "l"]
         while sum(widths) > room and widths[widest := max(texts, key=widths.__getitem__)] > 12:
             widths[widest] -= 1
         return natural, widths
 
     def as_text(self, **options: Any) -> str:
-        widths = self._widths()[1]
+        widths = self._widths(_WIDTH)[1]
         spare = max(0, _WIDTH - sum(widths) - _GAP * (len(widths) - 1))
         # Spare room goes between the columns, except in a plain list of labels and text.
         gap = " " * (_GAP + (0 if self._aligns == "ll" else spare // max(1, len(widths) - 1)))
@@ -90,9 +92,9 @@ class Table(SimpleTable):
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        natural, widths = self._widths()
+        natural, widths = self._widths(_LATEX_ROW)
         columns = "".join(
-            align if width == own else rf"p{{{width / _WIDTH:.2f}\linewidth}}"
+            align if width == own else rf"p{{{width / _LATEX_LINE:.2f}\linewidth}}"
             for align, width, own in zip(self._aligns, widths, natural, strict=True)
         )
         rows = [" & ".join(map(_latex_cell, row)) + r" \\" for row in self._cells()]
