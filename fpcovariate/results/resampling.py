@@ -4,14 +4,84 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from fpcovariate.model.fitted import FittedModel
 
 if TYPE_CHECKING:
     from fpcovariate.inference.bootstrap import BootstrapResults
+    from fpcovariate.inference.covariate_tests import CovariateTestResults
 
 
 class ResamplingMethods:
     _model: FittedModel
+
+    def test_mean(
+        self,
+        term: str | None = None,
+        *,
+        n_resamples: int = 1999,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> CovariateTestResults:
+        """Test whether the mean depends on the covariates: uFPCA against mFPCA.
+
+        A score test in which whole subjects' signs are flipped, so it stays valid when the
+        variance depends on the covariates. It uses the formula and the data alone: every method
+        and engine gives the same answer.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term such as "s(z)" or "C(arm)", or its column. It is tested together with its
+            interactions, adjusting for the other terms. By default all are tested at once.
+        n_resamples : int
+            The least possible p-value is 1 / (`n_resamples` + 1).
+        seed, n_jobs, progress : optional
+            As in `cafpca`; by default the fit's. The result does not depend on `n_jobs`.
+
+        Returns
+        -------
+        CovariateTestResults
+            It prints, and has ``statistic``, ``df`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> from fpcovariate import cafpca, datasets
+        >>> fit = cafpca("y ~ s(t) + s(z) | id", datasets.simulate().data)
+        >>> fit.test_mean()
+        <Score test that the mean does not depend on s(z): statistic=..., p-value=0.0005, ...>
+        """
+        from fpcovariate.inference.covariate_tests import covariate_test
+
+        return covariate_test(self._model, "mean", term, n_resamples, seed, n_jobs, progress)
+
+    def test_covariance(
+        self,
+        term: str | None = None,
+        *,
+        n_resamples: int = 1999,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> CovariateTestResults:
+        """Test whether the curves' covariance depends on the covariates: mFPCA against fFPCA.
+
+        A score test in which the covariates are permuted among whole subjects, after a flexible
+        mean in all of them is removed. It looks at the four leading components, and not at the
+        noise. The arguments and the result are those of `test_mean`.
+
+        Examples
+        --------
+        >>> from fpcovariate import cafpca, datasets
+        >>> fit = cafpca("y ~ s(t) + s(z) | id", datasets.simulate(300).data)
+        >>> fit.test_covariance().pvalue < 0.01
+        True
+        """
+        from fpcovariate.inference.covariate_tests import covariate_test
+
+        return covariate_test(self._model, "covariance", term, n_resamples, seed, n_jobs, progress)
 
     def bootstrap(
         self,
@@ -53,3 +123,30 @@ class ResamplingMethods:
         from fpcovariate.inference.bootstrap import bootstrap
 
         return bootstrap(self._model, n_boot, at=at, seed=seed, n_jobs=n_jobs, progress=progress)
+
+    def outliers(self) -> pd.DataFrame:
+        """Every subject, the most unusual first.
+
+        A subject's visits are compared with a refit that leaves it out. The reference law is
+        learned from the sample, so a subject must stand out from the others, and not merely from
+        a Gaussian model. It costs ten or twenty refits without tuning.
+
+        Returns
+        -------
+        DataFrame
+            By subject: ``nobs``, its visits; ``distance``, its squared Mahalanobis distance,
+            which is about ``nobs`` for a typical subject; ``pvalue``; and ``pvalue_adjusted``,
+            by Holm's method, which is the one to compare with 0.05.
+
+        Examples
+        --------
+        >>> from fpcovariate import cafpca, datasets
+        >>> data = datasets.simulate().data
+        >>> data.loc[data["id"] == 7, "y"] += 3
+        >>> table = cafpca("y ~ s(t) + s(z) | id", data).outliers()
+        >>> table.index[table["pvalue_adjusted"] < 0.05].tolist()
+        [7]
+        """
+        from fpcovariate.inference.outliers import outliers
+
+        return outliers(self._model)

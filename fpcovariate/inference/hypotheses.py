@@ -1,0 +1,113 @@
+"""What a covariate test compares: the terms under test, and the features of subjects they give."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.inputs.design import Design
+from fpcovariate.records import SubjectRecords, Term
+from fpcovariate.smoothing.splines import SplineBasis, spread_nodes
+
+_DEPENDENT = 1e-6
+
+
+def split_terms(design: Design, term: Any) -> tuple[list[Term], list[Term]]:
+    """The terms under test and the others. A term is tested with the interactions that hold it."""
+    if not design.terms:
+        raise FPCAError(
+            'The formula has no covariate to test. Add one, as in "y ~ s(t) + s(z) | id".'
+        )
+    if term is None:
+        return list(design.terms), []
+    parts = {item.name: _factors(item.name) for item in design.terms}
+    asked = _factors(term) if isinstance(term, str) else set()
+    named = [asked] if asked in parts.values() else []
+    if not named:
+        # "z" stands for s(z), and "arm" for C(arm).
+        named = [
+            _factors(factor.label)
+            for factor in design.parsed.factors
+            if asked in map(_factors, (factor.expression.label, *factor.expression.columns))
+        ]
+    tested = [item for item in design.terms if any(own <= parts[item.name] for own in named)]
+    if not tested:
+        listed = ", ".join(f"`{name}`" for name in parts)
+        raise FPCAError(
+            f"term={term!r} is not in the formula.{suggestion(term, parts)} Give one of {listed}, "
+            "or a covariate's column."
+        )
+    return tested, [item for item in design.terms if item not in tested]
+
+
+def _factors(name: str) -> set[str]:
+    return set("".join(name.split()).replace("`", "").split(":"))
+
+
+def orthonormal(columns: Array, against: Array) -> tuple[Array, Array]:
+    """Gram–Schmidt on `columns` in order, beyond the orthonormal `against`; mean squares are one.
+
+    Returns the new columns and their positions, passing over any that earlier ones determine.
+    """
+    count, known = against.shape
+    basis, kept = np.vstack([against.T, np.empty(columns.shape[::-1])]), list[int]()
+    for position, column in enumerate(columns.T):
+        earlier, rest = basis[: known + len(kept)], column
+        for _ in range(2):  # The second pass removes the rounding error of the first.
+            rest = rest - earlier @ rest @ earlier / count
+        if (length := np.linalg.norm(rest)) > _DEPENDENT * np.linalg.norm(column):
+            basis[known + len(kept)] = rest * np.sqrt(count) / length
+            kept.append(position)
+    return basis[known : known + len(kept)].T, np.array(kept, dtype=np.intp)
+
+
+def adjusting_features(records: SubjectRecords, terms: Sequence[Term]) -> Array:
+    """(subjects, c) orthonormal columns that span a constant and flexible forms of `terms`."""
+    count, covariates = records.n_subjects, records.covariates
+    columns = [np.ones((count, 1))]
+    smooths = sum(max(len(term.linear), 1) for term in terms if term.smooth)
+    # About eight subjects a column, and splines that grow slowly with the sample.
+    size = int(np.clip(min(1.6 * count**0.25, 1 + count / 8 / max(smooths, 1)), 2, 12))
+    for term in terms:
+        block = covariates[:, term.linear] if term.linear else columns[0]
+        for column in term.smooth:
+            own = size if len(term.smooth) == 1 else min(size, 4)
+            block = row_kronecker(block, _splines(covariates[:, column], own))
+        columns.append(block)
+    return orthonormal(np.hstack(columns), np.empty((count, 0)))[0]
+
+
+def _splines(values: Array, size: int) -> Array:
+    distinct, degree = np.unique(values), min(size - 1, 3)
+    if len(distinct) <= size:
+        return SplineBasis.on(distinct, 1).dense(values)
+    return SplineBasis.on(spread_nodes(values, size - degree + 1), degree).dense(values)
+
+
+def tested_features(
+    records: SubjectRecords, terms: Sequence[Term], adjusting: Array, most_degree: int
+) -> tuple[Array, Array]:
+    """(subjects, d) orthonormal columns beyond `adjusting`, and their ascending (d,) degrees.
+
+    A smooth covariate enters by polynomials in its ranks, so that no outlier dominates.
+    """
+    count, covariates = records.n_subjects, records.covariates
+    blocks, degrees = [], []
+    for term in terms:
+        block = covariates[:, term.linear] if term.linear else np.ones((count, 1))
+        degree = np.zeros(block.shape[1], dtype=np.intp)
+        own = np.arange(0 if term.linear else 1, most_degree + 1)
+        for column in term.smooth:
+            ranks = (2 * rankdata(covariates[:, column]) - 1) / count - 1
+            block = row_kronecker(block, np.polynomial.legendre.legvander(ranks, own[-1])[:, own])
+            degree = np.add.outer(degree, own).ravel()
+            block, degree = block[:, degree <= most_degree], degree[degree <= most_degree]
+        blocks.append(block)
+        degrees.append(np.maximum(degree - max(len(term.smooth) - 1, 0), 1))
+    degree = np.concatenate(degrees)
+    order = np.argsort(degree, kind="stable")
+    features, kept = orthonormal(np.hstack(blocks)[:, order], adjusting)
+    return features, degree[order][kept]

@@ -1,0 +1,139 @@
+"""Subjects ranked by their Mahalanobis distance under a fit that has not seen them.
+
+Under a true Gaussian model a distance is χ² on the subject's visits. A fit is never quite true,
+and real subjects differ in how much they vary, so it is taken to be χ² times exp(m + τZ), with Z
+standard normal, and m and τ are learned from the sample.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize_scalar
+from scipy.special import gammaincc, gammaln, softmax
+
+from fpcovariate.arrays import Array
+from fpcovariate.decomposition import Decomposition
+from fpcovariate.eigen.conditional import condition
+from fpcovariate.engines.registry import refit
+from fpcovariate.errors import FPCAError
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.parallel import run_tasks, single_threaded_blas
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+
+_FOLDS = 10
+_REFIT_SUBJECTS = 5_000
+# The share of subjects that may be wild without bending the law that judges them.
+_WILD_SHARE = 0.05
+_SUSPECT_LEVEL = 0.01
+_LAW_SUBJECTS = 1_000
+_SPREADS = np.linspace(0.1, 1.4, 27) ** 2
+# A quadrature rule for Z that reaches far into the upper tail.
+_NODES = np.arange(-4.0, 9.0, 0.4)
+_WEIGHTS = softmax(-(_NODES**2) / 2)
+
+
+def outliers(model: FittedModel) -> pd.DataFrame:
+    """See `FPCAResults.outliers`."""
+    from statsmodels.stats.multitest import multipletests
+
+    sample = model.require_data("Finding outliers").sample
+    records = sample.records
+    with single_threaded_blas():
+        distance = held_out_distances(records, model.settings, model.decomposition)
+        pvalue = tail_probabilities(distance, records.counts)
+    table = {
+        "nobs": records.counts,
+        "distance": distance,
+        "pvalue": pvalue,
+        "pvalue_adjusted": multipletests(pvalue, method="holm")[1],
+    }
+    return pd.DataFrame(table, sample.ids).iloc[np.lexsort((-distance, pvalue))]
+
+
+def held_out_distances(records: SubjectRecords, settings: Settings, full: Decomposition) -> Array:
+    """rᵢᵀΣᵢ⁻¹rᵢ under refits that leave out the subject's fold.
+
+    They also leave out the worst suspects, who could otherwise hide each other. These are first
+    sought under `full`, and the refits are repeated once if they reveal more.
+    """
+    folds, distance = records.folds(_FOLDS, settings.seed), condition(full, records).distance
+    trusted = np.ones(records.n_subjects, dtype=bool)
+    for repeated in (False, True):
+        tails = tail_probabilities(distance, records.counts)
+        suspects = tails < min(_SUSPECT_LEVEL, np.quantile(tails, _WILD_SHARE))
+        if repeated and not trusted[suspects].any():
+            break
+        trusted = ~suspects
+        parts = run_tasks(
+            partial(_judge, records, settings, full, trusted, folds),
+            range(folds.max() + 1),
+            n_jobs=settings.n_jobs,
+            progress=settings.progress,
+            label="Finding outliers",
+        )
+        distance[np.argsort(folds, kind="stable")] = np.concatenate(parts)
+    return distance
+
+
+def _judge(
+    records: SubjectRecords,
+    settings: Settings,
+    full: Decomposition,
+    trusted: Array,
+    folds: Array,
+    fold: int,
+) -> Array:
+    others = records.take(np.flatnonzero(trusted & (folds != fold)))
+    try:
+        fit = refit(others.sample(_REFIT_SUBJECTS, settings.seed), settings, full)
+    except FPCAError as error:
+        raise FPCAError(
+            f"Finding outliers needs refits that each leave out a few subjects, and one failed: "
+            f"{error} Add subjects or simplify the model."
+        ) from error
+    return condition(fit, records.take(np.flatnonzero(folds == fold))).distance
+
+
+def tail_probabilities(distance: Array, counts: Array) -> Array:
+    """Each distance's upper tail, averaged over τ with the weights of its likelihood.
+
+    The largest distances are censored: they count as large, but not by how much.
+    """
+    logs = np.log(np.maximum(distance / counts, 1e-12))
+    step = 1 + len(logs) // _LAW_SUBJECTS
+    some = np.argsort(logs)[step // 2 :: step]
+    cut, centre = np.quantile(logs[some], 1 - _WILD_SHARE, method="lower"), np.median(logs)
+    wild, tame = some[logs[some] > cut], some[logs[some] <= cut]
+
+    def loss(shift: float, spread: float) -> float:
+        density = _density(logs[tame] - shift, counts[tame], spread)
+        beyond = upper_tail(np.full(len(wild), cut - shift), counts[wild], spread)
+        return float(-np.log(np.append(density, beyond) + 1e-300).sum())
+
+    search = {"bounds": (centre - 1, centre + 2), "options": {"xatol": 1e-3}}
+    fits = [minimize_scalar(loss, args=(spread,), **search) for spread in _SPREADS]
+    tails = [
+        weight * upper_tail(logs - fit.x, counts, spread)
+        for weight, fit, spread in zip(softmax([-f.fun for f in fits]), fits, _SPREADS, strict=True)
+        if weight > 1e-6
+    ]
+    return np.minimum(np.sum(tails, axis=0), 1.0)
+
+
+def _gamma_variates(logs: Array, counts: Array, spread: float) -> tuple[Array, Array]:
+    """The shape of χ²/2, and the value that it must take at each node of Z: (subjects, nodes)."""
+    # A χ² much narrower than the nodes' spacing would fall between them, so it is widened.
+    shape = np.minimum(counts / 2, 16 / spread**2)[:, None]
+    return shape, shape * np.exp(logs[:, None] - spread * _NODES)
+
+
+def upper_tail(logs: Array, counts: Array, spread: float) -> Array:
+    """The chance that log(χ² / counts) + spread·Z exceeds `logs`."""
+    return gammaincc(*_gamma_variates(logs, counts, spread)) @ _WEIGHTS
+
+
+def _density(logs: Array, counts: Array, spread: float) -> Array:
+    shape, values = _gamma_variates(logs, counts, spread)
+    return np.exp(shape * np.log(values) - values - gammaln(shape)) @ _WEIGHTS
