@@ -16,14 +16,14 @@ from fpcovariate.inference.calibration import calibration, noise_variance
 from fpcovariate.inference.critical import check_alpha, critical_value, path_length
 from fpcovariate.inference.curve_errors import (
     PIECE_ROWS,
+    beyond_reach,
     estimation_factors,
-    overshoot_factor,
     pieces,
     refit_predictions,
     subject_factors,
     variance,
 )
-from fpcovariate.inference.observations import Forecast
+from fpcovariate.inference.observations import Forecast, unrest
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query, build_query, check_request, difference_points
 from fpcovariate.parallel import single_threaded_blas
@@ -120,7 +120,8 @@ class PredictionResults:
         query, laws = self._query, self._calibration
         seen = query.history.counts[query.source[query.targets.subject]] > 0
         curve = self._subject + self._estimation
-        forecast = Forecast(query.targets.time, self._mean, curve, self._noise)
+        erratic = unrest(self._model.decomposition, query)
+        forecast = Forecast(query.targets.time, self._mean, curve, self._noise, erratic)
         limits = (law.limits(forecast, alpha) for law in (laws.seen, laws.unseen))
         return np.where(seen, *limits)
 
@@ -150,14 +151,24 @@ class PredictionResults:
         return mean * factor, subject * factor[:, None], estimation * factor[:, None]
 
     def _values(self, piece: Query) -> tuple[Array, Array, Array]:
+        """Where the prediction has gone level, the rise that it forgoes is one more error."""
+        mean, subject, estimation = found = self._as_fitted(piece)
+        edge, ratio = beyond_reach(piece)
+        forgone = np.zeros(len(mean))
+        if ratio.any():
+            rises = [far - near for far, near in zip(found, self._as_fitted(edge), strict=True)]
+            forgone = ratio * rises[0]
+            subject = subject + ratio[:, None] * rises[1]
+            estimation = estimation + ratio[:, None] * rises[2]
+        return mean, subject, np.column_stack([estimation, forgone])
+
+    def _as_fitted(self, piece: Query) -> tuple[Array, Array, Array]:
         decomposition, errors = self._model.decomposition, self._calibration
-        mean = piece.evaluate(decomposition)
         values = refit_predictions(errors.jackknife, piece)
-        estimation = estimation_factors(decomposition, errors.jackknife, piece, values)
         return (
-            mean,
+            piece.evaluate(decomposition),
             subject_factors(decomposition, errors.misfit, piece),
-            np.column_stack([estimation, overshoot_factor(decomposition, piece, mean)]),
+            estimation_factors(decomposition, errors.jackknife, piece, values),
         )
 
 

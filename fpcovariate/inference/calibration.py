@@ -24,7 +24,7 @@ from fpcovariate.inference.curve_errors import (
     without_history,
 )
 from fpcovariate.inference.misfit import Misfit, estimate_misfit, held_out_products
-from fpcovariate.inference.observations import ErrorLaw, Forecast
+from fpcovariate.inference.observations import ErrorLaw, Forecast, unrest
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
 from fpcovariate.parallel import run_tasks
@@ -178,7 +178,7 @@ class _Trial:
     def law(self, full: Decomposition, misfit: Misfit) -> ErrorLaw:
         targets, curve = self.query.targets, self.unknown(full, misfit) + self.estimation
         noise = np.concatenate([noise_variance(full, misfit, part) for part in targets.chunks()])
-        forecast = Forecast(targets.time, self.predicted, curve, noise)
+        forecast = Forecast(targets.time, self.predicted, curve, noise, unrest(full, self.query))
         return ErrorLaw.of(forecast, targets.response - self.predicted)
 
 

@@ -21,7 +21,6 @@ from fpcovariate.smoothing.splines import TANGENT_REACH
 from fpcovariate.smoothing.surfaces import Surface
 
 PIECE_ROWS = 16_384
-_EDGE_STEP = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,15 +90,15 @@ def estimation_factors(
     return jackknife.factors(values, bias)
 
 
-def overshoot_factor(decomposition: Decomposition, piece: Query, mean: Array) -> Array:
-    """Past the tangent's reach the prediction `mean` is level, but the curve goes on: (rows,)."""
-    edge = np.clip(piece.targets.time, -TANGENT_REACH, 1 + TANGENT_REACH)
-    overshoot = piece.targets.time - edge
-    if not overshoot.any():
-        return overshoot
-    inside = replace(piece.targets, time=edge - _EDGE_STEP * np.sign(overshoot))
-    rise = mean - replace(piece, targets=inside).evaluate(decomposition)
-    return rise * np.abs(overshoot) / _EDGE_STEP
+def beyond_reach(piece: Query) -> tuple[Query, Array]:
+    """Where predictions are level although curves go on: rows on their tangents, and a ratio r.
+
+    A function f that kept its slope would gain r·(f(piece) − f(these rows)). Elsewhere r is 0.
+    """
+    time = piece.targets.time
+    edge = np.clip(time, -TANGENT_REACH, 1 + TANGENT_REACH)
+    inside = replace(piece.targets, time=np.clip(time, 0.0, 1.0))
+    return replace(piece, targets=inside), np.abs(time - edge) / TANGENT_REACH
 
 
 def subject_factors(decomposition: Decomposition, misfit: Misfit, piece: Query) -> Array:

@@ -1,7 +1,8 @@
 """The law of a new observation about its prediction, learned from held-out visits.
 
-Real noise is seldom Gaussian with one variance. So its variance may change smoothly with time
-and with the predicted level, and the errors' quantiles are the held-out ones.
+Real noise is seldom Gaussian with one variance. So its variance may change smoothly with time,
+with the predicted level, and with how erratic the subject's other visits are. The errors'
+quantiles are the held-out ones.
 """
 
 from __future__ import annotations
@@ -15,6 +16,9 @@ from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from fpcovariate.arrays import Array
+from fpcovariate.decomposition import Decomposition
+from fpcovariate.eigen.conditional import condition
+from fpcovariate.model.prediction import Query
 from fpcovariate.smoothing.splines import SplineBasis
 
 _TIME_BASIS = SplineBasis.on(np.linspace(0.0, 1.0, 6), 1)
@@ -22,21 +26,32 @@ _TIME_BASIS = SplineBasis.on(np.linspace(0.0, 1.0, 6), 1)
 _LEVEL_BASIS = SplineBasis.on(np.linspace(-3.0, 3.0, 7), 1)
 # The prior s.d. of a coefficient of the log variance. It keeps small samples near a constant.
 _PRIOR_SPREAD = 0.5
+# A subject's own scatter is mixed with this many visits of the usual size.
+_PRIOR_VISITS = 2.0
 _TABLE_POINTS = 81
 # A quantile with fewer errors beyond it is too noisy to keep, and would be one person's datum.
 _LEAST_BEYOND = 2.5
 
 
+def unrest(decomposition: Decomposition, query: Query) -> Array:
+    """For each row, the log of its history's mean squared standardised residual, shrunk to 0."""
+    distance, counts = condition(decomposition, query.history).distance, query.history.counts
+    ratio = (distance + _PRIOR_VISITS) / (counts + _PRIOR_VISITS)
+    return np.log(ratio)[query.source[query.targets.subject]]
+
+
 class Forecast(NamedTuple):
-    """For each row: its time, its prediction, and the variances of the curve and the noise."""
+    """For each row: time, prediction, the curve's and the noise's variance, and `unrest`."""
 
     time: Array
     level: Array
     curve: Array
     noise: Array
+    unrest: Array | float = 0.0
 
     def features(self) -> sparse.csr_array:
         parts = [_TIME_BASIS.design(self.time), _LEVEL_BASIS.design(self.level)]
+        parts.append(sparse.csr_array(np.broadcast_to(self.unrest, len(self.time))[:, None]))
         return sparse.csr_array(sparse.hstack(parts))
 
 

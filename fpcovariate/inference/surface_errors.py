@@ -19,6 +19,7 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.kernels import KERNELS
 from fpcovariate.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, Moments, widen
 from fpcovariate.smoothing.smoothers import GridSmoother, extent, pair_bandwidth, pair_totals
+from fpcovariate.smoothing.splines import TANGENT_REACH
 from fpcovariate.smoothing.surfaces import Surface
 
 # More subjects than this are clustered in random groups, which costs 4% noise in the result.
@@ -71,7 +72,7 @@ def _standard_errors(
     smoothing = _Smoothing(
         LocalPolynomial(KERNELS[settings.kernel], settings.degree),
         model.decomposition.diagnostics.smoothers[name].bandwidth,
-        np.clip(times, 0.0, 1.0),
+        np.clip(times, -TANGENT_REACH, 1 + TANGENT_REACH),
         nodes,
         shares[shares > 0],
         pairs=name == "cov",
