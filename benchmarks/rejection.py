@@ -16,6 +16,7 @@ from common import FORMULA, arguments, repeat, true_mean
 from fpcovariate import cafpca, datasets
 
 LEVEL = 0.05
+RESAMPLES = 499
 RICH = "y ~ s(t) + s(z) + s(x) + C(arm) | id"
 # The fit only carries the data to the tests, so it is not tuned.
 QUICK = {"n_components": 1, "grid": 11, "bandwidth": {"mean": 0.3, "cov": 0.3, "var": 0.3}}
@@ -23,12 +24,14 @@ QUICK = {"n_components": 1, "grid": 11, "bandwidth": {"mean": 0.3, "cov": 0.3, "
 
 @dataclass(frozen=True)
 class Scenario:
-    """Three components and 2 to 10 visits. `effects` says what the covariates change."""
+    """Three components, and 2 to 10 visits or a `dense` grid. `effects` says what z changes."""
 
     effects: tuple[str, ...] = ()
     n_subjects: int = 100
     skewed: bool = False
     term: str | None = None
+    noise: float = 0.3
+    dense: bool = False
 
     def draw(self, seed):
         rng, has, count = np.random.default_rng(seed), self.effects.__contains__, self.n_subjects
@@ -36,11 +39,12 @@ class Scenario:
         def errors(*shape):
             return rng.exponential(size=shape) - 1 if self.skewed else rng.normal(size=shape)
 
-        subject = np.repeat(np.arange(count), rng.integers(2, 11, count))
+        subject = np.repeat(np.arange(count), 25 if self.dense else rng.integers(2, 11, count))
         z, arm = rng.uniform(size=count)[subject], rng.integers(0, 3, count)[subject]
         x = (z + rng.uniform(size=count)[subject]) / 2
         # With drop-out, subjects with a low z are followed for only half the time.
-        t = rng.uniform(size=len(subject)) * ((1 + z) / 2 if has("drop-out") else 1)
+        t = np.tile(np.linspace(0, 1, 25), count) if self.dense else rng.uniform(size=len(subject))
+        t *= (1 + z) / 2 if has("drop-out") else 1
         mean = np.sin(2 * np.pi * t) + t
         mean += has("mean") * 2 * np.sin(2 * z) * np.cos(2 * t)
         mean += has("wiggly mean") * 0.5 * np.sin(4 * np.pi * z) * np.cos(np.pi * t)
@@ -52,7 +56,7 @@ class Scenario:
         ]
         size = 0.3 + 1.4 * z if has("eigenvalues") else 1.0
         own = np.sqrt(2) * size * (errors(3, count)[:, subject] * shapes).sum(axis=0)
-        noise = (0.1 + 0.5 * z if has("noise") else 0.3) * errors(len(t))
+        noise = (0.1 + 0.5 * z if has("noise") else self.noise) * errors(len(t))
         columns = {"id": subject, "t": t, "z": z, "x": x, "arm": arm, "y": mean + own + noise}
         return pd.DataFrame(columns)
 
@@ -84,13 +88,14 @@ SCENARIOS = {
     "no effect, 30 subjects": (Scenario((), 30), True, True),
     "no effect, skewed": (Scenario(skewed=True), True, True),
     "no effect, skewed, 300 subjects": (Scenario((), 300, True), True, True),
+    "no effect, skewed, loud noise": (Scenario(skewed=True, noise=1.5), True, True),
+    "no effect, dense grid": (Scenario(dense=True), True, True),
     "drop-out by z": (Scenario(("drop-out",), 200), True, True),
     "noise by z": (Scenario(("noise",), 200), True, True),
     "paper, no effect on the mean": (Paper(100, "mean"), True, False),
     "paper, no effect on the covariance": (Paper(100, "covariance"), False, True),
     "x given z": (Scenario(EVERYTHING, 200, term="x"), True, True),
     "a factor given z, skewed": (Scenario(EVERYTHING, 200, True, "arm"), True, True),
-    "mean by z": (Scenario(("mean",)), False, True),
     "mean by z, skewed": (Scenario(("mean",), skewed=True), False, True),
     "wiggly mean by z": (Scenario(("wiggly mean",), 300), False, True),
     "eigenvalues by z": (Scenario(("eigenvalues",)), True, False),
@@ -111,7 +116,7 @@ def one_run(seed):
         formula = FORMULA if scenario.term is None else RICH
         fit = cafpca(formula, scenario.draw(seed), "uFPCA", **QUICK)
         for test, null in zip((fit.test_mean, fit.test_covariance), nulls, strict=True):
-            pvalue = test(scenario.term, seed=seed).pvalue
+            pvalue = test(scenario.term, n_resamples=RESAMPLES, seed=seed).pvalue
             rows.append({"scenario": name, "test": test.__name__, "null": null, "pvalue": pvalue})
     return rows
 

@@ -26,7 +26,7 @@ from fpcovariate.records import SubjectRecords, Term
 
 MOST_RESAMPLES = 1_000_000
 _TASK_RESAMPLES = 500
-_BATCH_ENTRIES = 1_000_000
+_BATCH_ENTRIES = 50_000
 _LEAST_SPARE_SUBJECTS = 3
 
 

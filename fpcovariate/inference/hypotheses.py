@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 from fpcovariate.arrays import Array, row_kronecker
 from fpcovariate.errors import FPCAError, suggestion
@@ -101,7 +101,7 @@ def tested_features(
         degree = np.zeros(block.shape[1], dtype=np.intp)
         own = np.arange(0 if term.linear else 1, most_degree + 1)
         for column in term.smooth:
-            ranks = (2 * rankdata(covariates[:, column]) - 1) / count - 1
+            ranks = (2 * pd.Series(covariates[:, column]).rank().to_numpy() - 1) / count - 1
             block = row_kronecker(block, np.polynomial.legendre.legvander(ranks, own[-1])[:, own])
             degree = np.add.outer(degree, own).ravel()
             block, degree = block[:, degree <= most_degree], degree[degree <= most_degree]

@@ -20,6 +20,7 @@ MEAN_RESOLUTIONS = ((1, 1), (1, 3), (2, 4), (1, 8), (4, 2), (4, 5), (7, 3))
 # The degree in the covariate, and the number of components; 0 is their overall size alone.
 COVARIANCE_RESOLUTIONS = ((1, 0), (1, 2), (1, 4), (2, 0), (2, 3), (4, 0), (4, 2))
 _MOST_FREEDOM = 300
+_MOST_LEVERAGE = 0.9
 
 
 def _masks(resolutions: tuple[tuple[int, int], ...], degrees: Array, levels: Array) -> Array:
@@ -112,26 +113,47 @@ def _whitener(square: Array, mask: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CovarianceScores:
-    """Scores for a change in the covariance, against which the covariates are permuted.
+    """Scores for a change in the covariance, which are permuted among the subjects' covariates.
 
-    `scores` is (subjects, e) and `features` (subjects, d), each with orthonormal columns. Their
-    d·e sums of products are studentised one by one, and `masks` adds them up by resolution.
-    `room` is the share of the subjects' freedom that adjusting for other terms leaves.
+    With aₖ = φₖᵀV⁻¹r, the score for the covariance of components k and l is aₖaₗ less an offset.
+    Its sums of products with the `features` are studentised one by one, and `masks` adds them up
+    by resolution.
+
+    Removing the mean spreads each subject's aₖ to those with like covariates, which looks like
+    an effect. So every permutation has a mean removed too, in the manner of Freedman and Lane.
+
+    Attributes
+    ----------
+    components, offsets : (K, subjects) and (pairs, subjects) arrays
+    mixing : (e, pairs) array
+        It makes the observed scores orthonormal, once `adjusting` is removed from them.
+    features, adjusting, mean : (subjects, columns) arrays with orthonormal columns
+    masks : (resolutions, d·e) array
     """
 
-    scores: Array
+    components: Array
+    offsets: Array
+    mixing: Array
     features: Array
+    adjusting: Array
+    mean: Array
     masks: Array
-    room: float
 
     @classmethod
     def of(
         cls, model: WorkingModel, features: Array, degrees: Array, adjusting: Array
     ) -> CovarianceScores:
-        moments, levels = second_moments(model, max(rank for _, rank in COVARIANCE_RESOLUTIONS))
-        scores, kept = orthonormal(moments, adjusting)
-        masks = _supported(_masks(COVARIANCE_RESOLUTIONS, degrees, levels[kept]), len(scores))
-        return cls(scores, features, masks, (len(scores) - adjusting.shape[1]) / (len(scores) - 1))
+        components, offsets = _components(model, max(rank for _, rank in COVARIANCE_RESOLUTIONS))
+        first, second = np.tril_indices(len(components))
+        # The overall size comes first, at level 0; the pair (k, l) has the level max(k, l).
+        directions = np.vstack([first == second, np.eye(len(first))])
+        moments = directions @ (_products(components) - offsets)
+        scores, kept = orthonormal(moments.T, adjusting)
+        mixing = np.linalg.solve(moments[kept] @ scores / len(scores), directions[kept])
+        masks = _masks(COVARIANCE_RESOLUTIONS, degrees, np.append(0, first + 1)[kept])
+        mean = np.concatenate([run.covariates for run in model.runs])
+        masks = _supported(masks, len(scores))
+        return cls(components, offsets, mixing, features, adjusting, mean, masks)
 
     @property
     def freedom(self) -> Array:
@@ -140,37 +162,56 @@ class CovarianceScores:
     @property
     def cost(self) -> int:
         """The numbers that one resample holds for each subject."""
-        return int(self.features.shape[1])
+        return len(self.offsets)
 
-    def _statistics(self, features: Array, scores: Array) -> Array:
-        features = features.swapaxes(-1, -2)
-        squares = (features @ scores) ** 2 / np.maximum(features**2 @ scores**2, 1e-12)
-        return squares.reshape(*squares.shape[:-2], -1) @ self.masks.T
+    def _statistics(self, components: Array, offsets: Array) -> Array:
+        """(K, count, subjects) and (pairs, count, subjects) give (count, resolutions)."""
+        moments = _products(components)
+        moments -= offsets
+        scores = _beyond(np.tensordot(self.mixing, moments, 1), self.adjusting)
+        sums = np.tensordot(scores, self.features, 1)
+        variances = np.tensordot(np.square(scores, out=scores), self.features**2, 1)
+        squares = (sums**2 / np.maximum(variances, 1e-12)).transpose(1, 2, 0)
+        return squares.reshape(len(squares), -1) @ self.masks.T
 
     def observed(self) -> Array:
         """(resolutions,)."""
-        return self.room * self._statistics(self.features, self.scores)
+        return self._statistics(self.components[:, None], self.offsets[:, None])[0]
 
     def resampled(self, rng: np.random.Generator, order: Array, count: int) -> Array:
         """(count, resolutions). Random numbers go to the subjects in `order`."""
-        permutations = rng.permuted(np.tile(order, (count, 1)), axis=1)
-        return self._statistics(self.features[permutations], self.scores[order])
+        drawn = rng.permuted(np.tile(order, (count, 1)), axis=1)[:, np.argsort(order)]
+        components = _beyond(self.components.take(drawn, axis=1), self.mean)
+        leverage = (self.mean**2).sum(axis=1) / len(order)
+        components /= np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+        return self._statistics(components, self.offsets.take(drawn, axis=1))
 
 
-def second_moments(model: WorkingModel, rank: int) -> tuple[Array, Array]:
-    """Each subject's scores for the covariances of the leading components, and their levels.
+def _products(components: Array) -> Array:
+    """aₖaₗ for k ≥ l, along the first axis."""
+    return np.concatenate([own * components[: k + 1] for k, own in enumerate(components)])
 
-    With aₖ = φₖᵀV⁻¹r, the score for entry (k, l) is aₖaₗ − φₖᵀV⁻¹φₗ. Its mean is zero whenever
-    the subject was seen. The first column is the sum of the diagonal entries, at level 0, and
-    the others have the level max(k, l).
+
+def _beyond(values: Array, columns: Array) -> Array:
+    """(..., subjects) `values` less their regression on orthonormal `columns`, in place."""
+    rows = values.reshape(-1, len(columns))
+    rows -= np.dot(rows @ columns / len(columns), columns.T)
+    return rows.reshape(values.shape)
+
+
+def _components(model: WorkingModel, rank: int) -> tuple[Array, Array]:
+    """aₖ for the leading components, and the offsets that give aₖaₗ a mean of zero.
+
+    An offset is φₖᵀV⁻¹φₗ, plus the part of aₖaₗ that the subject's score for σ² accounts for.
+    Without that part, noise that depends on the covariate would pass for covariance.
     """
     loadings = model.loadings[:, :rank]
     first, second = np.tril_indices(loadings.shape[1])
-    parts, noise_scores = [], []
+    components, expected, noise_scores = [], [], []
     overlap, noise_information = np.zeros(len(first)), 0.0
     for _, run in model.residuals():
-        own, expected = run.score @ loadings, loadings.T @ run.information @ loadings
-        parts.append(own[:, first] * own[:, second] - expected[:, first, second])
+        components.append(run.score @ loadings)
+        expected.append((loadings.T @ run.information @ loadings)[:, first, second])
         square, freedom = run.noise_terms(model.covariance)
         noise_scores.append(square / model.noise - freedom)
         # σ²·φₖᵀV⁻²φₗ and σ⁴·tr V⁻², from σ²V⁻¹ = I − BGBᵀV⁻¹.
@@ -178,8 +219,5 @@ def second_moments(model: WorkingModel, rank: int) -> tuple[Array, Array]:
         overlap += model.noise * twice[first, second]
         hat = run.information @ model.covariance
         noise_information += (2 * freedom - run.data.counts).sum() + np.einsum("nab,nba", hat, hat)
-    # Without this projection, noise that depends on the covariate would pass for covariance.
-    leak = np.outer(np.concatenate(noise_scores), overlap / max(noise_information, 1e-6))
-    moments = np.concatenate(parts) - leak
-    size = moments[:, first == second].sum(axis=1)
-    return np.column_stack([size, moments]), np.append(0, first + 1)
+    leak = np.outer(overlap / max(noise_information, 1e-6), np.concatenate(noise_scores))
+    return np.concatenate(components).T.copy(), (np.concatenate(expected).T + leak).copy()
