@@ -118,3 +118,45 @@ def simulate_effect(effect, n_subjects=200, seed=0, noise=0.3):
     t = rng.uniform(size=len(subject))
     grid = np.tile(np.linspace(t.min(), t.max(), 51), n_subjects)
     return Simulated(frame(subject, t, noise), frame(np.repeat(np.arange(n_subjects), 51), grid, 0))
+
+
+TERMS_FORMULA = "y ~ s(t) + s(z1) + s(z2) + C(arm) | id"
+# What each covariate adds to the mean, given time and its value.
+TERM_EFFECTS = {
+    "z1": lambda t, z: np.sin(np.pi * z) * (1 + t),
+    "z2": lambda t, z: np.tanh(z) * np.cos(np.pi * t),
+    "arm": lambda t, arm: (arm == "b") * t**2 - (arm == "c") * np.sin(2 * np.pi * t) / 2,
+}
+
+
+def simulate_terms(n_subjects, seed=0):
+    """Two correlated smooth covariates and a factor, with `TERM_EFFECTS`."""
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(n_subjects), rng.integers(2, 11, n_subjects))
+    z1, t = rng.uniform(size=n_subjects), rng.uniform(size=len(subject))
+    z2, arm = rng.normal(2 * z1 - 1), rng.choice(list("abc"), n_subjects)
+    data = pd.DataFrame(
+        {"id": subject, "t": t, "z1": z1[subject], "z2": z2[subject], "arm": arm[subject]}
+    )
+    first, second = rng.normal(size=(2, n_subjects))[:, subject]
+    own = 0.6 * first + 0.4 * second * np.cos(np.pi * t) + rng.normal(0, 0.3, len(t))
+    return data.assign(
+        y=t + own + sum(effect(t, data[name]) for name, effect in TERM_EFFECTS.items())
+    )
+
+
+def term_errors(fit):
+    """For a fit to `simulate_terms`: the mean squared error of each term's contrasts."""
+    base, errors = {"z1": 0.5, "z2": 0.0, "arm": "a"}, {}
+    others = {"z1": [0.1, 0.3, 0.7, 0.9], "z2": [-1.5, -0.7, 0.7, 1.5], "arm": ["b", "c"]}
+    t = fit.mean().index.to_numpy()
+    for name, effect in TERM_EFFECTS.items():
+        misses = [
+            fit.mean(t, {**base, name: value})
+            - fit.mean(t, base)
+            - effect(t, value)
+            + effect(t, base[name])
+            for value in others[name]
+        ]
+        errors[name] = float(np.mean(np.square(misses)))
+    return errors

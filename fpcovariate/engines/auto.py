@@ -16,7 +16,9 @@ from fpcovariate.settings import Settings
 
 _FOLDS = 10
 _MOST_SUBJECTS = 5_000
-_TIE_ERRORS = 1.0
+# Candidates are tuned once, on everyone, which flatters the richer ones. So a tie reaches past
+# one standard error, by this share of the part of the error that is not noise.
+_TIE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ def choose(
     fitted = {k: trial for k, trial in enumerate(trials) if not isinstance(trial, str)}
     if not fitted:
         raise FPCAError(str(trials[0]))
-    least = min((losses for _, losses in fitted.values()), key=np.sum)
+    leader, least = min(fitted.values(), key=lambda trial: trial[1].sum())
+    slack = _TIE_SHARE * max(least.sum() - leader.noise * sample.n_rows, 0.0)
     table, tied = [], []
     for k, settings in enumerate(candidates):
         if k not in fitted:
@@ -63,7 +66,7 @@ def choose(
         spread = float(np.sqrt(len(losses)) * np.std(losses - least))
         error, margin = float(losses.sum()) / sample.n_rows, spread / sample.n_rows
         table.append(Candidate(settings.method, settings.engine, model.n_components, error, margin))
-        if (losses - least).sum() <= _TIE_ERRORS * spread:
+        if (losses - least).sum() <= spread + slack:
             tied.append(k)
     # Two engines for one method are equally simple, so the better of them wins.
     simplest = [k for k in tied if candidates[k].method == candidates[tied[0]].method]

@@ -7,15 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpcovariate import cafpca
+from tests.estimators import ESTIMATORS
 from tests.inputs.frame_kinds import FORMULA, KINDS, START, clean, zoned
 
 DATA = clean()
-ESTIMATORS = [
-    *((method, "kernel") for method in ("uFPCA", "mFPCA", "fFPCA", "eFPCA")),
-    *((method, "likelihood") for method in ("uFPCA", "mFPCA", "fFPCA")),
-    ("rFPCA", None),
-    ("gFPCA", None),
-]
 # What each kind does to the response: y·scale + shift.
 UNITS = {"tiny": (1e-9, 0), "huge": (1e9, 0), "offset": (1, 1e9)}
 
