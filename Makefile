@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs vignettes clean
+.PHONY: demo test lint docs vignettes check-vignettes clean
 
 demo: .venv/base
 	$(BIN)/python vignettes/demo.py demo
@@ -13,6 +13,18 @@ lint: .venv/lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+# Rewrites vignettes/rendered/. NAMES picks vignettes; RUNS and JOBS set the simulation's size.
+vignettes: .venv/docs
+	$(BIN)/python vignettes/render.py $(NAMES)
+
+# Executes them with a short simulation, and leaves the committed renderings alone.
+check-vignettes: .venv/docs
+	RUNS=3 $(BIN)/python vignettes/render.py --output build/vignettes
 
 clean:
 	rm -rf .venv build demo dist *.egg-info
