@@ -89,14 +89,15 @@ class PredictionResults:
         alpha = check_alpha(alpha)
         if not isinstance(simultaneous, bool | np.bool_):
             raise FPCAError(f"simultaneous={simultaneous!r} is not allowed. Use True or False.")
-        half = pointwise = self._half_width(alpha, 0.0)
-        if simultaneous:
-            half = self._half_width(alpha, self._lengths[self._query.targets.subject])
+        length = self._lengths[self._query.targets.subject] if simultaneous else 0.0
+        half = self._half_width(alpha, length, self._curve_variance)
         offsets = {"mean_ci_lower": -half, "mean_ci_upper": half}
         if not self._deriv:
             lower, upper = self._observation_limits(alpha)
-            offsets["obs_ci_lower"] = np.minimum(lower, -pointwise)
-            offsets["obs_ci_upper"] = np.maximum(upper, pointwise)
+            # An observation is never surer than the subject's curve that it scatters about.
+            least = self._half_width(alpha, 0.0, self._subject)
+            offsets["obs_ci_lower"] = np.minimum(lower, -least)
+            offsets["obs_ci_upper"] = np.maximum(upper, least)
         columns = {"mean": self._in_units(self._mean), "mean_se": self.se_mean.to_numpy()}
         columns |= {name: self._in_units(self._mean + part) for name, part in offsets.items()}
         return pd.DataFrame(columns, self._query.index)
@@ -110,11 +111,11 @@ class PredictionResults:
             return self._query.align(values * self._model.design.response_scale)
         return self._query.align(self._model.to_response(values))
 
-    def _half_width(self, alpha: float, length: Array | float) -> Array:
+    def _half_width(self, alpha: float, length: Array | float, curve: Array | float) -> Array:
         # The jackknife's part rests on few degrees of freedom, so it takes Student's value.
         normal = critical_value(alpha, length)
         student = critical_value(alpha, length, self._calibration.jackknife.freedom)
-        return np.sqrt(normal**2 * self._curve_variance + student**2 * self._estimation)
+        return np.sqrt(normal**2 * curve + student**2 * self._estimation)
 
     def _observation_limits(self, alpha: float) -> Array:
         query, laws = self._query, self._calibration
