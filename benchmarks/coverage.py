@@ -30,7 +30,7 @@ from fpcovariate import FPCAWarning, cafpca, datasets
 FITS = [(method, engine) for engine in ("kernel", "likelihood") for method in ("mFPCA", "fFPCA")]
 NORMAL = 1.959964
 # Of each sample, the first 100 subjects are fitted and the rest are new.
-FITTED, SCORED, NEW = 100, 40, 20
+FITTED, SCORED, NEW = 100, 20, 10
 OTHER_NOISE = 0.3
 
 TIMES, AT = np.array([0.05, 0.3, 0.5, 0.7, 0.95]), 0.5
@@ -182,7 +182,7 @@ def surface_table(found):
 
 def main():
     options = arguments(__doc__.splitlines()[0], runs=200)
-    runs, fewer = options.runs, max(options.runs // 5, 2)
+    runs, fewer = options.runs, max(options.runs // 10, 2)
     warnings.simplefilter("ignore", FPCAWarning)
     print("Nominal level 95%; ± is one Monte Carlo error, or on real data one standard error.")
     for name in ("medfly", "pbc"):

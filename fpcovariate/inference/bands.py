@@ -18,6 +18,7 @@ from fpcovariate.inference.curve_errors import (
     PIECE_ROWS,
     beyond_reach,
     estimation_factors,
+    has_history,
     pieces,
     refit_predictions,
     subject_factors,
@@ -119,12 +120,11 @@ class PredictionResults:
 
     def _observation_limits(self, alpha: float) -> Array:
         query, laws = self._query, self._calibration
-        seen = query.history.counts[query.source[query.targets.subject]] > 0
         curve = self._subject + self._estimation
         erratic = unrest(self._model.decomposition, query)
         forecast = Forecast(query.targets.time, self._mean, curve, self._noise, erratic)
         limits = (law.limits(forecast, alpha) for law in (laws.seen, laws.unseen))
-        return np.where(seen, *limits)
+        return np.where(has_history(query), *limits)
 
     @cached_property
     def _lengths(self) -> Array:

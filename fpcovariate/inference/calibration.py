@@ -17,6 +17,7 @@ from fpcovariate.inference.bias import estimate_bias
 from fpcovariate.inference.curve_errors import (
     Jackknife,
     estimation_factors,
+    has_history,
     pieces,
     refit_predictions,
     subject_factors,
@@ -176,10 +177,14 @@ class _Trial:
         return np.concatenate(parts)
 
     def law(self, full: Decomposition, misfit: Misfit) -> ErrorLaw:
+        """From the rows that have a history, if any has. A subject's only visit has none."""
         targets, curve = self.query.targets, self.unknown(full, misfit) + self.estimation
         noise = np.concatenate([noise_variance(full, misfit, part) for part in targets.chunks()])
-        forecast = Forecast(targets.time, self.predicted, curve, noise, unrest(full, self.query))
-        return ErrorLaw.of(forecast, targets.response - self.predicted)
+        columns = targets.time, self.predicted, curve, noise, unrest(full, self.query)
+        seen = has_history(self.query)
+        kept = seen if seen.any() else ~seen
+        forecast = Forecast(*(column[kept] for column in columns))
+        return ErrorLaw.of(forecast, (targets.response - self.predicted)[kept])
 
 
 def _beyond_jackknife(full: Decomposition, misfit: Misfit, trial: _Trial) -> Misfit:

@@ -67,6 +67,11 @@ def pieces(query: Query, size: int = PIECE_ROWS) -> Iterator[Query]:
         yield Query(own, query.history.take(needed), source, query.rows[rows], query.index)
 
 
+def has_history(query: Query) -> Array:
+    """Whether each target row's subject has visits to condition on."""
+    return query.history.counts[query.source[query.targets.subject]] > 0
+
+
 def without_history(query: Query) -> Query:
     """The same rows, for subjects of whom only the covariates are known."""
     nothing = np.zeros(query.history.n_rows, dtype=bool)
