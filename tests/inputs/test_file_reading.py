@@ -250,6 +250,15 @@ def test_a_word_among_a_workbooks_numbers_is_not_taken_for_a_date(tmp_path):
         read_table(path, parse("y ~ s(t) | id"))
 
 
+def test_a_workbooks_error_cells_are_treated_as_in_its_csv_export(tmp_path):
+    path, formula = tmp_path / "book.xlsx", parse("y ~ s(t) | id")
+    pd.DataFrame({"id": 1, "t": [1, 2, 3, 4], "y": [1.5, "#N/A", "#DIV/0!", None]}).to_excel(path)
+    with pytest.raises(FPCAError, match=r"'#DIV/0!' in row 4.*--na"):
+        read_table(path, formula)
+    read = read_table(path, formula, "fit", Conventions(na=["#DIV/0!"]))
+    assert read["y"].isna().tolist() == [False, True, True, True]
+
+
 def test_choosing_a_sheet(tmp_path):
     path = tmp_path / "book.xlsx"
     with pd.ExcelWriter(path) as book:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import pandas as pd
 
@@ -30,17 +31,14 @@ def _reading(kind: str, extra: str = "") -> Iterator[None]:
 
 def read_workbook(data: bytes, request: Request, sheet: str | None) -> pd.DataFrame:
     """The wanted columns of the named sheet, or of the only one that has them."""
-    with _reading("an xlsx workbook", "excel"):
-        sheets = pd.read_excel(
-            io.BytesIO(data), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
+    with (
+        _reading("an xlsx workbook", "excel"),
+        pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as file,
+    ):
+        sheets = {each.title: _rows(each) for each in file.book.worksheets}
     if sheet is not None and sheet not in sheets:
         raise FPCAError(f"There is no sheet {sheet!r}. Give --sheet one of {list(sheets)}.")
-    grids: dict[str, list[Row]] = {
-        name: [row for row in enumerate(cells.to_numpy().tolist(), 1) if not is_blank(row[1])]
-        for name, cells in sheets.items()
-        if sheet in (None, name)
-    }
+    grids = {name: rows for name, rows in sheets.items() if sheet in (None, name)}
     found = {name: find_header(rows[:HEADER_ROWS], request) for name, rows in grids.items() if rows}
     if not found:
         raise FPCAError("The sheet is empty. Export the table again.")
@@ -50,6 +48,17 @@ def read_workbook(data: bytes, request: Request, sheet: str | None) -> pd.DataFr
         raise FPCAError(f"The sheets {best} all have these columns. Choose one with --sheet.")
     (_, header), *rows = grids[best[0]][found[best[0]][1] :]
     return collect(header, rows, request)
+
+
+def _rows(sheet: Any) -> list[Row]:
+    """The rows that are not blank. pandas' own reader would turn #DIV/0! into a missing value."""
+    sheet.reset_dimensions()  # Some programs record a wrong size.
+    rows = [
+        (line, ["" if c is None else c for c in row]) for line, row in enumerate(sheet.values, 1)
+    ]
+    rows = [row for row in rows if not is_blank(row[1])]
+    width = max((len(cells) for _, cells in rows), default=0)
+    return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
 
 
 def read_parquet(data: bytes, request: Request) -> pd.DataFrame:
