@@ -1,0 +1,95 @@
+"""Execute the vignettes, and write each as Markdown with its figures.
+
+Usage: python vignettes/render.py [NAME ...] [--output FOLDER]
+"""
+
+import argparse
+import base64
+import io
+import os
+import re
+import tempfile
+from pathlib import Path
+
+import jupytext
+from jupyter_client import AsyncKernelManager
+from jupyter_client.kernelspec import KernelSpecManager
+from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell
+from PIL import Image
+
+HERE = Path(__file__).resolve().parent
+NAMES = ("mexfly_style", "real_study", "paper_simulation")
+# A warning is shown without the path of the machine that rendered it.
+SETUP = """
+import os, warnings
+os.environ["TQDM_DISABLE"] = "1"
+warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\\n"
+"""
+
+
+def execute(name):
+    """The vignette's cells, with their outputs. An error in any cell is raised."""
+    notebook = jupytext.read(HERE / f"{name}.py")
+    notebook.cells.insert(0, new_code_cell(SETUP))
+    # With no folders to search, the kernel is this Python and never one that the user registered.
+    kernel = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+    with tempfile.TemporaryDirectory() as sockets:
+        if os.name == "posix":
+            kernel.transport, kernel.ip = "ipc", f"{sockets}/kernel"
+        client = NotebookClient(notebook, km=kernel, coalesce_streams=True)
+        return client.execute(cwd=HERE, cleanup_kc=True).cells[1:]
+
+
+def table(html):
+    """pandas' HTML with a row a line, no style sheet, and the classes of the manual's tables."""
+    rows = re.sub(r">\s+<", "><", html[html.index("<thead>") : html.index("</table>")])
+    rows = re.sub(r' (style|halign|valign)="[^"]*"', "", rows).replace("</tr>", "</tr>\n")
+    return f'<div class="table-wrapper"><table class="docutils">\n{rows.strip()}</table></div>'
+
+
+def small_png(encoded):
+    """The figure with a palette of 256 colours, which takes about a third of the space."""
+    image, file = Image.open(io.BytesIO(base64.b64decode(encoded))), io.BytesIO()
+    image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
+        file, "png", optimize=True
+    )
+    return file.getvalue()
+
+
+def render(name, folder):
+    """Write `name`.md in `folder`, and its figures in the subfolder `name`."""
+    blocks, figures = [f"<!-- Made from vignettes/{name}.py by `make vignettes`. -->"], {}
+    heading = name
+    for cell in execute(name):
+        if cell.cell_type == "markdown":
+            blocks.append(cell.source)
+            heading = [heading, *re.findall(r"^#+ (.+)", cell.source, re.MULTILINE)][-1]
+            continue
+        blocks.append(f"```python\n{cell.source}\n```")
+        for output in cell.outputs:
+            data = output.get("data", {"text/plain": output.get("text")})
+            if "image/png" in data:
+                path = f"{name}/{len(figures) + 1}.png"
+                figures[path] = small_png(data["image/png"])
+                blocks.append(f"![{heading}]({path})")
+            elif 'class="dataframe"' in data.get("text/html", ""):
+                blocks.append(table(data["text/html"]))
+            else:
+                blocks.append(f"```text\n{data['text/plain'].rstrip()}\n```")
+    (folder / name).mkdir(parents=True, exist_ok=True)
+    for old in (folder / name).glob("*.png"):
+        old.unlink()
+    for path, content in figures.items():
+        (folder / path).write_bytes(content)
+    (folder / f"{name}.md").write_text("\n\n".join(blocks) + "\n", "utf-8", newline="\n")
+    print(f"Wrote {folder / name}.md and {len(figures)} figures.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: {' '.join(NAMES)}")
+    parser.add_argument("--output", type=Path, default=HERE / "rendered", metavar="FOLDER")
+    arguments = parser.parse_args()
+    for name in arguments.names or NAMES:
+        render(name, arguments.output)
