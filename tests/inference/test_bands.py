@@ -215,3 +215,14 @@ def test_calibration_waits_for_the_first_request():
 def test_bad_options_are_named(options):
     with pytest.raises(FPCAError, match=next(iter(options))):
         bands(fitted(), NEW, **options)
+
+
+def test_subjects_seen_once_do_not_widen_the_intervals_of_those_with_a_history():
+    sample = datasets.simulate(200, seed=1000)
+    data, once = sample.data, sample.data["id"] % 2 == 0
+    scattered = data[once].groupby("id").head(1)
+    scattered = scattered.assign(y=scattered["y"] + np.resize([0.6, -0.6], len(scattered)))
+    fit = cafpca(FORMULA, pd.concat([data[~once], scattered]), engine="likelihood")
+    truth = sample.truth[sample.truth["id"] % 2 == 1]
+    observed = truth["y"] + np.random.default_rng(1000).normal(0, 0.05, len(truth))
+    assert 0.92 < covered(bands(fit, truth), observed, "obs").mean() < 0.975
