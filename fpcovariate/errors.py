@@ -1,10 +1,12 @@
-"""The package's error and warning, and the way warnings are raised."""
+"""The package's error and warning, and the checks of arguments that raise them."""
 
 import difflib
 import inspect
 import os
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -41,3 +43,12 @@ def one_of(argument: str, value: object, choices: Iterable[str]) -> str:
     raise FPCAError(
         f"Unknown {argument} {value!r}.{suggestion(value, known.values())} Use one of {listed}."
     )
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an int, or an error that states the range."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if whole and least <= value <= (value if most is None else most):
+        return int(value)
+    span = f"of at least {least}" if most is None else f"from {least} to {most}"
+    raise FPCAError(f"{name}={value!r} is not allowed. Give a whole number {span}.")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fpcovariate.eigen.selection import CRITERIA
 from fpcovariate.engines.registry import ESTIMATORS, UNADJUSTED
-from fpcovariate.errors import FPCAError, one_of
+from fpcovariate.errors import FPCAError, one_of, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
 from fpcovariate.model.fitted import bandwidth_scales
@@ -22,15 +22,6 @@ _LEAST_GRID = 5
 _KERNEL_OPTIONS = ("bandwidth", "kernel", "degree", "noise")
 # From simplest to richest. rFPCA and gFPCA are slower forms of the likelihood engine's uFPCA.
 _AUTO_METHODS = ("uFPCA", "mFPCA", "eFPCA", "fFPCA")
-
-
-def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
-    """`value` as an int, or an error that states the range."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if whole and least <= value <= (value if most is None else most):
-        return int(value)
-    span = f"of at least {least}" if most is None else f"from {least} to {most}"
-    raise FPCAError(f"{name}={value!r} is not allowed. Give a whole number {span}.")
 
 
 def worker_count(n_jobs: Any) -> int:

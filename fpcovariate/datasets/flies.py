@@ -6,8 +6,8 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.datasets.dataset import Dataset, grid_frame, long_frame
-from fpcovariate.datasets.sampling import draw_visits, whole_number
-from fpcovariate.errors import FPCAError
+from fpcovariate.datasets.sampling import draw_visits
+from fpcovariate.errors import FPCAError, whole_number
 
 _FLIES = 567
 _DAYS = np.arange(1, 51)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.datasets.dataset import Dataset, grid_frame, long_frame
-from fpcovariate.datasets.sampling import draw_visits, whole_number
+from fpcovariate.datasets.sampling import draw_visits
+from fpcovariate.errors import whole_number
 
 _GRID = np.linspace(0.0, 1.0, 51)
 _JITTER_SD = 0.01

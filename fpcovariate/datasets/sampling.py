@@ -1,20 +1,11 @@
-"""Argument checks and the sparse visit schedule that the simulators share."""
+"""The sparse visit schedule that the simulators share."""
 
-from numbers import Integral
 
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError
 
 _FEWEST_VISITS, _MOST_VISITS = 2, 10
-
-
-def whole_number(argument: str, value: object, least: int) -> int:
-    """`value` as an int, or an error unless it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise FPCAError(f"`{argument}` is {value!r}. Give an integer of at least {least}.")
-    return int(value)
 
 
 def draw_visits(rng: np.random.Generator, n_subjects: int, n_slots: int) -> tuple[Array, Array]:

@@ -1,15 +1,16 @@
 """The number of components K, and the noise variance that goes with it."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from fpcovariate.arrays import Array
 from fpcovariate.decomposition import LEAST_NOISE, Decomposition
 from fpcovariate.eigen.conditional import Products
 from fpcovariate.errors import FPCAError
 from fpcovariate.records import SubjectRecords
+from fpcovariate.smoothing.splines import SplineBasis
 
 CRITERIA = ("bic", "aic", "bic_conditional", "aic_conditional")
 MOST_BY_CRITERION = 20
@@ -121,10 +122,18 @@ def noise_profile(products: Products) -> tuple[Array, Array]:
         if len(logs) > 3 and (log_det + quadratic > previous).all():
             break
         previous = log_det + quadratic
-    fine = np.linspace(max(logs[0], floor), top, 100 * len(logs))
-    between = CubicSpline(logs, parts)(fine)
-    deviances = between[:, 0] + np.exp(between[:, 1])
+    refine = _refinement(len(logs))
+    fine, between = np.linspace(logs[0], top, len(refine)), refine @ np.swapaxes(parts, 0, 1)
+    deviances = np.where(fine[:, None] < floor, np.inf, between[0] + np.exp(between[1]))
     return np.exp(fine[deviances.argmin(axis=0)]), deviances.min(axis=0)
+
+
+@cache
+def _refinement(count: int) -> Array:
+    """The matrix that interpolates `count` equally spaced values at a hundred times as many."""
+    ladder = np.linspace(0, 1, count)
+    basis = SplineBasis.through(ladder)
+    return basis.dense(np.linspace(0, 1, 100 * count)) @ basis.interpolate(ladder, np.eye(count))
 
 
 def _polish(products: Products, noise: float) -> float:

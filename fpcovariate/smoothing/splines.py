@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from fpcovariate.arrays import Array
 
@@ -37,13 +36,42 @@ class SplineBasis:
     def size(self) -> int:
         return len(self.knots) - self.degree - 1
 
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array]:
+        """The breaks, and the polynomials between them, by the Cox–de Boor recursion.
+
+        Entry [p, a, cell] is the coefficient of (x − breaks[cell])ᵖ in function cell + a.
+        scipy.interpolate has these too, but takes longer to import than most fits take.
+        """
+        breaks = self.knots[self.degree : self.size + 1]
+        span = self.degree + np.arange(len(breaks) - 1)
+        table = np.zeros((self.degree + 1, 1, len(span)))
+        table[0] = 1.0
+        for order in range(1, self.degree + 1):
+            first = span + np.arange(1 - order, 1)[:, None]
+            low, high = self.knots[first], self.knots[first + order]
+            rising = ((breaks[:-1] - low) * table + np.roll(table, 1, axis=0)) / (high - low)
+            table = np.concatenate([table - rising, np.zeros_like(table[:, :1])], axis=1)
+            table[:, 1:] += rising
+        return breaks, table
+
+    def local(self, points: Array) -> tuple[Array, Array]:
+        """Each point's first non-zero function, and the (degree + 1, points) values from it on."""
+        breaks, table = self._pieces
+        cell = np.searchsorted(breaks[1:-1], points, side="right")
+        offset = np.minimum(np.maximum(points, breaks[0]), breaks[-1]) - breaks[cell]
+        values = table[-1].take(cell, axis=1)
+        for coefficients in table[-2::-1]:
+            values *= offset
+            values += coefficients.take(cell, axis=1)
+        return cell, values
+
     def design(self, points: Array) -> sparse.csr_array:
         """(points, size) sparse values, with exactly `degree + 1` stored in every row."""
-        if not len(points):
-            return sparse.csr_array((0, self.size))
-        inside = np.clip(points, self.knots[0], self.knots[-1])
-        # Nothing is left to extrapolate; the flag only skips SciPy's slow range check.
-        return BSpline.design_matrix(inside, self.knots, self.degree, extrapolate=True)
+        (cell, values), width = self.local(points), self.degree + 1
+        columns = (cell + np.arange(width)[:, None]).T.ravel()
+        starts = np.arange(0, len(columns) + 1, width)
+        return sparse.csr_array((values.T.ravel(), columns, starts), (len(points), self.size))
 
     def continued(self, points: Array) -> sparse.csr_array:
         """Like `design`, but functions follow their tangents for `TANGENT_REACH` past each end."""
@@ -59,7 +87,10 @@ class SplineBasis:
 
     def dense(self, points: Array) -> Array:
         """(points, size) values."""
-        return self.design(points).toarray()
+        (cell, values), row = self.local(points), np.arange(len(points))
+        dense = np.zeros((len(points), self.size))
+        dense[row, cell + np.arange(self.degree + 1)[:, None]] = values
+        return dense
 
     def interpolate(self, points: Array, values: Array) -> Array:
         """Coefficients of the splines through `values`, whose first axis runs over `points`."""

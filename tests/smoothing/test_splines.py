@@ -12,6 +12,16 @@ COEFFICIENTS = np.random.default_rng(0).normal(size=BASIS.size)
 SPLINE = BSpline(BASIS.knots, COEFFICIENTS, 3)
 
 
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("breaks", [[0, 1], [-2, -1.9999, 0.3, 0.31, 5]])
+def test_values_are_scipys(breaks, degree):
+    basis = SplineBasis.on(np.array(breaks, dtype=float), degree)
+    t = np.append(breaks, np.linspace(-3, 6, 200))
+    expected = BSpline(basis.knots, np.eye(basis.size), degree)(np.clip(t, breaks[0], breaks[-1]))
+    np.testing.assert_allclose(basis.dense(t), expected, atol=1e-12)
+    np.testing.assert_allclose(basis.design(t).toarray(), expected, atol=1e-12)
+
+
 def test_functions_follow_their_tangents_and_then_stay_flat():
     t = np.linspace(-0.3, 1.3, 161)
     edge = np.clip(t, 0, 1)
