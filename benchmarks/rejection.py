@@ -1,8 +1,8 @@
-"""How often `test_mean` and `test_covariance` reject at the 5% level.
+"""How often `test_mean`, `test_covariance` and `outliers` reject at the 5% level.
 
 A true null should be rejected in 2% to 8% of runs, and the paper's simulation with 300 subjects
-in at least 90%. The tests use the formula and the data alone, so one method stands for all.
-All the data are simulated.
+in at least 90%. The two tests use the formula and the data alone, so one method stands for all.
+`outliers` is slower and gets half the runs, on the default fit. All the data are simulated.
 
     python benchmarks/rejection.py [--runs 200] [--jobs 1]
 """
@@ -110,7 +110,7 @@ SCENARIOS = {
 }
 
 
-def one_run(seed):
+def covariate_rows(seed):
     rows = []
     for name, (scenario, *nulls) in SCENARIOS.items():
         formula = FORMULA if scenario.term is None else RICH
@@ -121,18 +121,41 @@ def one_run(seed):
     return rows
 
 
-def main():
-    options = arguments(__doc__.splitlines()[0], runs=200)
-    found = repeat(one_run, options.runs, options.jobs)
+def outlier_rows(seed):
+    """The least adjusted p-value in clean data, and that of one subject who is moved up by 1."""
+    paper = Paper(100).draw(seed)
+    moved = paper["id"].iloc[0]
+    samples = {
+        "paper, 100 subjects": paper,
+        "no effect, skewed": Scenario(skewed=True).draw(seed),
+        "paper, one subject moved": paper.assign(y=paper["y"] + (paper["id"] == moved)),
+    }
+    rows = []
+    for name, data in samples.items():
+        adjusted, null = cafpca(FORMULA, data).outliers()["pvalue_adjusted"], "moved" not in name
+        pvalue = adjusted.min() if null else adjusted[moved]
+        rows.append({"scenario": name, "test": "outliers", "null": null, "pvalue": pvalue})
+    return rows
+
+
+def show(function, runs, jobs):
+    found = repeat(function, runs, jobs)
     found["rate"] = found["pvalue"] <= LEVEL
-    for null, title in ((True, "True nulls (target 2-8%)"), (False, "False nulls")):
+    for null, title in ((True, "True nulls"), (False, "False nulls")):
         rates = (
             found[found["null"] == null].groupby(["scenario", "test"], sort=False)["rate"].mean()
         )
-        errors = np.sqrt(rates * (1 - rates) / options.runs)
+        errors = np.sqrt(rates * (1 - rates) / runs)
         cells = rates.map("{:.1%}".format) + errors.map(" ± {:.1%}".format)
         table = cells.unstack(fill_value="").reindex(rates.index.unique("scenario"))
-        print(f"{title}: rejections in {options.runs} runs, ± one Monte Carlo error\n{table}\n")
+        print(f"{title}: rejections in {runs} runs, ± one Monte Carlo error")
+        print(table.to_string(), end="\n\n", flush=True)
+
+
+def main():
+    options = arguments(__doc__.splitlines()[0], runs=200)
+    show(covariate_rows, options.runs, options.jobs)
+    show(outlier_rows, (options.runs + 1) // 2, options.jobs)
 
 
 if __name__ == "__main__":

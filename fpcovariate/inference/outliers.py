@@ -15,7 +15,7 @@ from scipy.special import gammaincc, gammaln, softmax
 from fpcovariate.arrays import Array
 from fpcovariate.decomposition import Decomposition
 from fpcovariate.eigen.conditional import condition
-from fpcovariate.engines.registry import refit
+from fpcovariate.engines.registry import estimate, refit
 from fpcovariate.errors import FPCAError
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.parallel import run_tasks, single_threaded_blas
@@ -55,7 +55,8 @@ def outliers(model: FittedModel) -> pd.DataFrame:
 def held_out_distances(records: SubjectRecords, settings: Settings, full: Decomposition) -> Array:
     """rᵢᵀΣᵢ⁻¹rᵢ under refits that leave out the subject's fold.
 
-    They also leave out the worst suspects, who could otherwise hide each other. These are first
+    They also leave out the worst suspects, who could otherwise hide each other, and are tuned
+    without them, because a wild subject spoils the choice of smoothing and of K. Suspects are first
     sought under `full`, and the refits are repeated once if they reveal more.
     """
     folds, distance = records.folds(_FOLDS, settings.seed), condition(full, records).distance
@@ -66,8 +67,9 @@ def held_out_distances(records: SubjectRecords, settings: Settings, full: Decomp
         if repeated and not trusted[suspects].any():
             break
         trusted = ~suspects
+        tuned = _fit(records, trusted, settings, None) if suspects.any() else full
         parts = run_tasks(
-            partial(_judge, records, settings, full, trusted, folds),
+            partial(_judge, records, settings, tuned, trusted, folds),
             range(folds.max() + 1),
             n_jobs=settings.n_jobs,
             progress=settings.progress,
@@ -80,20 +82,27 @@ def held_out_distances(records: SubjectRecords, settings: Settings, full: Decomp
 def _judge(
     records: SubjectRecords,
     settings: Settings,
-    full: Decomposition,
+    tuned: Decomposition,
     trusted: Array,
     folds: Array,
     fold: int,
 ) -> Array:
-    others = records.take(np.flatnonzero(trusted & (folds != fold)))
+    fit = _fit(records, trusted & (folds != fold), settings, tuned)
+    return condition(fit, records.take(np.flatnonzero(folds == fold))).distance
+
+
+def _fit(
+    records: SubjectRecords, chosen: Array, settings: Settings, like: Decomposition | None
+) -> Decomposition:
+    """A fit to the `chosen` subjects, which is tuned afresh if `like` is None."""
+    some = records.take(np.flatnonzero(chosen)).sample(_REFIT_SUBJECTS, settings.seed)
     try:
-        fit = refit(others.sample(_REFIT_SUBJECTS, settings.seed), settings, full)
+        return estimate(some, settings) if like is None else refit(some, settings, like)
     except FPCAError as error:
         raise FPCAError(
             f"Finding outliers needs refits that each leave out a few subjects, and one failed: "
             f"{error} Add subjects or simplify the model."
         ) from error
-    return condition(fit, records.take(np.flatnonzero(folds == fold))).distance
 
 
 def tail_probabilities(distance: Array, counts: Array) -> Array:

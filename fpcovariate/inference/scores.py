@@ -205,7 +205,7 @@ def _components(model: WorkingModel, rank: int) -> tuple[Array, Array]:
     An offset is φₖᵀV⁻¹φₗ, plus the part of aₖaₗ that the subject's score for σ² accounts for.
     Without that part, noise that depends on the covariate would pass for covariance.
     """
-    loadings = model.loadings[:, :rank]
+    loadings = model.leading(rank)
     first, second = np.tril_indices(loadings.shape[1])
     components, expected, noise_scores = [], [], []
     overlap, noise_information = np.zeros(len(first)), 0.0

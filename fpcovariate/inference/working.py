@@ -100,6 +100,19 @@ class WorkingModel:
         """G."""
         return self.loadings @ self.loadings.T
 
+    def leading(self, most: int) -> Array:
+        """Those of the first `most` loadings that stand out from the noise, and at least one.
+
+        Chance alone gives φᵀV⁻¹φ up to the Marchenko–Pastur edge. Such a component follows the
+        noisiest subjects, so it would seem to depend on whatever the noise depends on.
+        """
+        count, loadings = sum(len(run.counts) for run in self.runs), self.loadings[:, :most]
+        information = sum(run.information.sum(axis=0) for run in self.weighted()) / count
+        edge = (1 + np.sqrt(self.basis.size / min(count, _COVARIANCE_SUBJECTS))) ** 2
+        real = np.diag(loadings.T @ information @ loadings) > 1 - 1 / edge
+        real[0] = True
+        return loadings[:, real]
+
     def _weigh(self, run: Projection) -> Weighted:
         gram = run.gram()
         weight = np.linalg.inv(gram @ self.covariance + self.noise * np.eye(self.basis.size))

@@ -68,8 +68,8 @@ class ResamplingMethods:
     ) -> CovariateTestResults:
         """Test whether the curves' covariance depends on the covariates: mFPCA against fFPCA.
 
-        A score test in which the covariates are permuted among whole subjects, after a flexible
-        mean in all of them is removed. It looks at the four leading components, and not at the
+        A score test in which whole subjects are permuted among the covariates, after a flexible
+        mean in all of them is removed. It looks at up to four leading components, and not at the
         noise. The arguments and the result are those of `test_mean`.
 
         Examples
@@ -129,7 +129,7 @@ class ResamplingMethods:
 
         A subject's visits are compared with a refit that leaves it out. The reference law is
         learned from the sample, so a subject must stand out from the others, and not merely from
-        a Gaussian model. It costs ten or twenty refits without tuning.
+        a Gaussian model. It costs up to two fits, and twenty refits without tuning.
 
         Returns
         -------

@@ -51,7 +51,6 @@ class Plain:
 def runs(request, monkeypatch):
     # With enough terms, the series for (I − H)^(−1/2) is exact.
     monkeypatch.setattr(working, "_LEVERAGE_TERMS", 600)
-    monkeypatch.setattr(working, "_STEPS", 2)
     if request.param == "several runs":
         monkeypatch.setattr(projections, "_CHUNK_ENTRIES", 1)
 
@@ -75,9 +74,10 @@ def test_mean_statistics_are_efficient_scores_over_their_sandwich_variance():
 
 def test_covariance_statistics_are_studentised_likelihood_scores():
     plain = Plain("covariance")
-    parts = []
+    loadings, parts = plain.model.leading(4), []
+    assert loadings.shape[1] == 2  # The simulation's rank.
     for rows, basis, precision in zip(plain.rows, plain.bases, plain.precisions, strict=True):
-        shapes, pull = basis @ plain.model.loadings[:, :4], precision @ plain.restored[rows]
+        shapes, pull = basis @ loadings, precision @ plain.restored[rows]
         twice = precision @ precision
         parts.append(
             (

@@ -1,0 +1,67 @@
+"""`outliers`: its distances and reference law against their definitions, and what it flags."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+from fpcovariate import cafpca, datasets
+from fpcovariate.inference import outliers
+
+FORMULA = "y ~ s(t) + s(z) | id"
+
+
+def flagged(table):
+    return set(table.index[table["pvalue_adjusted"] < 0.05])
+
+
+@pytest.mark.parametrize("visits", [1, 5, 40])
+@pytest.mark.parametrize("spread", [0.01, 0.3, 1.0])
+def test_the_tail_is_that_of_a_chi_square_with_a_log_normal_scale(visits, spread):
+    def plain(log):
+        def given(z):
+            return stats.chi2.sf(visits * np.exp(log - spread * z), visits) * stats.norm.pdf(z)
+
+        return integrate.quad(given, -8, 10, points=[0, 2, 4], epsrel=1e-3, epsabs=0)[0]
+
+    logs = np.array([0.0, 1.5])
+    found = outliers.upper_tail(logs, np.full(2, visits), spread)
+    # With many visits and a wide spread the χ² is widened a little, on the safe side.
+    assert_allclose(found, list(map(plain, logs)), 0.03)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.6])
+def test_p_values_are_even_under_the_law(spread):
+    rng = np.random.default_rng(1000)
+    counts = rng.integers(1, 12, 1500)
+    distance = 1.7 * rng.chisquare(counts) * np.exp(spread * rng.normal(size=1500))
+    pvalues = outliers.tail_probabilities(distance, counts)
+    assert stats.kstest(pvalues, "uniform").statistic < 0.04
+    assert 0.002 < np.mean(pvalues < 0.01) < 0.02
+
+
+def test_a_distance_is_mahalanobis_and_p_values_follow_holm(monkeypatch):
+    data = datasets.simulate(40, seed=1000).data
+    fit = cafpca(FORMULA, data, n_components=2)
+    monkeypatch.setattr(outliers, "refit", lambda *arguments: fit._model.decomposition)
+    table = fit.outliers()
+    for subject, rows in data[data["id"] < 8].groupby("id"):
+        shapes = fit.eigenfunctions(rows["t"]).to_numpy()
+        covariance = shapes * fit.eigenvalues().to_numpy() @ shapes.T + fit.sigma2 * np.eye(
+            len(rows)
+        )
+        residuals = rows["y"] - fit.predict(rows, level="population")
+        distance = residuals @ np.linalg.solve(covariance, residuals)
+        assert_allclose(table.loc[subject, ["nobs", "distance"]], [len(rows), distance], 1e-6)
+    assert table["pvalue"].is_monotonic_increasing
+    holm = np.maximum.accumulate(table["pvalue"] * np.arange(40, 0, -1)).clip(upper=1)
+    assert_allclose(table["pvalue_adjusted"], holm)
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ s(t) + s(z) + C(arm) | id"])
+def test_planted_subjects_are_found_and_do_not_hide_each_other(formula):
+    data = datasets.simulate(100, seed=1000).data.assign(arm=lambda d: d["id"] % 2)
+    assert not flagged(cafpca(formula, data).outliers())
+    data.loc[data["id"].isin([7, 8]), "y"] += 2
+    data.loc[data.index[data["id"] == 30][0], "y"] += 2
+    assert flagged(cafpca(formula, data).outliers()) == {7, 8, 30}
