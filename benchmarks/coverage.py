@@ -132,6 +132,29 @@ def real_table(name):
     return pd.DataFrame(rows).T.to_string()
 
 
+def resplit_run(seed):
+    """All of pbc split afresh: 2 to 10 visits a subject to train, keeping one back if it can."""
+    rng, data = np.random.default_rng(seed), pd.concat(real_split("pbc"), ignore_index=True)
+    data = data.iloc[rng.permutation(len(data))]
+    subjects = data.groupby("id")
+    drawn = rng.integers(2, 11, subjects.ngroups)[subjects.ngroup()]
+    trained = subjects.cumcount() < np.clip(subjects["y"].transform("size") - 1, 1, drawn)
+    test, rows = data[~trained], []
+    for method in ("mFPCA", "fFPCA"):
+        fit = cafpca(FORMULA, data[trained], method, engine="likelihood")
+        frame = fit.get_prediction(test).summary_frame()
+        rows.append(
+            {
+                "band": "observation",
+                "fit": f"{method}, likelihood",
+                "coverage": covered(frame, test["y"], "obs").mean(),
+                "width": width(frame, "obs").mean(),
+                "square": ((frame["mean"] - test["y"]) ** 2).mean(),
+            }
+        )
+    return rows
+
+
 def many_visits(visits, seed):
     """The paper's curves, each seen at `visits` uniform times."""
     rng = np.random.default_rng(seed)
@@ -187,11 +210,14 @@ def main():
     print("Nominal level 95%; ± is one Monte Carlo error, or on real data one standard error.")
     for name in ("medfly", "pbc"):
         print(f"\nTest rows of {name}\n{real_table(name)}", flush=True)
-    for title, run, count, table in (
+    sections = [
         ("The paper's simulation", paper_run, runs, band_table),
         ("Standard errors of the kernel surfaces", surface_run, runs, surface_table),
         ("Three components, four kinds of effect", other_run, fewer, band_table),
-    ):
+    ]
+    if real_split("pbc") is not None:
+        sections.append(("Fresh splits of pbc", resplit_run, fewer, band_table))
+    for title, run, count, table in sections:
         print(f"\n{title}, {count} runs\n{table(repeat(run, count, options.jobs))}", flush=True)
 
 
