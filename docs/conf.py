@@ -8,6 +8,8 @@ project = "fpcovariate"
 release = __version__
 html_title = f"fpcovariate {__version__}"
 html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
 
@@ -18,6 +20,8 @@ exclude_patterns = [".*", "build"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+# Curly quotes would spoil the option values that docstrings list.
+smartquotes = False
 default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

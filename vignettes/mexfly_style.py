@@ -136,7 +136,7 @@ table = compare(fits, test=complete)
 table.round(1)
 
 # %% [markdown]
-# The pattern is the paper's. The two adjusted methods predict the complete curves best, and
+# As in the paper, the two adjusted methods predict the complete curves best, and
 # adjusting the covariance as well as the mean gains nothing in prediction, although the test
 # above detects the dependence. A small `MSFE` is no recommendation: the unadjusted methods follow
 # the fitted rows more closely, and predict worse. rFPCA and gFPCA agree because here they maximise
@@ -155,8 +155,9 @@ compare(fits, truth=truth)["BIC"].round(1)
 # %% [markdown]
 # ## Into a paper
 #
-# `compare` returns a pandas table, so pandas exports it. The summary has `as_latex`, `as_html` and
-# `as_csv` of its own, and `fit.to_html("report.html")` writes all tables and figures as one page.
+# `compare` returns a pandas table, so pandas exports it, given the package Jinja2. The summary has
+# `as_latex`, `as_html` and `as_csv` of its own, and `fit.to_html("report.html")` writes all tables
+# and figures as one page.
 
 # %%
 print(table[["FVE 90%", "BIC"]].to_latex(float_format="%.1f", escape=True, multicolumn_format="c"))

@@ -230,7 +230,8 @@ plt.show()
 # ## Where we differ from the paper
 #
 # We have not run the authors' MATLAB code, and our samples are not theirs. The causes below come
-# from comparing our own recipes, or are marked as unknown.
+# from comparing our own recipes, or are marked as unknown. Even the "paper's recipe" uses our own
+# bandwidth search, which settles near-ties in cross-validation by a second criterion.
 #
 # **Where we agree.** Adjusting for the covariate lowers MISE; with AIC or BIC, mFPCA predicts about
 # as well as fFPCA; and FVE predicts worse than either criterion. The kernel engine's errors in the
@@ -244,7 +245,7 @@ plt.show()
 # - The default improves on the paper's recipe through the noise variance. Smoothing flattens the
 #   covariance along its diagonal, and equation 2.7 counts what is lost as noise. Its σ² is several
 #   times too large, which shrinks the scores too far.
-# - The likelihood engine comes close to the floor, and recovers σ² and the two components.
+# - The likelihood engine's mFPCA and fFPCA come close to the floor, and recover σ² and K.
 # - Our uFPCA is far better than the published one, so adjustment gains less here than in the
 #   paper. We do not know why.
 #

@@ -45,7 +45,8 @@ def table(html):
     """pandas' HTML with a row a line, no style sheet, and the classes of the manual's tables."""
     rows = re.sub(r">\s+<", "><", html[html.index("<thead>") : html.index("</table>")])
     rows = re.sub(r' (style|halign|valign)="[^"]*"', "", rows).replace("</tr>", "</tr>\n")
-    return f'<div class="table-wrapper"><table class="docutils">\n{rows.strip()}</table></div>'
+    start = '<div class="table-wrapper"><table class="docutils dataframe">'
+    return f"{start}\n{rows.strip()}</table></div>"
 
 
 def small_png(encoded):
