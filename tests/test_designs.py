@@ -81,3 +81,11 @@ def test_identical_curves_leave_nothing_to_decompose(method, engine):
 def test_one_component_can_be_asked_for(method, engine):
     fit = cafpca(FORMULA, simulated(), method, engine=engine, n_components=1)
     assert list(fit.scores.columns) == ["PC1"] and 0.6 < fit.fve().item() <= 1
+
+
+@pytest.mark.parametrize("noise", ["likelihood", "varying"])
+def test_refits_survive_a_fold_in_which_the_covariate_is_constant(noise):
+    data = simulated(z=lambda rng, n: np.arange(n) == 0).astype(float)
+    fit = cafpca(FORMULA, data, "auto", engine="kernel", noise=noise)
+    assert "not fitted" not in fit.summary().as_text()
+    assert np.mean((fit.fittedvalues - data["curve"]) ** 2) < 0.15 * data["curve"].var()

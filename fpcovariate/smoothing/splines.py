@@ -125,6 +125,9 @@ def spread_nodes(values: Array, count: int) -> Array:
     more on each side for wild outliers.
     """
     distinct, repeats = np.unique(values, return_counts=True)
+    if len(distinct) == 1:
+        # A resample can hold one value alone, and a basis needs two ends.
+        return distinct + np.array([0.0, 1e-6])
     if len(distinct) <= count:
         return distinct
     low, high = bulk(values)
