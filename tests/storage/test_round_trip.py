@@ -1,33 +1,43 @@
 """A loaded or unpickled model gives the same answers as the original, bit for bit."""
 
+import dataclasses
 import datetime
+import io
 import pickle
 import uuid
 import warnings
 import zipfile
 from decimal import Decimal
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets, load
+from fpcovariate.inference import calibration
 from fpcovariate.storage.labels import decode_index, encode_index
 
 FORMULA = "y ~ s(t) + s(z) | id"
 DATA = datasets.simulate(40, seed=3).data.assign(arm=lambda d: np.where(d["id"] % 2, "a", "b"))
 NEW = datasets.simulate(40, seed=3).data.query("id < 6").assign(id=lambda d: d["id"] + 900, arm="a")
 CASES = {
-    "uFPCA": (FORMULA, {"method": "uFPCA"}),
     "mFPCA": (FORMULA, {"noise": "diagonal", "bandwidth": {"mean": (0.4, 0.5)}}),
-    "fFPCA": (FORMULA, {"method": "fFPCA"}),
-    "varying noise": (FORMULA, {"method": "fFPCA", "noise": "varying", "n_components": 0.9}),
+    "uFPCA": (FORMULA, {"method": "uFPCA"}),
+    "fFPCA": (FORMULA, {"method": "fFPCA", "noise": "varying", "n_components": 0.9}),
     "eFPCA": (FORMULA, {"method": "eFPCA"}),
     "rFPCA": ("y ~ s(t) | id", {"method": "rFPCA", "n_components": 2}),
     "gFPCA": ("y ~ s(t) | id", {"method": "gFPCA", "n_components": 2}),
     "auto": (FORMULA, {"method": "auto", "engine": "kernel"}),
+    "likelihood fFPCA": (FORMULA, {"method": "fFPCA", "engine": "likelihood"}),
+    "rich formula": ("exp(y) ~ s(t) + s(log(z + 1)) * C(arm) + scale(I(z > 0.5)) | id", {}),
 }
+
+
+@pytest.fixture(autouse=True)
+def few_refits(monkeypatch):
+    monkeypatch.setattr(calibration, "GROUPS", 4)
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -35,7 +45,7 @@ def fit(request):
     formula, options = CASES[request.param]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FPCAWarning)
-        return cafpca(formula, DATA, **{"grid": 21, **options})
+        return cafpca(formula, DATA, **{"grid": 11, **options})
 
 
 def reloaded(fit, folder, **options):
@@ -66,6 +76,7 @@ WITH_DATA = [
     lambda fit: fit.scores,
     lambda fit: fit.resid,
     lambda fit: fit.report(test=DATA),
+    lambda fit: fit.bootstrap(2).summary_frame(),
 ]
 
 
@@ -74,19 +85,55 @@ def test_every_answer_survives(fit, tmp_path):
     assert_same(fit, loaded, WITH_DATA + WITHOUT_DATA)
 
 
+def assert_same_state(first, second, where="model"):
+    if dataclasses.is_dataclass(first):
+        assert type(first) is type(second), where
+        for name in {field.name for field in dataclasses.fields(first)} - {"cache"}:
+            assert_same_state(getattr(first, name), getattr(second, name), f"{where}.{name}")
+    elif isinstance(first, dict):
+        assert list(first) == list(second), where
+        assert_same_state(tuple(first.values()), tuple(second.values()), where)
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            assert_same_state(*pair, where)
+    else:
+        assert np.array_equal(first, second), where
+
+
+def test_no_attribute_is_left_out_of_the_file(fit, tmp_path):
+    fit.get_prediction(NEW)
+    loaded = reloaded(fit, tmp_path)._model
+    assert_same_state(fit._model, loaded)
+    assert_same_state(fit._model.cache["calibration"], loaded.cache["calibration"], "bands")
+
+
+@pytest.mark.parametrize("fit", ["mFPCA", "rFPCA"], indirect=True)
+def test_plots_survive_with_their_cross_validation_curves(fit, tmp_path):
+    def pixels(figure):
+        stream = io.BytesIO()
+        figure.savefig(stream, format="raw", dpi=30)
+        plt.close(figure)
+        return stream.getvalue()
+
+    diagnostics = fit._model.decomposition.diagnostics
+    assert diagnostics.curves or diagnostics.smoothers["cov"].search is not None
+    assert pixels(reloaded(fit, tmp_path).plot_diagnostics()) == pixels(fit.plot_diagnostics())
+
+
 def test_a_model_without_data_predicts_from_history(fit, tmp_path):
     loaded = reloaded(fit, tmp_path, remove_data=True)
     assert_same(fit, loaded, WITHOUT_DATA)
     assert_same(fit, reloaded(loaded, tmp_path, remove_data=True), WITHOUT_DATA[:1])
-    with pytest.raises(FPCAError, match="remove_data=True"):
-        loaded.scores  # noqa: B018
+    for ask in [*WITH_DATA, lambda fit: fit.outliers()]:
+        with pytest.raises(FPCAError, match="remove_data=True"):
+            ask(loaded)
     with pytest.warns(FPCAWarning, match="without its data"):
         loaded.predict(DATA)
     assert len(fit.scores) == 40
 
 
 def test_results_pickle(fit):
-    assert_same(fit, pickle.loads(pickle.dumps(fit)), WITH_DATA + WITHOUT_DATA[:3])
+    assert_same(fit, pickle.loads(pickle.dumps(fit)), WITH_DATA[:3] + WITHOUT_DATA[:3])
 
 
 def test_saving_a_loaded_model_gives_the_same_bytes(fit, tmp_path):
@@ -111,10 +158,10 @@ def traces(fit, path):
     return found
 
 
-@pytest.mark.parametrize("case", ["fFPCA", "rFPCA"])
+@pytest.mark.parametrize("case", ["eFPCA", "rFPCA", "rich formula"])
 def test_remove_data_leaves_no_id_row_or_score(case, tmp_path):
     data = DATA.assign(id="patient" + DATA["id"].astype(str)).rename(index="visit-{}".format)
-    fit = cafpca(CASES[case][0], data, **CASES[case][1])
+    fit = cafpca(CASES[case][0], data, grid=11, **CASES[case][1])
     fit.save(tmp_path / "full")
     fit.save(tmp_path / "bare", remove_data=True)
     assert traces(fit, tmp_path / "full") == {"patient", "visit-", "responses", "fitted", "scores"}

@@ -1,0 +1,55 @@
+"""A model saved by a release opens whole in every later one. Never rewrite these files."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fpcovariate import load
+from tests.storage.editing import follow, places, unpack
+from tests.storage.released import FILES, answers, visits
+
+pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
+released = pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+
+
+def test_the_files_cover_both_engines_and_both_forms():
+    models = [unpack(path)[0]["model"] for path in FILES]
+    assert len({(model["options"]["engine"], "data" in model) for model in models}) == 4
+
+
+@released
+def test_the_answers_are_those_of_the_release(path):
+    kept, fit = json.loads(path.with_suffix(".json").read_text()), load(path)
+    assert [fit.formula, fit.method, fit.engine] == kept["model"]
+    assert kept["model"][1] in fit.summary().as_text()
+    found = answers(fit, "scores" in kept["answers"])
+    for name, expected in kept["answers"].items():
+        # Far above rounding differences between libraries, far below any change of meaning.
+        slack = 1e-7 * np.abs(expected).max()
+        assert_allclose(np.ravel(found[name]), expected, rtol=1e-6, atol=slack, err_msg=name)
+
+
+@released
+def test_nothing_is_lost_on_the_way_in(path, tmp_path):
+    load(path).save(tmp_path / "again")
+    (old, old_arrays), (new, new_arrays) = unpack(path), unpack(tmp_path / "again")
+    for place in places(old["model"]):
+        # How labels are spelled depends on the pandas at hand.
+        if not {"ids", "index"} & set(place):
+            before, after = follow(old["model"], place), follow(new["model"], place)
+            if place[-1] == "array":
+                assert np.array_equal(old_arrays[before], new_arrays[after]), place
+            elif not isinstance(before, dict | list):
+                assert before == after, place
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in FILES if "without-data" not in path.stem], ids=lambda path: path.stem
+)
+def test_a_model_with_data_can_still_be_refitted(path):
+    fit = load(path)
+    assert (fit.bootstrap(3).sigma2()["se"] > 0).all()
+    assert fit.scores.index[0] in ("s000", ("a", "s000"))
+    assert fit.predict(visits()).notna().all()
