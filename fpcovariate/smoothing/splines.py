@@ -125,11 +125,8 @@ def spread_nodes(values: Array, count: int) -> Array:
     more on each side for wild outliers.
     """
     distinct, repeats = np.unique(values, return_counts=True)
-    if len(distinct) == 1:
-        # A resample can hold one value alone, and a basis needs two ends.
-        return distinct + np.array([0.0, 1e-6])
     if len(distinct) <= count:
-        return distinct
+        return distinct if len(distinct) > 1 else np.array(bulk(values))
     low, high = bulk(values)
     tame = (distinct >= low) & (distinct <= high)
     ranks = np.cumsum(repeats[tame]) - repeats[tame] / 2
@@ -146,6 +143,9 @@ def bulk(values: Array) -> tuple[float, float]:
     A value is wild if it lies beyond the central 98% by more than half that stretch's width.
     """
     ordered = np.sort(values)
+    if ordered[0] == ordered[-1]:
+        # A resample can hold one value alone, and a basis needs two ends.
+        return float(ordered[0]), float(ordered[0]) + 1e-6
     tail = int(np.ceil(0.01 * len(ordered)))
     inner_low, inner_high = ordered[tail], ordered[-1 - tail]
     if inner_high > inner_low:

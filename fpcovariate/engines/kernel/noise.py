@@ -55,7 +55,7 @@ def _central_average(
     """The average of (grid, nodes) `values` over the central half of time and the bulk of z."""
     in_z = np.ones(1)
     if nodes is not None:
-        in_z = trapezoid_weights(np.clip(nodes, *bulk(records.covariates[:, 0]))) + 1e-300
+        in_z = trapezoid_weights(np.clip(nodes, *bulk(records.covariates[:, 0])))
     central = np.union1d([0.25, 0.75], grid[(grid > 0.25) & (grid < 0.75)])
     in_time = np.interp(central, grid, values @ in_z / in_z.sum())
     return float(2 * trapezoid_weights(central) @ in_time)
