@@ -11,7 +11,7 @@ import numpy as np
 from fpcovariate import options
 from fpcovariate.arrays import Array
 from fpcovariate.decomposition import Decomposition, Diagnostics
-from fpcovariate.eigen.components import Components, SharedComponents
+from fpcovariate.eigen.components import Components, SharedComponents, VaryingComponents
 from fpcovariate.eigen.conditional import condition
 from fpcovariate.engines.registry import ESTIMATORS
 from fpcovariate.inference.calibration import Calibration
@@ -36,6 +36,7 @@ def validate(model: FittedModel) -> None:
     columns = len(model.design.columns)
     _settings(model.settings)
     _decomposition(model.decomposition, columns)
+    _tuning(model)
     _facts(model)
     if model.training is not None:
         _training(model, model.training)
@@ -148,6 +149,25 @@ def _diagnostics(diagnostics: Diagnostics) -> None:
         require(curve.ndim == 2 and curve.shape[1] == 2, "tuning curve")
     for values in diagnostics.tuning.values():
         require(values.dtype == np.float64 and not np.isnan(values).any(), "tuning")
+
+
+def _tuning(model: FittedModel) -> None:
+    """What the method's engine will look for when it refits."""
+    fit, settings = model.decomposition, model.settings
+    size, depth, _ = fit.mean.coefficients.shape
+    varying = fit.spectrum.factors if isinstance(fit.spectrum, VaryingComponents) else None
+    require(model.adjusted or not (fit.mean.varies or fit.spectrum.varies), "method")
+    shapes = {name: values.shape for name, values in fit.diagnostics.tuning.items()}
+    loadings = shapes.get("loadings", ())
+    if settings.engine == "kernel":
+        require(set(fit.diagnostics.smoothers) == _SURFACES, "bandwidths")
+    elif settings.method in ("rFPCA", "gFPCA"):
+        require(loadings[:-1] == (size,) and 1 <= loadings[-1] <= size, "tuning")
+    else:
+        columns = 1 if varying is None else varying.coefficients.shape[1]
+        require(loadings[1:] == (columns, size) and 1 <= loadings[0] <= MAX_GRID, "tuning")
+        require(shapes.get("loading_precision") == loadings, "tuning")
+        require(shapes.get("mean_precision") == (1, depth, size), "tuning")
 
 
 def _facts(model: FittedModel) -> None:

@@ -134,6 +134,15 @@ def test_parts_that_do_not_fit_are_named(place, change, message, path):
     refused(repack(path, document, arrays), message)
 
 
+@pytest.mark.parametrize(
+    ("options", "message"), [({"engine": "likelihood"}, "tuning"), ({"method": "uFPCA"}, "method")]
+)
+def test_an_estimate_that_its_method_could_not_refit(options, message, path):
+    document, arrays = unpack(path)
+    document["model"]["options"].update(options)
+    refused(repack(path, document, arrays), f"invalid {message}")
+
+
 def test_the_unpacked_size_is_limited_before_anything_is_unpacked(fit, path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_MODEL_BYTES", 1_000_000)
     assert load(path).nobs == fit.nobs

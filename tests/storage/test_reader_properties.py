@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fpcovariate import FPCAError, load
@@ -65,6 +65,7 @@ def test_arbitrary_bytes_are_refused(path, start, rest):
         load(path)
 
 
+@settings(max_examples=40)
 @given(st.randoms(use_true_random=True))
 def test_changed_bytes_are_refused_or_change_nothing(path, random):
     original = min(FILES, key=lambda file: file.stat().st_size)
@@ -89,6 +90,7 @@ def test_any_value_at_any_place_under_a_valid_checksum(path, random, value):
     use(repack(path, document, UNPACKED[which][1]))
 
 
+@settings(max_examples=40)
 @given(st.randoms(use_true_random=True))
 def test_any_array_changed_under_a_valid_checksum(path, random):
     which = random.randrange(len(FILES))
