@@ -126,21 +126,36 @@ def condition(model: Decomposition, records: SubjectRecords, spread: bool = Fals
     return Conditioned(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
+def _by_row(model: Decomposition, chunk: SubjectRecords) -> tuple[Array, ...]:
+    """At each row: the residual, σ², the loadings l, the weights, and their covariance times l."""
+    products, mean, loadings = _evaluate(model, model.conditioning, chunk)
+    given = products.solve(model.noise, spread=True)
+    spread, weights = given.spread[chunk.subject], given.weights[chunk.subject]
+    gain = np.einsum("nab,nb->na", spread, np.einsum("nab,na->nb", spread, loadings))
+    noise = model.noise_at(chunk.time, chunk.covariates, chunk.subject)
+    return chunk.response - mean, noise, loadings, weights, gain
+
+
 def left_out_errors(model: Decomposition, records: SubjectRecords) -> Array:
     """Each row's response less its prediction from the subject's other rows."""
     parts, used = [], model.n_components
     for chunk in records.chunks():
-        products, mean, loadings = _evaluate(model, model.conditioning, chunk)
-        given = products.solve(model.noise, spread=True)
-        spread, weights = given.spread[chunk.subject], given.weights[chunk.subject]
-        gain = np.einsum("nab,nb->na", spread, np.einsum("nab,na->nb", spread, loadings))
-        noise = model.noise_at(chunk.time, chunk.covariates, chunk.subject)
-        residual = chunk.response - mean
+        residual, noise, loadings, weights, gain = _by_row(model, chunk)
         # Removing one row is a rank-one downdate of the conditional law.
         room = np.maximum(noise - (gain * loadings).sum(axis=1), 1e-12 * noise)
         weights -= gain * ((residual - (weights * loadings).sum(axis=1)) / room)[:, None]
         parts.append(residual - (weights * loadings)[:, :used].sum(axis=1))
     return np.concatenate(parts)
+
+
+def noise_readings(model: Decomposition, records: SubjectRecords) -> tuple[Array, Array]:
+    """Each row's squared error of fit, and the share of its σ² that this has as its mean."""
+    squares, shares = [], []
+    for chunk in records.chunks():
+        residual, noise, loadings, weights, gain = _by_row(model, chunk)
+        squares.append((residual - np.einsum("nk,nk->n", weights, loadings)) ** 2)
+        shares.append(np.maximum(1 - np.einsum("nk,nk->n", gain, loadings) / noise, 1e-12))
+    return np.concatenate(squares), np.concatenate(shares)
 
 
 def curves_at(model: Decomposition, weights: Array, targets: SubjectRecords) -> Array:

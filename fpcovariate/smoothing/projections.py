@@ -9,6 +9,7 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.smoothing.surfaces import Surface
 
 _CHUNK_ENTRIES = 100_000
 
@@ -43,12 +44,15 @@ class Projection:
         return gram.reshape(count, size, size)
 
 
-def project(records: SubjectRecords, basis: SplineBasis, width: int = 1) -> list[Projection]:
+def project(
+    records: SubjectRecords, basis: SplineBasis, width: int = 1, log_noise: Surface | None = None
+) -> list[Projection]:
     """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows).
 
-    The runs are shorter if the caller will also hold a `width` × `width` matrix a subject.
+    The runs are shorter if the caller will also hold a `width` × `width` matrix a subject. With
+    `log_noise`, each row is divided by its noise's standard deviation.
     """
-    parts = [_project(chunk, basis) for chunk in records.chunks()]
+    parts = [_project(chunk, basis, log_noise) for chunk in records.chunks()]
     bands, cross, square = (np.concatenate(part) for part in zip(*parts, strict=True))
     step = max(64, _CHUNK_ENTRIES // max(basis.size, width // 2) ** 2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
@@ -60,16 +64,22 @@ def project(records: SubjectRecords, basis: SplineBasis, width: int = 1) -> list
     ]
 
 
-def _project(records: SubjectRecords, basis: SplineBasis) -> tuple[Array, Array, Array]:
+def _project(
+    records: SubjectRecords, basis: SplineBasis, log_noise: Surface | None
+) -> tuple[Array, Array, Array]:
     width, count = basis.degree + 1, records.n_subjects
-    design = basis.design(records.time)
-    values = design.data.reshape(-1, width).T
-    cells = design.indices.reshape(-1, width).T + records.subject * basis.size
+    (first, values), response = basis.local(records.time), records.response
+    cells = first + records.subject * basis.size + np.arange(width)[:, None]
+    if log_noise is not None:
+        scale = np.exp(
+            -log_noise.at_rows(records.time, records.covariates, records.subject)[:, 0] / 2
+        )
+        values, response = values * scale, response * scale
 
     def total(at: Array, weights: Array) -> Array:
         sums = np.bincount(at.ravel(), weights.ravel(), count * basis.size)
         return sums.reshape(count, basis.size)
 
     bands = [total(cells[: width - d], values[: width - d] * values[d:]) for d in range(width)]
-    square = np.bincount(records.subject, records.response**2, count)
-    return np.stack(bands, axis=2), total(cells, values * records.response), square
+    square = np.bincount(records.subject, response**2, count)
+    return np.stack(bands, axis=2), total(cells, values * response), square

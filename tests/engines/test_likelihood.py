@@ -95,6 +95,22 @@ def test_a_factor_can_scale_the_covariance():
     assert fit.eigenvalues(1).iloc[0] / fit.eigenvalues(0).iloc[0] == pytest.approx(4, rel=0.3)
 
 
+def test_uneven_noise_is_not_taken_for_components():
+    simulated = datasets.mexfly()
+    fit, kernel = likelihood(simulated.data), cafpca(FORMULA, simulated.data)
+    assert "Rows weighted" in fit.summary().as_text()
+    errors = [each.report(simulated.truth).at["BIC", "MISE"] for each in (fit, kernel)]
+    assert errors[0] < 1.15 * errors[1]
+    replicates = fit.bootstrap(n_boot=10).eigenvalues().loc["PC1"]
+    assert replicates["ci_lower"] < replicates["estimate"] < replicates["ci_upper"]
+
+
+def test_constant_noise_is_not_weighted_however_heavy_its_tails():
+    data = sample(lambda t, z: z, lambda t: 1 + t, np.linspace(0, 1, 300))
+    data["y"] += 0.3 * np.random.default_rng(1).standard_t(3, len(data))
+    assert "Rows weighted" not in likelihood(data).summary().as_text()
+
+
 def test_more_components_than_the_data_hold_warns():
     with pytest.warns(FPCAWarning, match="support only"):
         assert likelihood(datasets.simulate().data, n_components=6).n_components == 6

@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fpcovariate.engines.likelihood import estimator
 from fpcovariate.engines.likelihood.bases import Features, TimeModes
 from fpcovariate.engines.likelihood.information import Likelihood, Parameters
 from fpcovariate.engines.likelihood.penalty import Penalty
+from fpcovariate.engines.likelihood.weights import _UNEVEN, log_linear
+from fpcovariate.settings import Settings
 from tests.twins import gaussian_deviance, random_records
 
 RECORDS = random_records(80)
@@ -83,6 +86,17 @@ def test_residual_square_and_freedom_follow_the_hat_matrix(twin):
         hat = factors @ factors.T @ np.linalg.inv(covariance)
         square, freedom = square + np.sum((residuals - hat @ residuals) ** 2), freedom + hat.trace()
     assert (twin.fast.residual_square, twin.fast.score_freedom) == pytest.approx((square, freedom))
+
+
+def test_the_noise_shape_is_recovered_from_the_residuals():
+    records, rng = random_records(3000), np.random.default_rng(3)
+    t, z = records.time, records.covariates[records.subject, 0]
+    truth = 1.5 * t - z
+    y = rng.normal(size=3000)[records.subject] + rng.normal(0, 0.4 * np.exp(truth / 2))
+    records = records.with_response(y)
+    tuning = estimator.fit(records, Settings("mFPCA", "likelihood")).diagnostics.tuning
+    found = log_linear(tuning["noise_nodes"], tuning["noise_shape"])
+    assert np.std(found.at_rows(t, records.covariates, records.subject)[:, 0] - truth) < _UNEVEN
 
 
 def test_penalty_updates_end_at_the_greatest_evidence():

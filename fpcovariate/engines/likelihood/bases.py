@@ -112,9 +112,8 @@ def _margin(covariates: Array, column: int, size: int) -> tuple[Margin, Array]:
     """Splines of one covariate, orthogonal to the constant, and their roughness."""
     tame = bulk(covariates[:, column])
     values = squeeze(covariates[:, column], *tame)
-    distinct = np.unique(values)
-    if len(distinct) <= min(size, 5):
-        basis = SplineBasis.on(distinct, 1)
+    if len(np.unique(values)) <= min(size, 5):
+        basis = SplineBasis.on(spread_nodes(values, 5), 1)
     else:
         basis = SplineBasis.on(spread_nodes(values, size - 2))
     design = basis.design(values)

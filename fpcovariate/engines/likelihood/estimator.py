@@ -19,15 +19,17 @@ from fpcovariate.engines.likelihood.penalty import Penalty
 from fpcovariate.engines.likelihood.rank import converge, converge_with_rank
 from fpcovariate.engines.likelihood.resolution import is_too_coarse, prediction_error
 from fpcovariate.engines.likelihood.scoring import Scoring
+from fpcovariate.engines.likelihood.weights import log_linear, noise_shape
 from fpcovariate.errors import FPCAError
 from fpcovariate.limits import MAX_COEFFICIENTS
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.surfaces import Block
+from fpcovariate.smoothing.surfaces import Block, Surface
 
 _TIME_SIZES = (12, 20, 32, 50, 80)
 _PILOT_SUBJECTS = 1_000
 _CHECKED_ROWS = 20_000
+_REWEIGHTINGS = 3
 # Refinement stops short of the limit, where one step would take seconds.
 _AFFORDABLE = MAX_COEFFICIENTS // 3
 
@@ -37,6 +39,7 @@ class _Bases:
     time: TimeModes
     mean: Features
     loadings: Features
+    log_noise: Surface | None = None
 
 
 def fit(
@@ -63,22 +66,37 @@ def fit(
     if pilot is not records:
         scoring = _start(records, bases, scoring)
         converge_with_rank(scoring, least, explore=False)
-    scoring = _refine(scoring, bases, varying.size, records, settings)
-    bases = replace(bases, time=scoring.likelihood.time, loadings=varying)
+    checked = records.sample(
+        max(100, _CHECKED_ROWS * records.n_subjects // records.n_rows), settings.seed
+    )
+    scoring = _refine(scoring, bases, varying.size, records, checked, settings)
+    bases = replace(bases, time=scoring.likelihood.time)
+    for _ in range(_REWEIGHTINGS):
+        shape = noise_shape(_model(scoring, bases, records, settings), checked, bases.log_noise)
+        if shape is None:
+            break
+        bases = replace(bases, log_noise=shape)
+        scoring = _start(records, bases, scoring)
+        converge_with_rank(scoring, least, explore=False)
+    bases = replace(bases, loadings=varying)
     if varying is not constant:
         most = max(least, MAX_COEFFICIENTS // (varying.size * bases.time.size))
         scoring = _start(records, bases, scoring, most)
         converge_with_rank(scoring, least, explore=False)
-    model = _model(scoring, bases, records, settings)
+    model = _averaged(_model(scoring, bases, records, settings), bases.log_noise)
     return replace(model, diagnostics=_diagnostics(scoring, bases, records, least))
 
 
 def _refine(
-    scoring: Scoring, bases: _Bases, depth: int, records: SubjectRecords, settings: Settings
+    scoring: Scoring,
+    bases: _Bases,
+    depth: int,
+    records: SubjectRecords,
+    checked: SubjectRecords,
+    settings: Settings,
 ) -> Scoring:
     """Take finer bases in time while the residuals ask for them and predictions gain by them."""
-    least, visits = settings.fixed_rank or 1, records.n_rows / records.n_subjects
-    checked = records.sample(max(100, int(_CHECKED_ROWS / visits)), settings.seed)
+    least = settings.fixed_rank or 1
 
     def error(state: Scoring) -> float:
         freedom = state.mean_freedom.sum() + state.loading_freedom.sum()
@@ -118,7 +136,9 @@ def _start(
 ) -> Scoring:
     """The iteration on these records and bases, from a fit with no factors or from `previous`."""
     time, depth = bases.time, bases.loadings.size
-    likelihood = Likelihood(records, time, bases.mean.blocks, bases.loadings.blocks)
+    likelihood = Likelihood(
+        records, time, bases.mean.blocks, bases.loadings.blocks, bases.log_noise
+    )
     on_mean = Penalty.of(time, bases.mean, 1, ridge=False)
     on_loadings = Penalty.of(time, bases.loadings, 0, ridge=True)
     if previous is None:
@@ -156,8 +176,13 @@ def _refit(records: SubjectRecords, settings: Settings, like: Decomposition) -> 
         time.from_spline(tuning["loadings"]),
         like.model_noise or like.noise,
     )
+    log_noise = (
+        log_linear(tuning["noise_nodes"], tuning["noise_shape"])
+        if "noise_shape" in tuning
+        else None
+    )
     scoring = Scoring(
-        Likelihood(records, time, like.mean.blocks, blocks),
+        Likelihood(records, time, like.mean.blocks, blocks, log_noise),
         start,
         Penalty.fixed(tuning["mean_precision"]),
         Penalty.fixed(tuning["loading_precision"]),
@@ -165,7 +190,12 @@ def _refit(records: SubjectRecords, settings: Settings, like: Decomposition) -> 
     )
     converge(scoring)
     model = _decomposition(scoring, like.mean.blocks, blocks, records, settings)
-    return replace(model, diagnostics=Diagnostics(scoring.converged))
+    return replace(_averaged(model, log_noise), diagnostics=Diagnostics(scoring.converged))
+
+
+def _averaged(model: Decomposition, log_noise: Surface | None) -> Decomposition:
+    """After a weighted fit, scores still take one σ²: that of greatest likelihood."""
+    return model if log_noise is None else replace(model, noise_rule="profile", model_noise=None)
 
 
 def _model(
@@ -225,4 +255,9 @@ def _diagnostics(
         "mean_precision": scoring.mean_penalty.precision,
         "loading_precision": scoring.loading_penalty.precision,
     }
+    if bases.log_noise is not None:
+        details["Rows weighted"] = "yes, as the noise is far from constant"
+        table = bases.log_noise.coefficients[:, :, 0]
+        tuning["noise_nodes"] = np.unique(bases.log_noise.time_basis.knots)
+        tuning["noise_shape"] = np.append(table[:, 0], table[0, 1:])
     return Diagnostics(scoring.converged, tuple(warnings), details=details, tuning=tuning)

@@ -15,7 +15,7 @@ from fpcovariate.eigen.batched import cholesky, invert_lower
 from fpcovariate.engines.likelihood.bases import TimeModes
 from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.projections import Projection, project
-from fpcovariate.smoothing.surfaces import Block
+from fpcovariate.smoothing.surfaces import Block, Surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,7 @@ class Likelihood:
         time: TimeModes,
         mean_blocks: tuple[Block, ...],
         loading_blocks: tuple[Block, ...],
+        log_noise: Surface | None = None,
     ) -> None:
         self.time, self.n_rows, self.n_subjects = time, records.n_rows, records.n_subjects
         c, d = (
@@ -74,7 +75,7 @@ class Likelihood:
             for blocks in (mean_blocks, loading_blocks)
         )
         self._runs, first = [], 0
-        for run in project(records, time.basis, max(c.shape[1], 4 * d.shape[1])):
+        for run in project(records, time.basis, max(c.shape[1], 4 * d.shape[1]), log_noise):
             own = slice(first, first := first + len(run.counts))
             self._runs.append((run, c[own], d[own]))
 
