@@ -168,6 +168,11 @@ def _tuning(model: FittedModel) -> None:
         require(loadings[1:] == (columns, size) and 1 <= loadings[0] <= MAX_GRID, "tuning")
         require(shapes.get("loading_precision") == loadings, "tuning")
         require(shapes.get("mean_precision") == (1, depth, size), "tuning")
+        if "noise_shape" in shapes:
+            nodes = fit.diagnostics.tuning["noise_nodes"]
+            _ascending(nodes, 2, MAX_GRID, "tuning")
+            slopes = len(model.design.columns) * model.adjusted
+            require(shapes["noise_shape"] in ((len(nodes),), (len(nodes) + slopes,)), "tuning")
 
 
 def _facts(model: FittedModel) -> None:
