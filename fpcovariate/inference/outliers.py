@@ -1,8 +1,9 @@
 """Subjects ranked by their Mahalanobis distance under a fit that has not seen them.
 
 Under a true Gaussian model a distance is χ² on the subject's visits. A fit is never quite true,
-and real subjects differ in how much they vary, so it is taken to be χ² times exp(m + τZ), with Z
-standard normal, and m and τ are learned from the sample.
+and real subjects differ in how much they vary, so it is taken to be χ² times exp(m + τZ), and m
+and τ are learned from the sample. Z is Student's t, because the errors of a fit at the edge of
+the data, and skewed curves, give a longer tail than the bulk of the sample shows.
 """
 
 from functools import partial
@@ -28,10 +29,11 @@ _REFIT_SUBJECTS = 5_000
 _WILD_SHARE = 0.05
 _SUSPECT_LEVEL = 0.01
 _LAW_SUBJECTS = 1_000
-_SPREADS = np.linspace(0.1, 1.4, 27) ** 2
+_SPREADS = np.linspace(0.1, 1.4, 18) ** 2
 # A quadrature rule for Z that reaches far into the upper tail.
-_NODES = np.arange(-4.0, 9.0, 0.4)
-_WEIGHTS = softmax(-(_NODES**2) / 2)
+_NODES = np.arange(-6.0, 16.0, 0.4)
+_FREEDOM = 8
+_WEIGHTS = softmax(-(_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _FREEDOM))
 
 
 def outliers(model: FittedModel) -> pd.DataFrame:

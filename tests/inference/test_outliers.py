@@ -17,12 +17,12 @@ def flagged(table):
 
 @pytest.mark.parametrize("visits", [1, 5, 40])
 @pytest.mark.parametrize("spread", [0.01, 0.3, 1.0])
-def test_the_tail_is_that_of_a_chi_square_with_a_log_normal_scale(visits, spread):
+def test_the_tail_is_that_of_a_chi_square_with_a_log_t_scale(visits, spread):
     def plain(log):
         def given(z):
-            return stats.chi2.sf(visits * np.exp(log - spread * z), visits) * stats.norm.pdf(z)
+            return stats.chi2.sf(visits * np.exp(log - spread * z), visits) * stats.t.pdf(z, 8)
 
-        return integrate.quad(given, -8, 10, points=[0, 2, 4], epsrel=1e-3, epsabs=0)[0]
+        return integrate.quad(given, -8, 16, points=[0, 2, 4], epsrel=1e-3, epsabs=0)[0]
 
     logs = np.array([0.0, 1.5])
     found = outliers.upper_tail(logs, np.full(2, visits), spread)
@@ -34,7 +34,7 @@ def test_the_tail_is_that_of_a_chi_square_with_a_log_normal_scale(visits, spread
 def test_p_values_are_even_under_the_law(spread):
     rng = np.random.default_rng(1000)
     counts = rng.integers(1, 12, 1500)
-    distance = 1.7 * rng.chisquare(counts) * np.exp(spread * rng.normal(size=1500))
+    distance = 1.7 * rng.chisquare(counts) * np.exp(spread * rng.standard_t(8, 1500))
     pvalues = outliers.tail_probabilities(distance, counts)
     assert stats.kstest(pvalues, "uniform").statistic < 0.04
     assert 0.002 < np.mean(pvalues < 0.01) < 0.02
