@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_BUCKETS = 1_024
+
 
 def trapezoid_weights(points: Array) -> Array:
     """Weights w for which `w @ f(points)` is the trapezoid rule; `points` ascend."""
@@ -23,3 +25,25 @@ def ranges(starts: Array, counts: Array) -> Array:
 def row_kronecker(left: Array, right: Array) -> Array:
     """Row by row Kronecker product: (n, a) and (n, b) give (n, a·b)."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def locate(edges: Array, values: Array) -> Array:
+    """How many of the ascending `edges` are at most each finite value.
+
+    This is `searchsorted(side="right")`. On many values a table of equal buckets is several
+    times faster, because a binary search's branches cannot be predicted.
+    """
+    if len(values) < 2 * _BUCKETS or not 2 < len(edges) < _BUCKETS:
+        return np.searchsorted(edges, values, side="right")
+    scale = _BUCKETS / max(edges[-1] - edges[0], 1e-300)
+
+    def bucket(points: Array) -> Array:
+        return ((np.fmin(np.fmax(points, edges[0]), edges[-1]) - edges[0]) * scale).astype(np.intp)
+
+    inside, own = np.bincount(bucket(edges), minlength=_BUCKETS + 1), bucket(values)
+    found = (np.cumsum(inside) - inside).take(own)
+    found += values >= edges.take(found)
+    if inside.max() > 1:
+        crowded = np.flatnonzero((inside > 1).take(own))
+        found[crowded] = np.searchsorted(edges, values[crowded], side="right")
+    return found

@@ -117,7 +117,7 @@ class Decomposition:
         """The estimate of Γ(t, s) for one (1, columns) row of covariates: (times, times)."""
         if self.smoothed is not None:
             values = self.smoothed.curves(times, covariates)[0]
-            values = values @ self.smoothed.time_basis.continued(times).toarray().T
+            values = values @ self.smoothed.time_basis.dense(times, continued=True).T
             return (values + values.T) / 2
         loadings = self.spectrum.loadings(times, covariates, np.zeros(len(times), dtype=np.intp))
         return loadings @ loadings.T

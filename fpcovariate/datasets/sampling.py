@@ -1,6 +1,5 @@
 """The sparse visit schedule that the simulators share."""
 
-
 import numpy as np
 
 from fpcovariate.arrays import Array

@@ -89,7 +89,7 @@ class Directions:
             loadings[:, : self._longer.rank] = self._longer.loadings(*where)
         loadings[:, : used.n_components] = used.components.loadings(*where)
         basis, shapes = _departures()
-        return np.hstack([loadings, basis.continued(records.time) @ shapes])
+        return np.hstack([loadings, basis.design(records.time, continued=True) @ shapes])
 
 
 def held_out_products(

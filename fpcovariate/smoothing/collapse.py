@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, locate
 from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.kernels import Kernel
 
@@ -50,11 +50,11 @@ class Collapse:
     def spread(self, records: SubjectRecords, *values: Array) -> list[sparse.csr_array]:
         """For the constant 1 and then each of `values`, (subjects, nodes) sums over rows."""
         if self.edges is None:
-            columns = np.searchsorted(self.nodes, records.time)[:, None]
+            columns = locate(self.nodes[1:], records.time)[:, None]
             weights = np.ones(columns.shape)
         else:
             size = len(self.nodes) // (len(self.edges) - 1)
-            cell = np.searchsorted(self.edges[1:-1], records.time, side="right")
+            cell = locate(self.edges[1:-1], records.time)
             local = 2 * (records.time - self.edges[cell]) / np.diff(self.edges)[cell] - 1
             at_nodes = chebyshev.chebvander(chebyshev.chebpts1(size), size - 1)
             weights = chebyshev.chebvander(local, size - 1) @ np.linalg.inv(at_nodes)

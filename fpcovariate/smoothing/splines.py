@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, locate
 
 # How far past its ends, as a share of the domain, a function of time keeps its slope.
 TANGENT_REACH = 0.05
@@ -55,39 +55,33 @@ class SplineBasis:
             table[:, 1:] += rising
         return breaks, table
 
-    def local(self, points: Array) -> tuple[Array, Array]:
-        """Each point's first non-zero function, and the (degree + 1, points) values from it on."""
+    def local(self, points: Array, continued: bool = False) -> tuple[Array, Array]:
+        """Each point's first non-zero function, and the (degree + 1, points) values from it on.
+
+        If `continued`, functions follow their tangents for `TANGENT_REACH` past each end.
+        """
         breaks, table = self._pieces
-        cell = np.searchsorted(breaks[1:-1], points, side="right")
-        offset = np.minimum(np.maximum(points, breaks[0]), breaks[-1]) - breaks[cell]
+        cell, low, high = locate(breaks[1:-1], points), breaks[0], breaks[-1]
+        offset = np.minimum(np.maximum(points, low), high) - breaks.take(cell)
         values = table[-1].take(cell, axis=1)
         for coefficients in table[-2::-1]:
             values *= offset
             values += coefficients.take(cell, axis=1)
-        return cell, values
-
-    def design(self, points: Array) -> sparse.csr_array:
-        """(points, size) sparse values, with exactly `degree + 1` stored in every row."""
-        (cell, values), width = self.local(points), self.degree + 1
-        columns = (cell + np.arange(width)[:, None]).T.ravel()
-        starts = np.arange(0, len(columns) + 1, width)
-        return sparse.csr_array((values.T.ravel(), columns, starts), (len(points), self.size))
-
-    def continued(self, points: Array) -> sparse.csr_array:
-        """Like `design`, but functions follow their tangents for `TANGENT_REACH` past each end."""
-        design, low, high = self.design(points), self.knots[0], self.knots[-1]
-        if len(points) and (points.min() < low or points.max() > high):
-            reach, values = TANGENT_REACH * (high - low), design.data.reshape(len(points), -1)
+        if continued and len(points) and (points.min() < low or points.max() > high):
+            reach = TANGENT_REACH * (high - low)
             below, above = np.clip(low - points, 0, reach), np.clip(points - high, 0, reach)
             # At an end, only the outermost two B-splines have a slope.
-            first, last = self.knots[self.degree + 1] - low, high - self.knots[-self.degree - 2]
-            values[:, :2] += np.outer(below * self.degree / first, [1, -1])
-            values[:, -2:] += np.outer(above * self.degree / last, [-1, 1])
-        return design
+            values[:2] += np.outer([1, -1], below * self.degree / (breaks[1] - low))
+            values[-2:] += np.outer([-1, 1], above * self.degree / (high - breaks[-2]))
+        return cell, values
 
-    def dense(self, points: Array) -> Array:
+    def design(self, points: Array, continued: bool = False) -> sparse.csr_array:
+        """(points, size) sparse values, with exactly `degree + 1` stored in every row."""
+        return banded_rows(*self.local(points, continued), self.size)
+
+    def dense(self, points: Array, continued: bool = False) -> Array:
         """(points, size) values."""
-        (cell, values), row = self.local(points), np.arange(len(points))
+        (cell, values), row = self.local(points, continued), np.arange(len(points))
         dense = np.zeros((len(points), self.size))
         dense[row, cell + np.arange(self.degree + 1)[:, None]] = values
         return dense
@@ -115,6 +109,17 @@ class SplineBasis:
         spacing = 2 * steps[1:] * steps[:-1] / (steps[1:] + steps[:-1])
         bends = np.diff(slopes, axis=0) * spacing[:, None]
         return bends.T @ bends
+
+
+def banded_rows(first: Array, values: Array, size: int) -> sparse.csr_array:
+    """(rows, size), where row j holds the (width, rows) `values[:, j]` from column `first[j]`."""
+    width, count = values.shape
+    entries, columns = np.empty((count, width)), np.empty((count, width), dtype=np.intp)
+    for k in range(width):
+        entries[:, k] = values[k]
+        np.add(first, k, out=columns[:, k])
+    starts = np.arange(0, count * width + 1, width)
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (count, size))
 
 
 def spread_nodes(values: Array, count: int) -> Array:
@@ -156,6 +161,8 @@ def bulk(values: Array) -> tuple[float, float]:
 
 def squeeze(values: Array, low: float, high: float) -> Array:
     """The identity on [low, high], continued outside by a slow monotone map."""
+    if not len(values) or low <= values.min() <= values.max() <= high:
+        return values
     inside = np.clip(values, low, high)
     excess = (values - inside) / (high - low)
     return inside + (high - low) * np.sign(excess) * np.log1p(np.log1p(np.abs(excess)))

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.smoothing.splines import SplineBasis, squeeze
+from fpcovariate.smoothing.splines import SplineBasis, banded_rows, squeeze
+
+_FEW_VISITS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +22,12 @@ class Margin:
     transform: Array | None = None
 
     def __call__(self, covariates: Array) -> Array:
-        design = self.basis.design(squeeze(covariates[:, self.column], *self.bulk))
-        return design.toarray() if self.transform is None else design @ self.transform
+        design = self.basis.dense(self.points(covariates))
+        return design if self.transform is None else design @ self.transform
+
+    def points(self, covariates: Array) -> Array:
+        """Where on its basis each subject lies."""
+        return squeeze(covariates[:, self.column], *self.bulk)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,7 @@ class Surface:
 
     def curves(self, times: Array, covariates: Array) -> Array:
         """Every subject at every time: (subjects, times, K)."""
-        return self.time_basis.continued(times).toarray() @ self._by_subject(covariates)
+        return self.time_basis.dense(times, continued=True) @ self._by_subject(covariates)
 
     def at_rows(
         self, time: Array, covariates: Array, subject: Array, mix: Array | None = None
@@ -90,12 +95,34 @@ class Surface:
 
         `mix`, (subjects, K, M), turns each subject's K functions into M combinations of them.
         """
-        design = self.time_basis.continued(time)
+        (first, values), (size, depth, width) = (
+            self.time_basis.local(time, continued=True),
+            self.coefficients.shape,
+        )
         if not self.varies and mix is None:
-            return design @ self.coefficients[:, 0]
-        own = self._by_subject(covariates) if mix is None else self._by_subject(covariates) @ mix
-        size = self.time_basis.size
-        columns = design.indices + np.repeat(subject * size, self.time_basis.degree + 1)
-        shape = (len(time), len(covariates) * size)
-        spread = sparse.csr_array((design.data, columns, design.indptr), shape)
-        return spread @ own.reshape(-1, own.shape[2])
+            return banded_rows(first, values, size) @ self.coefficients[:, 0]
+        margin = self._sole_margin
+        if margin is None or len(time) > _FEW_VISITS * len(covariates):
+            own = self._by_subject(covariates)
+            own = own if mix is None else own @ mix
+            rows = banded_rows(first + subject * size, values, len(covariates) * size)
+            return rows @ own.reshape(-1, own.shape[2])
+        # A subject with few visits touches only a few entries of a table over the covariate.
+        node, shares = margin.basis.local(margin.points(covariates))
+        rows = banded_rows(
+            first + node.take(subject) * size, values, (depth + 1 - len(shares)) * size
+        )
+        table, found = (
+            self.coefficients.swapaxes(0, 1).reshape(-1, width),
+            np.zeros((len(time), width)),
+        )
+        for k, share in enumerate(shares):
+            found += (rows @ table[k * size :][: rows.shape[1]]) * share.take(subject)[:, None]
+        return found if mix is None else np.einsum("nk,nkm->nm", found, mix.take(subject, axis=0))
+
+    @property
+    def _sole_margin(self) -> Margin | None:
+        """The margin, if the features are just one covariate's B-splines."""
+        block, *others = self.blocks
+        plain = not others and not block.linear and len(block.margins) == 1
+        return block.margins[0] if plain and block.margins[0].transform is None else None

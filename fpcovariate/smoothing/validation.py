@@ -12,7 +12,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import sparse
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, locate
 from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, widen
 from fpcovariate.smoothing.smoothers import extent, pair_bandwidth
@@ -23,7 +23,7 @@ _SCORED_SUBJECTS = 400
 def snap(values: Array, lattice: Array) -> Array:
     """The position of the lattice point nearest to each value."""
     # Just past the midpoint, so that rounding cannot send a value on it either way.
-    return np.searchsorted(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
+    return locate(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
 
 
 def _covariate_cells(records: SubjectRecords, nodes: Array | None) -> tuple[Array, int]:

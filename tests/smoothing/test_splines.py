@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
+from fpcovariate.arrays import locate
 from fpcovariate.smoothing.projections import project
 from fpcovariate.smoothing.splines import TANGENT_REACH, SplineBasis
 from fpcovariate.smoothing.surfaces import Surface
@@ -26,7 +29,7 @@ def test_functions_follow_their_tangents_and_then_stay_flat():
     t = np.linspace(-0.3, 1.3, 161)
     edge = np.clip(t, 0, 1)
     expected = SPLINE(edge) + SPLINE(edge, 1) * np.clip(t - edge, -TANGENT_REACH, TANGENT_REACH)
-    np.testing.assert_allclose(BASIS.continued(t) @ COEFFICIENTS, expected, atol=1e-12)
+    np.testing.assert_allclose(BASIS.dense(t, continued=True) @ COEFFICIENTS, expected, atol=1e-12)
 
 
 def test_mass_is_the_integral_of_products():
@@ -53,8 +56,21 @@ def test_projections_are_each_subjects_cross_products(weighted):
         assert found.square[i] == pytest.approx(y @ y)
 
 
-def test_a_surface_reproduces_what_is_cubic_in_time_and_linear_in_the_covariate():
-    records, grid, nodes = random_records(30), np.linspace(0, 1, 6), np.array([0, 0.3, 1])
+@given(st.lists(st.floats(-5, 5), min_size=1, max_size=60))
+def test_locate_is_a_binary_search(edges):
+    edges = np.sort(edges)
+    near = [edges, np.nextafter(edges, 9), np.nextafter(edges, -9)]
+    values = np.concatenate([np.linspace(-6, 6, 3000), *near])
+    np.testing.assert_array_equal(locate(edges, values), np.searchsorted(edges, values, "right"))
+
+
+@pytest.mark.parametrize("visits", [(1, 9), (40, 50)])
+def test_a_surface_reproduces_what_is_cubic_in_time_and_linear_in_the_covariate(visits):
+    records, grid, nodes = (
+        random_records(30, visits=visits),
+        np.linspace(0, 1, 6),
+        np.array([0, 0.3, 1]),
+    )
     surface = Surface.through(grid, np.outer(grid**3 - grid, 1 + nodes)[:, :, None], nodes)
     t, z = records.time, records.covariates[records.subject, 0]
     found = surface.at_rows(t, records.covariates, records.subject)[:, 0]
