@@ -11,7 +11,7 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.smoothing.splines import SplineBasis
 from fpcovariate.smoothing.surfaces import Surface
 
-_CHUNK_ENTRIES = 100_000
+_CHUNK_ENTRIES = 150_000
 
 
 @dataclass(frozen=True, eq=False)

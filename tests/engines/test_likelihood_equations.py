@@ -78,6 +78,7 @@ def test_information_is_fishers(twin):
         loadings += np.einsum("aij,bji->ab", slopes, slopes) / 2
     np.testing.assert_allclose(twin.fast.mean_fisher, mean, atol=1e-8)
     np.testing.assert_allclose(twin.fast.loading_fisher, loadings, atol=1e-8)
+    np.testing.assert_allclose(twin.fast.expected, mean[: TIME.size, : TIME.size], atol=1e-8)
 
 
 def test_residual_square_and_freedom_follow_the_hat_matrix(twin):

@@ -27,7 +27,7 @@ from fpcovariate.settings import Settings
 from fpcovariate.smoothing.surfaces import Block, Surface
 
 _TIME_SIZES = (12, 20, 32, 50, 80)
-_PILOT_SUBJECTS = 1_000
+_PILOT, _VARYING_PILOT = 1_000, 3_000
 _CHECKED_ROWS = 20_000
 _REWEIGHTINGS = 3
 # Refinement stops short of the limit, where one step would take seconds.
@@ -58,11 +58,9 @@ def fit(
     _check_size(bases.time, mean, varying, least, records)
 
     # The rank and the penalties are found cheaply on a pilot sample, and with d = 1.
-    pilot = records
-    if records.n_subjects > 3 * _PILOT_SUBJECTS:
-        pilot = records.sample(_PILOT_SUBJECTS, settings.seed)
+    pilot = _stages(records, _PILOT, settings.seed)[0]
     scoring = _start(pilot, bases, None)
-    converge_with_rank(scoring, least, explore=True)
+    converge_with_rank(scoring, least, explore=True, rough=pilot is not records)
     if pilot is not records:
         scoring = _start(records, bases, scoring)
         converge_with_rank(scoring, least, explore=False)
@@ -81,10 +79,16 @@ def fit(
     bases = replace(bases, loadings=varying)
     if varying is not constant:
         most = max(least, MAX_COEFFICIENTS // (varying.size * bases.time.size))
-        scoring = _start(records, bases, scoring, most)
-        converge_with_rank(scoring, least, explore=False)
+        for stage in _stages(records, _VARYING_PILOT, settings.seed):
+            scoring = _start(stage, bases, scoring, most)
+            converge_with_rank(scoring, least, explore=False, rough=stage is not records)
     model = _averaged(_model(scoring, bases, records, settings), bases.log_noise)
     return replace(model, diagnostics=_diagnostics(scoring, bases, records, least))
+
+
+def _stages(records: SubjectRecords, size: int, seed: int) -> list[SubjectRecords]:
+    """Everyone, after a pilot sample of `size` subjects if that saves work."""
+    return [records.sample(size, seed), records] if records.n_subjects > 3 * size else [records]
 
 
 def _refine(
@@ -99,9 +103,8 @@ def _refine(
     least = settings.fixed_rank or 1
 
     def error(state: Scoring) -> float:
-        freedom = state.mean_freedom.sum() + state.loading_freedom.sum()
         model = _model(state, bases, records, settings)
-        return prediction_error(model, checked, freedom / records.n_rows)
+        return prediction_error(model, checked, state.freedom / records.n_rows)
 
     for count in (count for count in _TIME_SIZES if count > bases.time.size + 2):
         if count * max(bases.mean.size, scoring.parameters.rank * depth) > _AFFORDABLE:
@@ -109,10 +112,11 @@ def _refine(
         if not is_too_coarse(_model(scoring, bases, records, settings), checked):
             break
         finer = _start(records, replace(bases, time=TimeModes.of(records, count, least)), scoring)
-        converge_with_rank(finer, least, explore=True)
+        converge_with_rank(finer, least, explore=True, rough=True)
         if error(finer) >= error(scoring):
             break
         scoring = finer
+        converge_with_rank(scoring, least, explore=False)
     return scoring
 
 

@@ -12,13 +12,14 @@ from fpcovariate.limits import MAX_COEFFICIENTS
 _FIRST_RANK = 3
 _MOST_STEPS = 300
 _ROTATED_STEPS = 6
-# Falls in deviance: one small enough to judge the rank by, and one small enough to stop at.
-_SETTLED, _CONVERGED = 2.0, 0.05
+# Falls in deviance: one small enough to judge the rank by, and for each degree of freedom, one
+# small enough to stop at.
+_SETTLED, _CONVERGED = 2.0, 0.004
 
 
 def tolerance(scoring: Scoring) -> float:
     """A fall in deviance far below both the sampling error and any effect on a prediction."""
-    return _CONVERGED + 5e-6 * scoring.likelihood.n_rows
+    return _CONVERGED * max(scoring.freedom, 10) + 5e-6 * scoring.likelihood.n_rows
 
 
 def converge(scoring: Scoring) -> None:
@@ -26,11 +27,12 @@ def converge(scoring: Scoring) -> None:
     scoring.converged = any(scoring.step() < tolerance(scoring) for _ in range(_MOST_STEPS))
 
 
-def converge_with_rank(scoring: Scoring, least: int, explore: bool) -> None:
+def converge_with_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False) -> None:
     """Iterate, keeping at least `least` factors.
 
     With `explore`, factors are added until one proves not to be needed. After that, one more
-    round is tried only if the residuals clearly ask for it.
+    round is tried only if the residuals clearly ask for it. A `rough` fit is only a start for
+    another, and stops sooner.
     """
     _, depth, size = scoring.parameters.loadings.shape
     most = min(size, scoring.likelihood.n_subjects - 1, MOST_BY_CRITERION)
@@ -57,7 +59,7 @@ def converge_with_rank(scoring: Scoring, least: int, explore: bool) -> None:
         ):
             _add(scoring, min(max(1, rank // 2), most - rank))
             age, second_chance, explore = 0, second_chance and explore, True
-        elif fall < tolerance(scoring) and age > 2:
+        elif fall < tolerance(scoring) * (10 if rough else 1) and age > (2 if explore else 0):
             scoring.converged = True
             return
 

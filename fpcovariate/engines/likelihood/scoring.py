@@ -15,6 +15,8 @@ from fpcovariate.engines.likelihood.penalty import Penalty
 
 _RETRIES = 8
 _LEAST_PACE = 0.1
+# The Fisher matrices are kept until the model has moved this far, in s.d. of a subject's data.
+_STALE = 0.25
 
 
 def _factorise(fisher: Array, precision: Array) -> Array:
@@ -90,8 +92,13 @@ class Scoring:
         self.loading_penalty = self.loading_penalty.resized(parameters.rank)
         self.mean_freedom = np.zeros(parameters.mean.shape)
         self.loading_freedom = np.zeros(parameters.loadings.shape)
-        self._damping, self._pace = 1.0, 1.0
+        self._damping, self._pace, self._moved = 1.0, 1.0, 0.0
         self._last: tuple[Array, Array] | None = None
+
+    @property
+    def freedom(self) -> float:
+        """The effective number of coefficients."""
+        return float(self.mean_freedom.sum() + self.loading_freedom.sum())
 
     def _set_pace(self, fisher: Array, turn: Array) -> None:
         """Shorten the steps if they swing to and fro, by Aitken's rule; else let them recover."""
@@ -118,7 +125,7 @@ class Scoring:
         # share outside the span of the scores.
         rows = self.likelihood.n_rows
         left = max(rows - found.score_freedom, 1e-3)
-        used = left * min((self.mean_freedom.sum() + self.loading_freedom.sum()) / rows, 0.5)
+        used = left * min(self.freedom / rows, 0.5)
         noise = max(found.residual_square / (left - used), LEAST_NOISE, now.noise / 30)
 
         def objective(parameters: Parameters, information: Information) -> float:
@@ -148,9 +155,14 @@ class Scoring:
                 if rotate
                 else proposal
             )
-            information = self.likelihood(turned)
+            change = (turned.loadings - now.loadings).ravel()
+            distance = abs(change @ found.loading_fisher @ change) / self.likelihood.n_subjects
+            moved = self._moved + np.sqrt(distance) + 2 * abs(np.log(proposal.noise / now.noise))
+            fresh = rotate or length < 1 or moved > _STALE
+            information = self.likelihood(turned, None if fresh else found)
             if (fall := before - objective(proposal, information)) > -1e-3:
                 self.parameters, self.information = turned, information
+                self._moved = 0.0 if fresh else moved
                 self._damping = max(self._damping / 2, 1.0) if length == 1 else self._damping
                 promised = ((found.loading_gradient - on_loadings * now.loadings) * turn).sum()
                 return max(fall, float(promised))
