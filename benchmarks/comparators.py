@@ -1,6 +1,6 @@
 """rFPCA and gFPCA on the paper's simulation, and against R's fpca on the reference sample.
 
-Run `python benchmarks/comparators.py [--runs N]`. The exit status is 1 if any fit fails or
+Run `python -m benchmarks.comparators [--runs N]`. The exit status is 1 if any fit fails or
 any optimiser lowers its likelihood.
 """
 

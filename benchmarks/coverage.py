@@ -4,14 +4,15 @@ Targets, for mFPCA and fFPCA on both engines. On the paper's simulation, pointwi
 92% to 98% of the curves' values, simultaneous bands at least 90% of whole curves, and the mean's
 bands at least 90% of its values. On the real splits, intervals cover 93% to 97% of the test rows.
 
-    python benchmarks/coverage.py [--runs 200] [--jobs 1]
+    python -m benchmarks.coverage [--runs 200] [--jobs 1]
 """
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import (
+
+from benchmarks.common import (
     EFFECTS,
     FORMULA,
     NOISE_VARIANCE,
@@ -24,7 +25,6 @@ from common import (
     true_loadings,
     true_mean,
 )
-
 from fpcovariate import FPCAWarning, cafpca, datasets
 
 FITS = [(method, engine) for engine in ("kernel", "likelihood") for method in ("mFPCA", "fFPCA")]

@@ -4,15 +4,15 @@ A true null should be rejected in 2% to 8% of runs, and the paper's simulation w
 in at least 90%. The two tests use the formula and the data alone, so one method stands for all.
 `outliers` is slower and gets half the runs, on the default fit. All the data are simulated.
 
-    python benchmarks/rejection.py [--runs 200] [--jobs 1]
+    python -m benchmarks.rejection [--runs 200] [--jobs 1]
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, arguments, repeat, true_mean
 
+from benchmarks.common import FORMULA, arguments, repeat, true_mean
 from fpcovariate import cafpca, datasets
 
 LEVEL = 0.05

@@ -14,12 +14,11 @@ from fpcovariate.arrays import Array, trapezoid_weights
 from fpcovariate.decomposition import Decomposition
 from fpcovariate.eigen.components import LEAST_EIGENVALUE
 from fpcovariate.engines.registry import refit
-from fpcovariate.errors import FPCAError, warn
+from fpcovariate.errors import FPCAError, warn, whole_number
 from fpcovariate.inference.critical import check_alpha
 from fpcovariate.inference.running import resampling_settings
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import component_names, resolve_at, resolve_times
-from fpcovariate.options import whole_number
 from fpcovariate.parallel import run_tasks
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings

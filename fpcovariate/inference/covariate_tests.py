@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError
+from fpcovariate.errors import FPCAError, whole_number
 from fpcovariate.inference.hypotheses import adjusting_features, split_terms, tested_features
 from fpcovariate.inference.running import resampling_settings
 from fpcovariate.inference.scores import (
@@ -20,7 +20,6 @@ from fpcovariate.inference.scores import (
 )
 from fpcovariate.inference.working import WorkingModel
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.options import whole_number
 from fpcovariate.parallel import run_tasks, single_threaded_blas
 from fpcovariate.records import SubjectRecords, Term
 

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from fpcovariate.errors import FPCAError
+from fpcovariate.errors import FPCAError, whole_number
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.options import whole_number, worker_count
+from fpcovariate.options import worker_count
 from fpcovariate.settings import Settings
 
 

@@ -202,7 +202,7 @@ def _notes(model: FittedModel) -> Table | None:
     if model.facts.comparison:
         notes.append(
             "The method chosen is the simplest whose excess over the least held-out error is at "
-            "most that excess's standard error (SE)."
+            "most that excess's standard error (SE), plus 2% of the error that is not noise."
         )
     notes += [
         f"{item.method} ({item.engine}) was not fitted. {item.problem}"

@@ -92,13 +92,26 @@ class Scoring:
         self.loading_penalty = self.loading_penalty.resized(parameters.rank)
         self.mean_freedom = np.zeros(parameters.mean.shape)
         self.loading_freedom = np.zeros(parameters.loadings.shape)
-        self._damping, self._pace, self._moved = 1.0, 1.0, 0.0
+        self._damping, self._pace, self._moved = self._least_damping, 1.0, 0.0
         self._last: tuple[Array, Array] | None = None
 
     @property
     def freedom(self) -> float:
         """The effective number of coefficients."""
         return float(self.mean_freedom.sum() + self.loading_freedom.sum())
+
+    @property
+    def _varies(self) -> bool:
+        """Whether the factors depend on covariates.
+
+        Rotations that change with the covariates then make a narrow, curved valley in the
+        likelihood. Steps along it need fresh Fisher matrices, and damping that grows with the data.
+        """
+        return bool(self.parameters.loadings.shape[1] > 1)
+
+    @property
+    def _least_damping(self) -> float:
+        return max(1.0, self._varies * self.likelihood.n_subjects / 100)
 
     def _set_pace(self, fisher: Array, turn: Array) -> None:
         """Shorten the steps if they swing to and fro, by Aitken's rule; else let them recover."""
@@ -158,12 +171,12 @@ class Scoring:
             change = (turned.loadings - now.loadings).ravel()
             distance = abs(change @ found.loading_fisher @ change) / self.likelihood.n_subjects
             moved = self._moved + np.sqrt(distance) + 2 * abs(np.log(proposal.noise / now.noise))
-            fresh = rotate or length < 1 or moved > _STALE
+            fresh = rotate or self._varies or length < 1 or moved > _STALE
             information = self.likelihood(turned, None if fresh else found)
             if (fall := before - objective(proposal, information)) > -1e-3:
                 self.parameters, self.information = turned, information
                 self._moved = 0.0 if fresh else moved
-                self._damping = max(self._damping / 2, 1.0) if length == 1 else self._damping
+                self._damping = max(self._damping / (2 if length == 1 else 1), self._least_damping)
                 promised = ((found.loading_gradient - on_loadings * now.loadings) * turn).sum()
                 return max(fall, float(promised))
             self._damping, length = 4 * self._damping, length / 2

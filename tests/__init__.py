@@ -1,0 +1,1 @@
+"""The tests. They share `twins` and `estimators`, and mirror the source."""
