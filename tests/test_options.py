@@ -1,5 +1,8 @@
 """The options of `cafpca`: each is used or refused, never ignored."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -73,3 +76,18 @@ def test_global_state_is_left_alone():
         cafpca(FORMULA, DATA, engine="likelihood")
         assert threadpool_info() == pools
         np.testing.assert_equal(np.random.get_state(), state)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("engine", ["kernel", "likelihood"])
+def test_a_fit_leaves_no_arrays_for_the_garbage_collector(engine):
+    cafpca(FORMULA, DATA, "fFPCA", engine=engine)
+    gc.collect()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        cafpca(FORMULA, DATA, "fFPCA", engine=engine)
+        left, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left < peak / 4

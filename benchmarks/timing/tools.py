@@ -44,7 +44,7 @@ def measure(tool, case, peer_python, limit):
         except subprocess.TimeoutExpired:
             return {"note": f"stopped after {limit} s"}
         if done.returncode:
-            return {"note": "failed: " + " ".join(done.stderr.split())[-100:]}
+            return {"note": "failed: " + (done.stderr.strip() or "killed").splitlines()[-1]}
         grid, *curves = np.loadtxt(folder / "curves.csv", delimiter=",")
     seconds, megabytes = map(float, done.stdout.split()[-2:])
     errors = [

@@ -13,7 +13,7 @@ if (tool == "face") {
 } else {
   values <- split(data$y, data$id)
   times <- split(data$t, data$id)
-  tuned <- list(methodBwMu = "CV", methodBwCov = "CV", useBinnedCov = FALSE)
+  tuned <- list(methodBwMu = "CV", methodBwCov = "CV", useBinnedCov = FALSE, kernel = "epan")
   run <- function() FPCA(values, times, if (tool == "fdapace") list() else tuned)
 }
 

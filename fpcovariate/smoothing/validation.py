@@ -7,7 +7,8 @@ number of rows, and leaving a curve or a fold out is a subtraction.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,20 @@ from fpcovariate.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, wi
 from fpcovariate.smoothing.smoothers import extent, pair_bandwidth
 
 _SCORED_SUBJECTS = 400
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _remembered(method: _Method) -> _Method:
+    """Keep a method's results on its instance, so that they are freed with it at once."""
+
+    @wraps(method)
+    def wrapper(self: Any, *arguments: Any) -> Any:
+        known, key = vars(self).setdefault("_results", {}), (method.__name__, *arguments)
+        if key not in known:
+            known[key] = method(self, *arguments)
+        return known[key]
+
+    return cast(_Method, wrapper)
 
 
 def snap(values: Array, lattice: Array) -> Array:
@@ -68,8 +83,7 @@ class CurveOut:
         others = (self._tables.sum(axis=(1, 2))[:, None] - self._own.sum(axis=2))[:, subject]
         self._others_overall = others[1] / others[0]
         self._own_seen = self._own.reshape(2, -1)[:, self._seen]
-        self._subject, self._estimates = subject, cache(self._widened)
-        self._fit, self._in_time = cache(self._solve), cache(self._smooth_in_time)
+        self._subject = subject
 
     def __call__(self, bandwidth: Bandwidth) -> float:
         everyone, left_out = self._estimates(bandwidth)
@@ -89,21 +103,24 @@ class CurveOut:
         same, times = np.diff(self._subject) == 0, self._times[self._seen % len(self._times)]
         return np.diff(errors)[same], np.diff(times)[same]
 
-    def _widened(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
+    @_remembered
+    def _estimates(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=False)
         size = self._tables[0].size
         overall = np.append(np.full(size, self._overall), self._others_overall)
         estimate, _ = widen(self._fit, bandwidth, least, self._extent, overall)
         return estimate[:size], estimate[size:]
 
-    def _smooth_in_time(self, bandwidth: float) -> dict[tuple[bool, int], tuple[Array, Array]]:
+    @_remembered
+    def _in_time(self, bandwidth: float) -> dict[tuple[bool, int], tuple[Array, Array]]:
         powers = self._polynomial.powers(self._times, self._times, bandwidth)
         return {
             (w, p): (powers[p].T @ self._tables[+w], (self._own[+w] @ powers[p]).take(self._seen))
             for w, (p,) in self._polynomial.keys(1)
         }
 
-    def _solve(self, bandwidth: Bandwidth) -> LocalFit:
+    @_remembered
+    def _fit(self, bandwidth: Bandwidth) -> LocalFit:
         """The fit to everyone on the lattice, followed by the left-out fit at each seen cell."""
         in_time = self._in_time(bandwidth[0])
         across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
@@ -149,8 +166,6 @@ class FoldOut:
         self._fold = self._seen // size**2 % count
         self._overall = totals[1] / np.maximum(totals[0], 1)
         self._pairs = max(float(self._held[0].sum()), 1.0)
-        self._by_fold, self._whole = cache(self._errors), cache(partial(self._solve, whole=True))
-        self._fit, self._in_time = cache(self._solve), cache(self._smooth_in_time)
 
     def __call__(self, bandwidth: Bandwidth) -> float:
         return float(self._square + self._by_fold(bandwidth).sum()) / self._pairs
@@ -162,26 +177,27 @@ class FoldOut:
 
     def covariances(self, bandwidth: Bandwidth) -> Array:
         """The estimate without each fold: (nodes, folds, times, times)."""
-        return self._widened(self._whole, bandwidth, self._overall[:, None, None])
+        return self._widened(True, bandwidth, self._overall[:, None, None])
 
-    def _widened(
-        self, fit: Callable[[Bandwidth], LocalFit], bandwidth: Bandwidth, overall: Array
-    ) -> Array:
+    def _widened(self, whole: bool, bandwidth: Bandwidth, overall: Array) -> Array:
         least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=True)
-        return widen(fit, bandwidth, least, self._extent, overall)[0]
+        return widen(partial(self._fit, whole), bandwidth, least, self._extent, overall)[0]
 
-    def _errors(self, bandwidth: Bandwidth) -> Array:
-        estimate = self._widened(self._fit, bandwidth, self._overall[self._fold])
+    @_remembered
+    def _by_fold(self, bandwidth: Bandwidth) -> Array:
+        estimate = self._widened(False, bandwidth, self._overall[self._fold])
         errors = estimate * (estimate * self._held[0] - 2 * self._held[1])
         return np.bincount(self._fold, errors, self._rest.shape[2])
 
-    def _smooth_in_time(self, bandwidth: float) -> dict[tuple[bool, int, int], Array]:
+    @_remembered
+    def _in_time(self, bandwidth: float) -> dict[tuple[bool, int, int], Array]:
         powers = self._polynomial.powers(self._times, self._times, bandwidth)
         keys, depth = self._polynomial.keys(2), self._rest.shape[1]
         halves = {(w, q): self._rest[+w] @ powers[q] for w, q in {(w, p[1]) for w, p in keys}}
         return {(w, p, q): (powers[p].T @ halves[w, q]).reshape(depth, -1) for w, (p, q) in keys}
 
-    def _solve(self, bandwidth: Bandwidth, whole: bool = False) -> LocalFit:
+    @_remembered
+    def _fit(self, whole: bool, bandwidth: Bandwidth) -> LocalFit:
         in_time = self._in_time(bandwidth[0])
         across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
         moments = {}
