@@ -143,9 +143,9 @@ table.round(1)
 # the same likelihood.
 #
 # Most of `test MSFE` is noise that no method can predict. A simulation knows the noise-free
-# curves, and the error against those shows the gain more plainly. It also shows a limit: the
-# likelihood engine assumes noise of constant variance, which counts with many zeros do not have.
-# It takes some of the noise at the peak for signal, so on such data prefer the kernel engine.
+# curves, and the error against those shows the gain more plainly. The likelihood engine is
+# added here. Its usual lead is absent, since little but the mean can be learned from counts this
+# noisy.
 
 # %%
 truth = datasets.mexfly().truth.rename(columns=NAMES)
