@@ -98,8 +98,10 @@ def time_zone(name: str) -> datetime.tzinfo:
         offset = datetime.timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0))
         return datetime.timezone(-offset if fixed[1] == "-" else offset)
     try:
-        return zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:
+        # pandas 2 and 3 take zones from different libraries, and the user's will be pandas' own.
+        zone: datetime.tzinfo = pd.Timestamp(0, tz=zoneinfo.ZoneInfo(name).key).tz
+        return zone
+    except (KeyError, ValueError, OSError) as error:
         raise FPCAError(f"The time zone {name!r} is unknown here. Update tzdata.") from error
 
 

@@ -240,7 +240,7 @@ def test_a_workbooks_own_numbers_and_dates_are_never_respelled(tmp_path):
     table = pd.DataFrame({"id": [1, "2"], "t": [DAYS[0], "1 Feb 2024"], "y": [1.234, "2,5"]})
     table.to_excel(path, index=False)
     read = read_table(path, parse("y ~ s(t) | id"))
-    assert read.to_dict("list") == {"id": [1, 2], "t": DAYS, "y": [1.234, 2.5]}
+    assert {name: list(read[name]) for name in read} == {"id": [1, 2], "t": DAYS, "y": [1.234, 2.5]}
 
 
 def test_a_word_among_a_workbooks_numbers_is_not_taken_for_a_date(tmp_path):
