@@ -144,7 +144,7 @@ table.round(1)
 #
 # Most of `test MSFE` is noise that no method can predict. A simulation knows the noise-free
 # curves, and the error against those shows the gain more plainly. The likelihood engine is
-# added here. Its usual lead is absent, since little but the mean can be learned from counts this
+# added here. Its lead is slight, since little but the mean can be learned from counts this
 # noisy.
 
 # %%
