@@ -95,10 +95,8 @@ class Surface:
 
         `mix`, (subjects, K, M), turns each subject's K functions into M combinations of them.
         """
-        (first, values), (size, depth, width) = (
-            self.time_basis.local(time, continued=True),
-            self.coefficients.shape,
-        )
+        first, values = self.time_basis.local(time, continued=True)
+        size, depth, width = self.coefficients.shape
         if not self.varies and mix is None:
             return banded_rows(first, values, size) @ self.coefficients[:, 0]
         margin = self._sole_margin
@@ -112,10 +110,8 @@ class Surface:
         rows = banded_rows(
             first + node.take(subject) * size, values, (depth + 1 - len(shares)) * size
         )
-        table, found = (
-            self.coefficients.swapaxes(0, 1).reshape(-1, width),
-            np.zeros((len(time), width)),
-        )
+        table = self.coefficients.swapaxes(0, 1).reshape(-1, width)
+        found = np.zeros((len(time), width))
         for k, share in enumerate(shares):
             found += (rows @ table[k * size :][: rows.shape[1]]) * share.take(subject)[:, None]
         return found if mix is None else np.einsum("nk,nkm->nm", found, mix.take(subject, axis=0))

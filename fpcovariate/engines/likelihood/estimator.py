@@ -70,7 +70,7 @@ def fit(
     scoring = _refine(scoring, bases, varying.size, records, checked, settings)
     bases = replace(bases, time=scoring.likelihood.time)
     for _ in range(_REWEIGHTINGS):
-        shape = noise_shape(_model(scoring, bases, records, settings), checked, bases.log_noise)
+        shape = noise_shape(_model(scoring, records, settings), checked, bases.log_noise)
         if shape is None:
             break
         bases = replace(bases, log_noise=shape)
@@ -82,7 +82,7 @@ def fit(
         for stage in _stages(records, _VARYING_PILOT, settings.seed):
             scoring = _start(stage, bases, scoring, most)
             converge_with_rank(scoring, least, explore=False, rough=stage is not records)
-    model = _averaged(_model(scoring, bases, records, settings), bases.log_noise)
+    model = _averaged(_model(scoring, records, settings), bases.log_noise)
     return replace(model, diagnostics=_diagnostics(scoring, bases, records, least))
 
 
@@ -102,18 +102,18 @@ def _refine(
     """Take finer bases in time while the residuals ask for them and predictions gain by them."""
     least = settings.fixed_rank or 1
 
-    def error(state: Scoring) -> float:
-        model = _model(state, bases, records, settings)
+    def error(state: Scoring, model: Decomposition) -> float:
         return prediction_error(model, checked, state.freedom / records.n_rows)
 
     for count in (count for count in _TIME_SIZES if count > bases.time.size + 2):
         if count * max(bases.mean.size, scoring.parameters.rank * depth) > _AFFORDABLE:
             break
-        if not is_too_coarse(_model(scoring, bases, records, settings), checked):
+        model = _model(scoring, records, settings)
+        if not is_too_coarse(model, checked):
             break
         finer = _start(records, replace(bases, time=TimeModes.of(records, count, least)), scoring)
         converge_with_rank(finer, least, explore=True, rough=True)
-        if error(finer) >= error(scoring):
+        if error(finer, _model(finer, records, settings)) >= error(scoring, model):
             break
         scoring = finer
         converge_with_rank(scoring, least, explore=False)
@@ -193,7 +193,7 @@ def _refit(records: SubjectRecords, settings: Settings, like: Decomposition) -> 
         adapt=False,
     )
     converge(scoring)
-    model = _decomposition(scoring, like.mean.blocks, blocks, records, settings)
+    model = _model(scoring, records, settings)
     return replace(_averaged(model, log_noise), diagnostics=Diagnostics(scoring.converged))
 
 
@@ -202,21 +202,10 @@ def _averaged(model: Decomposition, log_noise: Surface | None) -> Decomposition:
     return model if log_noise is None else replace(model, noise_rule="profile", model_noise=None)
 
 
-def _model(
-    scoring: Scoring, bases: _Bases, records: SubjectRecords, settings: Settings
-) -> Decomposition:
-    return _decomposition(scoring, bases.mean.blocks, bases.loadings.blocks, records, settings)
-
-
-def _decomposition(
-    scoring: Scoring,
-    mean_blocks: tuple[Block, ...],
-    loading_blocks: tuple[Block, ...],
-    records: SubjectRecords,
-    settings: Settings,
-) -> Decomposition:
-    time, found = scoring.likelihood.time, scoring.parameters
-    factors = time.surface(found.loadings, loading_blocks)
+def _model(scoring: Scoring, records: SubjectRecords, settings: Settings) -> Decomposition:
+    likelihood, found = scoring.likelihood, scoring.parameters
+    time = likelihood.time
+    factors = time.surface(found.loadings, likelihood.loading_blocks)
     spectrum: Components
     if factors.varies:
         spectrum = VaryingComponents.from_factors(settings.times, factors, records)
@@ -224,7 +213,7 @@ def _decomposition(
         spectrum = SharedComponents.from_loadings(
             settings.times, time.basis, factors.coefficients[:, 0]
         )
-    mean, noise = time.surface(found.mean, mean_blocks), float(found.noise)
+    mean, noise = time.surface(found.mean, likelihood.mean_blocks), float(found.noise)
     return Decomposition(mean, spectrum, found.rank, noise, "model", noise)
 
 

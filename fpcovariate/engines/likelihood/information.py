@@ -93,7 +93,8 @@ class Likelihood:
         loading_blocks: tuple[Block, ...],
         log_noise: Surface | None = None,
     ) -> None:
-        self.time, self.n_rows, self.n_subjects = time, records.n_rows, records.n_subjects
+        self.time, self.mean_blocks, self.loading_blocks = time, mean_blocks, loading_blocks
+        self.n_rows, self.n_subjects = records.n_rows, records.n_subjects
         c, d = (
             np.hstack([block(records.covariates) for block in blocks])
             for blocks in (mean_blocks, loading_blocks)

@@ -59,7 +59,7 @@ def converge_with_rank(scoring: Scoring, least: int, explore: bool, rough: bool 
         ):
             _add(scoring, min(max(1, rank // 2), most - rank))
             age, second_chance, explore = 0, second_chance and explore, True
-        elif fall < tolerance(scoring) * (10 if rough else 1) and age > (2 if explore else 0):
+        elif fall < tolerance(scoring) * (10 if rough else 1) and age > 2:
             scoring.converged = True
             return
 
