@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from scipy import sparse
 from fpcovariate.arrays import Array, ranges
 
 _CHUNK_ROWS = 16_384
+_BY_ROW = ("time", "response", "visit_covariates", "shift", "weights", "trials")
 
 
 @dataclass(frozen=True)
@@ -21,11 +23,24 @@ class Term:
 
     `s(z)` has one `smooth` column. `age` has one `linear` column and `C(arm)` one for each
     contrast. `s(z):C(arm)` has both kinds, and `s(z1):s(z2)` two smooth ones.
+
+    Attributes
+    ----------
+    factors
+        The labels of the formula's factors that the term multiplies. One term is marginal to
+        another if its factors are among the other's.
+    sizes
+        The `k=` of each smooth column, None where the formula gives none; or empty.
+    changes
+        Whether a factor is a `tv()`, so that the term may change from visit to visit.
     """
 
     name: str
     smooth: tuple[int, ...] = ()
     linear: tuple[int, ...] = ()
+    factors: tuple[str, ...] = ()
+    sizes: tuple[int | None, ...] = ()
+    changes: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +52,19 @@ class SubjectRecords:
     time : (rows,) array
         The domain is [0, 1].
     response : (rows,) array
-        The training rows have mean 0 and variance 1.
+        The training rows have mean 0 and variance 1; counts and successes are left as they are.
     offsets : (subjects + 1,) integer array
         Subject i owns rows `offsets[i]:offsets[i + 1]`. In prediction it may own none.
     covariates : (subjects, columns) array
         Smooth columns span [0, 1] in training; linear ones are of order one.
     terms
         Which columns make up each covariate term.
+    visit_covariates : (rows, columns) array or None
+        Every column at each row, if any term changes. `covariates` then holds the subject's
+        average of the columns that change.
+    shift, weights, trials : (rows,) arrays or None
+        The formula's `offset()` on the scale of the linear predictor, each row's precision,
+        and a binomial row's trials.
     """
 
     time: Array
@@ -51,6 +72,30 @@ class SubjectRecords:
     offsets: Array
     covariates: Array
     terms: tuple[Term, ...] = ()
+    visit_covariates: Array | None = None
+    shift: Array | None = None
+    weights: Array | None = None
+    trials: Array | None = None
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[SubjectRecords]) -> SubjectRecords:
+        """The subjects of `parts`, in order. Parts with rows must hold the same arrays."""
+        filled = [part for part in parts if part.n_rows] or parts[:1]
+        by_row = {
+            name: np.concatenate([getattr(part, name) for part in filled])
+            for name in filled[0]._by_row
+        }
+        offsets = np.append(0, np.cumsum(np.concatenate([part.counts for part in parts])))
+        covariates = np.concatenate([part.covariates for part in parts])
+        return replace(filled[0], offsets=offsets, covariates=covariates, **by_row)
+
+    @property
+    def _by_row(self) -> dict[str, Any]:
+        return {name: value for name in _BY_ROW if (value := getattr(self, name)) is not None}
+
+    def _subset(self, rows: Array | slice, offsets: Array, covariates: Array) -> SubjectRecords:
+        by_row = {name: values[rows] for name, values in self._by_row.items()}
+        return replace(self, offsets=offsets, covariates=covariates, **by_row)
 
     @property
     def n_subjects(self) -> int:
@@ -96,17 +141,15 @@ class SubjectRecords:
         """The subjects at these positions, in this order; a position may repeat."""
         rows = self.rows_of(subjects)
         offsets = np.append(0, np.cumsum(self.counts[subjects]))
-        return SubjectRecords(
-            self.time[rows], self.response[rows], offsets, self.covariates[subjects], self.terms
-        )
+        return self._subset(rows, offsets, self.covariates[subjects])
 
     def keep_rows(self, keep: Array) -> SubjectRecords:
         """The same subjects with only the rows where `keep` is true."""
         offsets = np.append(0, np.cumsum(keep))[self.offsets]
-        return replace(self, time=self.time[keep], response=self.response[keep], offsets=offsets)
+        return self._subset(keep, offsets, self.covariates)
 
     def without_covariates(self) -> SubjectRecords:
-        return replace(self, covariates=self.covariates[:, :0], terms=())
+        return replace(self, covariates=self.covariates[:, :0], terms=(), visit_covariates=None)
 
     def chunks(self, size: int = _CHUNK_ROWS) -> Iterator[SubjectRecords]:
         """Consecutive views of whole subjects, about `size` rows and subjects together."""
@@ -118,13 +161,8 @@ class SubjectRecords:
         cuts = np.unique(np.append(cuts, self.n_subjects))
         for first, last in pairwise(cuts):
             rows = slice(self.offsets[first], self.offsets[last])
-            yield SubjectRecords(
-                self.time[rows],
-                self.response[rows],
-                self.offsets[first : last + 1] - rows.start,
-                self.covariates[first:last],
-                self.terms,
-            )
+            offsets = self.offsets[first : last + 1] - rows.start
+            yield self._subset(rows, offsets, self.covariates[first:last])
 
     @cached_property
     def _canonical_order(self) -> Array:
