@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate import FPCAWarning, cafpca, datasets
-from fpcovariate.engines.reduced_rank import em, stiefel
-from fpcovariate.engines.reduced_rank.likelihood import Model
-from fpcovariate.engines.reduced_rank.selection import choose
+from fpcovariate.engines.comparators import em, stiefel
+from fpcovariate.engines.comparators.likelihood import Model
+from fpcovariate.engines.comparators.projections import project
+from fpcovariate.engines.comparators.selection import choose
 from fpcovariate.inputs.prepare import prepare
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.projections import project
 
 FORMULA = "y ~ s(t) | id"
 METHODS = ("rFPCA", "gFPCA")

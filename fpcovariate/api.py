@@ -112,11 +112,11 @@ def cafpca(
     candidates = options.candidates(asked, bandwidth, design)
     with single_threaded_blas():
         if asked.method == "auto":
-            settings, decomposition, comparison = choose(sample.records, candidates)
+            settings, process, comparison = choose(sample.records, candidates)
         else:
             settings, comparison = candidates[0], ()
-            decomposition = estimate(sample.records, settings)
-        model = FittedModel.assemble(design, settings, decomposition, sample, comparison)
-    for message in decomposition.diagnostics.warnings:
+            process = estimate(sample.records, settings)
+        model = FittedModel.assemble(design, settings, process, sample, comparison)
+    for message in process.diagnostics.warnings:
         warn(message)
     return FPCAResults(model)

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fpcovariate.eigen.selection import CRITERIA
+from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
 from fpcovariate.engines.registry import ESTIMATORS, UNADJUSTED
 from fpcovariate.errors import FPCAError, one_of, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
 from fpcovariate.model.fitted import bandwidth_scales
+from fpcovariate.process.truncation import CRITERIA
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.kernels import KERNELS
 
 _LEAST_GRID = 5
 _KERNEL_OPTIONS = ("bandwidth", "kernel", "degree", "noise")

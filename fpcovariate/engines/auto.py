@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import left_out_errors
 from fpcovariate.engines.registry import estimate, refit
 from fpcovariate.errors import FPCAError
 from fpcovariate.parallel import run_tasks, single_threaded_blas
+from fpcovariate.process.conditional import left_out_errors
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
@@ -39,7 +39,7 @@ class Candidate:
 
 def choose(
     records: SubjectRecords, candidates: list[Settings]
-) -> tuple[Settings, Decomposition, tuple[Candidate, ...]]:
+) -> tuple[Settings, Process, tuple[Candidate, ...]]:
     """The winner among `candidates`, which run from simplest to richest; its fit; the table."""
     first = candidates[0]
     sample = records.sample(_MOST_SUBJECTS, first.seed)
@@ -77,7 +77,7 @@ def choose(
         return candidates[best], estimate(records, candidates[best]), tuple(table)
 
 
-def _trial(records: SubjectRecords, settings: Settings) -> tuple[Decomposition, Array] | str:
+def _trial(records: SubjectRecords, settings: Settings) -> tuple[Process, Array] | str:
     """The fit to everyone and each subject's held-out squared error, or why there is none."""
     folds, losses = records.folds(_FOLDS, settings.seed), np.zeros(records.n_subjects)
     try:

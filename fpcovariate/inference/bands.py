@@ -47,7 +47,7 @@ class PredictionResults:
                 range(0, query.targets.n_rows, PIECE_ROWS), pieces(query), strict=True
             ):
                 mean, subject, estimation = self._evaluate(piece)
-                noise = noise_variance(model.decomposition, self._calibration.misfit, piece.targets)
+                noise = noise_variance(model.process, self._calibration.misfit, piece.targets)
                 found = mean, variance(subject), variance(estimation), noise
                 columns[:, start : start + PIECE_ROWS] = found
         self._mean, self._subject, self._estimation, self._noise = columns
@@ -121,7 +121,7 @@ class PredictionResults:
     def _observation_limits(self, alpha: float) -> Array:
         query, laws = self._query, self._calibration
         curve = self._subject + self._estimation
-        erratic = unrest(self._model.decomposition, query)
+        erratic = unrest(self._model.process, query)
         forecast = Forecast(query.targets.time, self._mean, curve, self._noise, erratic)
         limits = (law.limits(forecast, alpha) for law in (laws.seen, laws.unseen))
         return np.where(has_history(query), *limits)
@@ -164,12 +164,12 @@ class PredictionResults:
         return mean, subject, np.column_stack([estimation, forgone])
 
     def _as_fitted(self, piece: Query) -> tuple[Array, Array, Array]:
-        decomposition, errors = self._model.decomposition, self._calibration
+        process, errors = self._model.process, self._calibration
         values = refit_predictions(errors.jackknife, piece)
         return (
-            piece.evaluate(decomposition),
-            subject_factors(decomposition, errors.misfit, piece),
-            estimation_factors(decomposition, errors.jackknife, piece, values),
+            piece.evaluate(process),
+            subject_factors(process, errors.misfit, piece),
+            estimation_factors(process, errors.jackknife, piece, values),
         )
 
 

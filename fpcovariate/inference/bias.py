@@ -6,20 +6,21 @@ from functools import reduce
 import numpy as np
 
 from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition, residuals_of
 from fpcovariate.engines.registry import UNADJUSTED, refit
+from fpcovariate.process.conditional import condition, residuals_of
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.splines import SplineBasis, bulk
-from fpcovariate.smoothing.surfaces import Block, Margin, Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.knots import bulk
+from fpcovariate.splines.surfaces import Block, Margin, Surface
 
 _TREND_DEGREE = 2
 # The trend's coefficients have the response's own spread as their prior.
 _RIDGE = 1.0
 
 
-def estimate_bias(records: SubjectRecords, settings: Settings, full: Decomposition) -> Surface:
+def estimate_bias(records: SubjectRecords, settings: Settings, full: Process) -> Surface:
     """What would have to be added to the mean to undo its smoothing."""
     residuals = residuals_of(full.mean, records)
     like = replace(full, mean=replace(full.mean, coefficients=0 * full.mean.coefficients))
@@ -48,7 +49,7 @@ def _trend_blocks(records: SubjectRecords) -> tuple[Block, ...]:
     return (Block(), *terms)
 
 
-def fit_trend(residuals: SubjectRecords, full: Decomposition, blocks: tuple[Block, ...]) -> Surface:
+def fit_trend(residuals: SubjectRecords, full: Process, blocks: tuple[Block, ...]) -> Surface:
     """Generalised least squares, under the fit's covariance, on polynomials in time by `blocks`."""
     basis, points = full.mean.time_basis, np.linspace(0, 1, 4 * full.mean.time_basis.size)
     powers = np.polynomial.legendre.legvander(2 * points - 1, _TREND_DEGREE)
@@ -59,7 +60,7 @@ def fit_trend(residuals: SubjectRecords, full: Decomposition, blocks: tuple[Bloc
 
 
 def _whitened_gram(
-    chunk: SubjectRecords, full: Decomposition, shapes: Array, blocks: tuple[Block, ...]
+    chunk: SubjectRecords, full: Process, shapes: Array, blocks: tuple[Block, ...]
 ) -> Array:
     """Σᵢ [Xᵢ rᵢ]ᵀ Σᵢ⁻¹ [Xᵢ rᵢ], by Woodbury's identity."""
     where = chunk.time, chunk.covariates, chunk.subject

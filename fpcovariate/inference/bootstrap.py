@@ -11,8 +11,6 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from fpcovariate.arrays import Array, trapezoid_weights
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.components import LEAST_EIGENVALUE
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError, warn, whole_number
 from fpcovariate.inference.critical import check_alpha
@@ -20,6 +18,8 @@ from fpcovariate.inference.running import resampling_settings
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import component_names, resolve_at, resolve_times
 from fpcovariate.parallel import run_tasks
+from fpcovariate.process.process import Process
+from fpcovariate.process.spectrum import LEAST_EIGENVALUE
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
@@ -114,7 +114,7 @@ def bootstrap(
     records = model.require_data("The bootstrap").sample.records
     n_boot = whole_number("n_boot", n_boot, 2, MOST_REPLICATES)
     settings, covariates = resampling_settings(model, seed, n_jobs, progress), resolve_at(model, at)
-    full = model.decomposition
+    full = model.process
     fit = _estimates(full, settings.times, covariates)
     outcomes = run_tasks(
         partial(_replicate, records, settings, full, covariates, fit.functions),
@@ -146,7 +146,7 @@ def _usable(outcomes: list[Estimates | str]) -> list[Estimates]:
     return replicates
 
 
-def _estimates(fit: Decomposition, times: Array, covariates: Array) -> Estimates:
+def _estimates(fit: Process, times: Array, covariates: Array) -> Estimates:
     return Estimates(
         fit.components.eigenvalues(covariates)[0],
         fit.components.eigenfunctions(times, covariates)[0].T,
@@ -158,7 +158,7 @@ def _estimates(fit: Decomposition, times: Array, covariates: Array) -> Estimates
 def _replicate(
     records: SubjectRecords,
     settings: Settings,
-    full: Decomposition,
+    full: Process,
     covariates: Array,
     reference: Array,
     number: int,

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition, Diagnostics
-from fpcovariate.eigen.components import VaryingComponents
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError
 from fpcovariate.inference.bias import estimate_bias
@@ -29,6 +27,8 @@ from fpcovariate.inference.observations import ErrorLaw, Forecast, unrest
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
 from fpcovariate.parallel import run_tasks
+from fpcovariate.process.process import Diagnostics, Process
+from fpcovariate.process.spectrum import VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
@@ -63,15 +63,15 @@ def calibration(model: FittedModel) -> Calibration:
     return model.remember("calibration", lambda: _calibrate(model))
 
 
-def noise_variance(decomposition: Decomposition, misfit: Misfit, targets: SubjectRecords) -> Array:
+def noise_variance(process: Process, misfit: Misfit, targets: SubjectRecords) -> Array:
     """The variance of an observation about its curve, at each row."""
-    fitted = decomposition.noise_at(targets.time, targets.covariates, targets.subject)
-    return fitted * (misfit.noise / decomposition.noise)
+    fitted = process.noise_at(targets.time, targets.covariates, targets.subject)
+    return fitted * (misfit.noise / process.noise)
 
 
 def _calibrate(model: FittedModel) -> Calibration:
     everyone = model.require_data("Calibrating the bands").sample.records
-    settings, full = model.settings, model.decomposition
+    settings, full = model.settings, model.process
     # A sample could miss a rare level, whose effect would then seem certain.
     has_levels = any(column.kind == "contrast" for column in model.design.columns)
     records = everyone if has_levels else everyone.sample(_REFIT_SUBJECTS, settings.seed)
@@ -105,8 +105,8 @@ def _calibrate(model: FittedModel) -> Calibration:
 
 
 def _refit_without(
-    records: SubjectRecords, folds: Array, settings: Settings, like: Decomposition, fold: int
-) -> Decomposition:
+    records: SubjectRecords, folds: Array, settings: Settings, like: Process, fold: int
+) -> Process:
     try:
         fit = refit(records.take(np.flatnonzero(folds != fold)), settings, like)
     except FPCAError as error:
@@ -117,7 +117,7 @@ def _refit_without(
     return replace(fit, smoothed=None, diagnostics=Diagnostics())
 
 
-def _slim(fit: Decomposition, full: Decomposition) -> Decomposition:
+def _slim(fit: Process, full: Process) -> Process:
     """Only what predicts."""
     spectrum = fit.conditioning
     if isinstance(spectrum, VaryingComponents) and isinstance(full.spectrum, VaryingComponents):
@@ -157,9 +157,7 @@ class _Trial:
     estimation: Array
 
     @classmethod
-    def of(
-        cls, full: Decomposition, jackknife: Jackknife, query: Query, fold: Array | None
-    ) -> _Trial:
+    def of(cls, full: Process, jackknife: Jackknife, query: Query, fold: Array | None) -> _Trial:
         """Each row is predicted by the refit without its `fold`, or if None by the fit."""
         parts = []
         for piece in pieces(query):
@@ -171,12 +169,12 @@ class _Trial:
             parts.append([predicted, variance(estimation_factors(full, jackknife, piece, values))])
         return cls(query, *np.hstack(parts))
 
-    def unknown(self, full: Decomposition, misfit: Misfit) -> Array:
+    def unknown(self, full: Process, misfit: Misfit) -> Array:
         """The variance of what the other visits leave unknown about the curve, at each row."""
         parts = [variance(subject_factors(full, misfit, piece)) for piece in pieces(self.query)]
         return np.concatenate(parts)
 
-    def law(self, full: Decomposition, misfit: Misfit) -> ErrorLaw:
+    def law(self, full: Process, misfit: Misfit) -> ErrorLaw:
         """From the rows that have a history, if any has. A subject's only visit has none."""
         targets, curve = self.query.targets, self.unknown(full, misfit) + self.estimation
         noise = np.concatenate([noise_variance(full, misfit, part) for part in targets.chunks()])
@@ -187,7 +185,7 @@ class _Trial:
         return ErrorLaw.of(forecast, (targets.response - self.predicted)[kept])
 
 
-def _beyond_jackknife(full: Decomposition, misfit: Misfit, trial: _Trial) -> Misfit:
+def _beyond_jackknife(full: Process, misfit: Misfit, trial: _Trial) -> Misfit:
     """Held-out residuals also carry estimation error, which must not be counted twice."""
     added = (trial.unknown(full, misfit) - trial.unknown(full, misfit.damped(0.0))).sum()
     estimation = trial.estimation.sum()

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition, mean_at
 from fpcovariate.inference.misfit import Directions, Misfit
 from fpcovariate.model.prediction import Query
+from fpcovariate.process.conditional import condition, mean_at
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import TANGENT_REACH
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.basis import TANGENT_REACH
+from fpcovariate.splines.surfaces import Surface
 
 PIECE_ROWS = 16_384
 
@@ -37,7 +37,7 @@ class Jackknife:
         An estimate of the mean's smoothing bias, negated.
     """
 
-    refits: tuple[Decomposition, ...]
+    refits: tuple[Process, ...]
     share: float
     bias: Surface
 
@@ -86,12 +86,12 @@ def refit_predictions(jackknife: Jackknife, piece: Query) -> Array:
 
 
 def estimation_factors(
-    decomposition: Decomposition, jackknife: Jackknife, piece: Query, values: Array
+    process: Process, jackknife: Jackknife, piece: Query, values: Array
 ) -> Array:
     """What estimating the model does, given the `refit_predictions`: (rows, refits + 1)."""
     # The prediction is linear in the mean, and a subject's own visits undo part of its bias.
     silent = piece.history.with_response(np.zeros(piece.history.n_rows))
-    bias = replace(piece, history=silent).evaluate(replace(decomposition, mean=jackknife.bias))
+    bias = replace(piece, history=silent).evaluate(replace(process, mean=jackknife.bias))
     return jackknife.factors(values, bias)
 
 
@@ -106,17 +106,17 @@ def beyond_reach(piece: Query) -> tuple[Query, Array]:
     return replace(piece, targets=inside), np.abs(time - edge) / TANGENT_REACH
 
 
-def subject_factors(decomposition: Decomposition, misfit: Misfit, piece: Query) -> Array:
+def subject_factors(process: Process, misfit: Misfit, piece: Query) -> Array:
     """What the visits leave unknown about the curve, under the richer model: (rows, sources).
 
     The curve is c(t)ᵀv, and the predictor l(t)ᵀ(Hv + Ne) for standard normal v and e. Where
     the fitted model is right, the variance is the usual conditional one.
     """
-    used = decomposition.n_components
-    directions, deviations = Directions(decomposition, used), misfit.deviations(used)
-    parts = [_transfer(decomposition, directions, chunk) for chunk in piece.history.chunks()]
+    used = process.n_components
+    directions, deviations = Directions(process, used), misfit.deviations(used)
+    parts = [_transfer(process, directions, chunk) for chunk in piece.history.chunks()]
     transfer = np.concatenate(parts)
-    noise = np.full(used, np.sqrt(misfit.noise / decomposition.noise))
+    noise = np.full(used, np.sqrt(misfit.noise / process.noise))
     values, subject = directions(piece.targets), piece.source[piece.targets.subject]
     factors = np.hstack([values, np.zeros((len(values), used))])
     for k in range(used):
@@ -124,14 +124,14 @@ def subject_factors(decomposition: Decomposition, misfit: Misfit, piece: Query) 
     return factors * np.append(deviations, noise)
 
 
-def _transfer(decomposition: Decomposition, directions: Directions, chunk: SubjectRecords) -> Array:
+def _transfer(process: Process, directions: Directions, chunk: SubjectRecords) -> Array:
     """H and N side by side, before they are scaled: (subjects, K, columns + K)."""
-    where, used = (chunk.time, chunk.covariates, chunk.subject), decomposition.n_components
-    spread = condition(decomposition, chunk, spread=True).spread
+    where, used = (chunk.time, chunk.covariates, chunk.subject), process.n_components
+    spread = condition(process, chunk, spread=True).spread
     covariance = spread[:, :used] @ spread.transpose(0, 2, 1)
     # Each row's weight in the K predicted scores.
-    loadings = decomposition.conditioning.loadings(*where)
-    noise = decomposition.noise_at(*where)
+    loadings = process.conditioning.loadings(*where)
+    noise = process.noise_at(*where)
     gains = np.einsum("nka,na->nk", covariance[chunk.subject], loadings / noise[:, None])
     columns = np.hstack([directions(chunk), gains * noise[:, None]])
     sums = np.stack([chunk.sum_by_subject(columns, gains[:, k].copy()) for k in range(used)], 1)

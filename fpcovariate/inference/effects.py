@@ -14,7 +14,7 @@ from fpcovariate.inference.critical import check_alpha, critical_value
 from fpcovariate.inference.curve_errors import variance
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_times
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.surfaces import Surface
 
 # A change in one covariate column: its label, the column, the value before and the value after.
 _Change = tuple[str, int, float, float]
@@ -32,7 +32,7 @@ def effects(model: FittedModel, t: Any = None, alpha: Any = 0.05) -> pd.DataFram
     alpha, (times, labels) = check_alpha(alpha), resolve_times(model, t)
     errors = calibration(model)
     jackknife, typical = errors.jackknife, model.design.at()
-    surfaces = [model.decomposition.mean, jackknife.bias, *(fit.mean for fit in jackknife.refits)]
+    surfaces = [model.process.mean, jackknife.bias, *(fit.mean for fit in jackknife.refits)]
     names, parts = [], []
     for changes in _contrasts(model, errors.quartiles):
         names.append(":".join(label for label, *_ in changes))

@@ -10,7 +10,8 @@ from fpcovariate.arrays import Array, row_kronecker
 from fpcovariate.errors import FPCAError, suggestion
 from fpcovariate.inputs.design import Design
 from fpcovariate.records import SubjectRecords, Term
-from fpcovariate.smoothing.splines import SplineBasis, spread_nodes
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.knots import spread_nodes
 
 _DEPENDENT = 1e-6
 

@@ -14,10 +14,10 @@ from functools import cache
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import LEAST_NOISE, Decomposition
-from fpcovariate.eigen.conditional import Products, lower_gram
+from fpcovariate.process.conditional import Products, lower_gram
+from fpcovariate.process.process import LEAST_NOISE, Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.splines.basis import SplineBasis
 
 _SPARE = 4
 _SLOW = 4
@@ -77,9 +77,9 @@ class Directions:
     Components that the spectrum lacks are zero, so all refits have the same columns.
     """
 
-    def __init__(self, decomposition: Decomposition, n_components: int) -> None:
-        self._decomposition, self._n_components = decomposition, n_components
-        self._longer = decomposition.spectrum.first(n_components + _SPARE)
+    def __init__(self, process: Process, n_components: int) -> None:
+        self._decomposition, self._n_components = process, n_components
+        self._longer = process.spectrum.first(n_components + _SPARE)
 
     def __call__(self, records: SubjectRecords) -> Array:
         """(rows, columns) values. Call it chunk by chunk."""
@@ -92,25 +92,23 @@ class Directions:
         return np.hstack([loadings, basis.design(records.time, continued=True) @ shapes])
 
 
-def held_out_products(
-    decomposition: Decomposition, held: SubjectRecords, n_components: int
-) -> Products:
+def held_out_products(process: Process, held: SubjectRecords, n_components: int) -> Products:
     """The cross-products of `Directions` and the residuals, for the subjects of `held`."""
-    directions, grams = Directions(decomposition, n_components), []
+    directions, grams = Directions(process, n_components), []
     for chunk in held.chunks():
         where = chunk.time, chunk.covariates, chunk.subject
-        residuals = chunk.response - decomposition.mean.at_rows(*where)[:, 0]
+        residuals = chunk.response - process.mean.at_rows(*where)[:, 0]
         columns = np.column_stack([directions(chunk), residuals])
-        columns *= np.sqrt(decomposition.noise / decomposition.noise_at(*where))[:, None]
+        columns *= np.sqrt(process.noise / process.noise_at(*where))[:, None]
         grams.append(lower_gram(columns, chunk))
     return Products(np.concatenate(grams, axis=2), held.counts, np.zeros(held.n_subjects))
 
 
-def estimate_misfit(parts: Sequence[Products], decomposition: Decomposition) -> Misfit:
+def estimate_misfit(parts: Sequence[Products], process: Process) -> Misfit:
     """Maximise the likelihood of `held_out_products` by MacKay's fixed-point steps."""
     gram = np.concatenate([part.gram for part in parts], axis=2)
     counts = np.concatenate([part.counts for part in parts])
-    groups, noise = _groups(decomposition.n_components), decomposition.noise
+    groups, noise = _groups(process.n_components), process.noise
     variances, best = np.array([1.0, 0.5, 0.1 * noise, 0.1 * noise]), -np.inf
     for _ in range(_MOST_STEPS):
         scale = np.append(np.sqrt(variances)[groups], 1.0)

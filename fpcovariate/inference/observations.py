@@ -16,10 +16,10 @@ from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition
 from fpcovariate.model.prediction import Query
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.process.conditional import condition
+from fpcovariate.process.process import Process
+from fpcovariate.splines.basis import SplineBasis
 
 _TIME_BASIS = SplineBasis.on(np.linspace(0.0, 1.0, 6), 1)
 # The internal response has mean 0 and variance 1.
@@ -33,9 +33,9 @@ _TABLE_POINTS = 81
 _LEAST_BEYOND = 2.5
 
 
-def unrest(decomposition: Decomposition, query: Query) -> Array:
+def unrest(process: Process, query: Query) -> Array:
     """For each row, the log of its history's mean squared standardised residual, shrunk to 0."""
-    distance, counts = condition(decomposition, query.history).distance, query.history.counts
+    distance, counts = condition(process, query.history).distance, query.history.counts
     ratio = (distance + _PRIOR_VISITS) / (counts + _PRIOR_VISITS)
     return np.log(ratio)[query.source[query.targets.subject]]
 

@@ -14,12 +14,12 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaincc, gammaln, softmax
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition
 from fpcovariate.engines.registry import estimate, refit
 from fpcovariate.errors import FPCAError
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.parallel import run_tasks, single_threaded_blas
+from fpcovariate.process.conditional import condition
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
@@ -43,7 +43,7 @@ def outliers(model: FittedModel) -> pd.DataFrame:
     sample = model.require_data("Finding outliers").sample
     records = sample.records
     with single_threaded_blas():
-        distance = held_out_distances(records, model.settings, model.decomposition)
+        distance = held_out_distances(records, model.settings, model.process)
         pvalue = tail_probabilities(distance, records.counts)
     table = {
         "nobs": records.counts,
@@ -54,7 +54,7 @@ def outliers(model: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(table, sample.ids).iloc[np.lexsort((-distance, pvalue))]
 
 
-def held_out_distances(records: SubjectRecords, settings: Settings, full: Decomposition) -> Array:
+def held_out_distances(records: SubjectRecords, settings: Settings, full: Process) -> Array:
     """rᵢᵀΣᵢ⁻¹rᵢ under refits that leave out the subject's fold.
 
     They also leave out the worst suspects, who could otherwise hide each other, and are tuned
@@ -84,7 +84,7 @@ def held_out_distances(records: SubjectRecords, settings: Settings, full: Decomp
 def _judge(
     records: SubjectRecords,
     settings: Settings,
-    tuned: Decomposition,
+    tuned: Process,
     trusted: Array,
     folds: Array,
     fold: int,
@@ -94,8 +94,8 @@ def _judge(
 
 
 def _fit(
-    records: SubjectRecords, chosen: Array, settings: Settings, like: Decomposition | None
-) -> Decomposition:
+    records: SubjectRecords, chosen: Array, settings: Settings, like: Process | None
+) -> Process:
     """A fit to the `chosen` subjects, which is tuned afresh if `like` is None."""
     some = records.take(np.flatnonzero(chosen)).sample(_REFIT_SUBJECTS, settings.seed)
     try:

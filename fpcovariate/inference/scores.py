@@ -13,7 +13,7 @@ import numpy as np
 from fpcovariate.arrays import Array, row_kronecker
 from fpcovariate.inference.hypotheses import orthonormal
 from fpcovariate.inference.working import Weighted, WorkingModel, kronecker_sum
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.splines.basis import SplineBasis
 
 # The degree in the covariate, and the number of polynomials in time.
 MEAN_RESOLUTIONS = ((1, 1), (1, 3), (2, 4), (1, 8), (4, 2), (4, 5), (7, 3))

@@ -10,17 +10,28 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.eigen.conditional import residuals_of
+from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
+from fpcovariate.engines.kernel.smoothing.local import (
+    Bandwidth,
+    LocalFit,
+    LocalPolynomial,
+    Moments,
+    widen,
+)
+from fpcovariate.engines.kernel.smoothing.smoothers import (
+    GridSmoother,
+    extent,
+    pair_bandwidth,
+    pair_totals,
+)
 from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_at, resolve_times
 from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.process.conditional import residuals_of
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.kernels import KERNELS
-from fpcovariate.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, Moments, widen
-from fpcovariate.smoothing.smoothers import GridSmoother, extent, pair_bandwidth, pair_totals
-from fpcovariate.smoothing.splines import TANGENT_REACH
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.basis import TANGENT_REACH
+from fpcovariate.splines.surfaces import Surface
 
 # More subjects than this are clustered in random groups, which costs 4% noise in the result.
 MOST_CLUSTERS = 300
@@ -35,20 +46,20 @@ def mean_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.Series:
             'get_prediction(newdata, level="population").se_mean.'
         )
     records = model.require_data("`mean_se`").sample.records
-    errors, labels = _standard_errors(model, "mean", model.decomposition.mean, records, t, at, kind)
+    errors, labels = _standard_errors(model, "mean", model.process.mean, records, t, at, kind)
     return pd.Series(errors * model.design.response_scale, labels, name="mean_se")
 
 
 def covariance_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.DataFrame:
     """See `FPCAResults.covariance_se`."""
-    surface = model.decomposition.smoothed
+    surface = model.process.smoothed
     if surface is None:
         raise FPCAError(
             "`covariance_se` is for the smoothed covariance of the kernel engine's uFPCA, mFPCA "
             "and fFPCA, and this fit has none. Use bootstrap() for its eigen-pairs."
         )
     records = model.require_data("`covariance_se`").sample.records
-    residuals = residuals_of(model.decomposition.mean, records)
+    residuals = residuals_of(model.process.mean, records)
     errors, labels = _standard_errors(model, "cov", surface, residuals, t, at, kind)
     return pd.DataFrame(errors * model.variance_scale, labels, labels)
 
@@ -71,7 +82,7 @@ def _standard_errors(
         nodes = surface.blocks[0].margins[0].basis.knots[1:-1][shares > 0]
     smoothing = _Smoothing(
         LocalPolynomial(KERNELS[settings.kernel], settings.degree),
-        model.decomposition.diagnostics.smoothers[name].bandwidth,
+        model.process.diagnostics.smoothers[name].bandwidth,
         np.clip(times, -TANGENT_REACH, 1 + TANGENT_REACH),
         nodes,
         shares[shares > 0],

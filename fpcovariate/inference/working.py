@@ -13,9 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.engines.comparators.projections import Projection, project
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.projections import Projection, project
-from fpcovariate.smoothing.splines import SplineBasis, spread_nodes
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.knots import spread_nodes
 
 _STEPS = 10
 _COVARIANCE_SUBJECTS = 1_000

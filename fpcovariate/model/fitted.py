@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition
 from fpcovariate.engines.auto import Candidate
 from fpcovariate.engines.registry import UNADJUSTED
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.process.conditional import condition
+from fpcovariate.process.process import Process
 from fpcovariate.settings import Settings
 
 _Value = TypeVar("_Value")
@@ -55,7 +55,7 @@ class FittedModel:
 
     design: Design
     settings: Settings
-    decomposition: Decomposition
+    process: Process
     facts: Facts
     training: Training | None
     cache: dict[str, Any] = field(default_factory=dict)
@@ -65,13 +65,13 @@ class FittedModel:
         cls,
         design: Design,
         settings: Settings,
-        decomposition: Decomposition,
+        process: Process,
         sample: Sample,
         comparison: tuple[Candidate, ...] = (),
     ) -> FittedModel:
         """Score the training subjects and take stock."""
         records, notes = sample.records, sample.notes
-        given = condition(decomposition, records)
+        given = condition(process, records)
         if settings.method in UNADJUSTED and design.terms:
             terms = ", ".join(term.name for term in design.terms)
             notes += (f"{settings.method} ignores the formula's covariates: {terms}.",)
@@ -89,9 +89,7 @@ class FittedModel:
             notes,
             comparison,
         )
-        return cls(
-            design, settings, decomposition, facts, Training(sample, given.weights, given.fitted)
-        )
+        return cls(design, settings, process, facts, Training(sample, given.weights, given.fitted))
 
     def require_data(self, purpose: str) -> Training:
         """The training data, or an error that says `purpose` needs them."""

@@ -35,46 +35,46 @@ def resolve_at(model: FittedModel, at: Any) -> Array:
 
 def mean(model: FittedModel, t: Any = None, at: Any = None) -> pd.Series:
     times, labels = resolve_times(model, t)
-    values = model.decomposition.mean.curves(times, resolve_at(model, at))[0, :, 0]
+    values = model.process.mean.curves(times, resolve_at(model, at))[0, :, 0]
     return pd.Series(model.to_response(values), labels, name="mean")
 
 
 def covariance(model: FittedModel, t: Any = None, at: Any = None) -> pd.DataFrame:
     times, labels = resolve_times(model, t)
-    values = model.decomposition.covariance(times, resolve_at(model, at))
+    values = model.process.covariance(times, resolve_at(model, at))
     return pd.DataFrame(values * model.variance_scale, labels, labels)
 
 
 def eigenfunctions(model: FittedModel, t: Any = None, at: Any = None) -> pd.DataFrame:
     times, labels = resolve_times(model, t)
-    values = model.decomposition.components.eigenfunctions(times, resolve_at(model, at))[0]
+    values = model.process.components.eigenfunctions(times, resolve_at(model, at))[0]
     names = component_names(values.shape[1])
     return pd.DataFrame(values / np.sqrt(model.design.time.span), labels, names)
 
 
 def eigenvalues(model: FittedModel, at: Any = None) -> pd.Series:
-    values = model.decomposition.components.eigenvalues(resolve_at(model, at))[0]
+    values = model.process.components.eigenvalues(resolve_at(model, at))[0]
     return pd.Series(
         values * model.eigenvalue_scale, component_names(len(values)), name="eigenvalue"
     )
 
 
 def fve(model: FittedModel, at: Any = None) -> pd.Series:
-    values = model.decomposition.explained(resolve_at(model, at))[0]
+    values = model.process.explained(resolve_at(model, at))[0]
     return pd.Series(values, component_names(len(values)), name="FVE")
 
 
 def noise_variance(model: FittedModel, t: Any = None, at: Any = None) -> pd.Series:
     times, labels = resolve_times(model, t)
     subject = np.zeros(len(times), dtype=np.intp)
-    values = model.decomposition.noise_at(times, resolve_at(model, at), subject)
+    values = model.process.noise_at(times, resolve_at(model, at), subject)
     return pd.Series(values * model.variance_scale, labels, name="noise variance")
 
 
 def bandwidths(model: FittedModel) -> dict[str, float | tuple[float, ...]]:
     """In the form that `cafpca` takes."""
     scales, found = bandwidth_scales(model.design), dict[str, float | tuple[float, ...]]()
-    for name, smoother in model.decomposition.diagnostics.smoothers.items():
+    for name, smoother in model.process.diagnostics.smoothers.items():
         parts = tuple(h * scale for h, scale in zip(smoother.bandwidth, scales, strict=False))
         found[name] = parts if len(parts) > 1 else parts[0]
     return found
@@ -82,7 +82,7 @@ def bandwidths(model: FittedModel) -> dict[str, float | tuple[float, ...]]:
 
 def scores(model: FittedModel, weights: Array, covariates: Array, ids: pd.Index) -> pd.DataFrame:
     """Conditional scores from `Conditioned.weights`."""
-    components = model.decomposition.components
+    components = model.process.components
     runs = np.array_split(covariates, 1 + len(covariates) // 20_000)
     values = np.concatenate([components.eigenvalues(run) for run in runs])
     scaled = weights[:, : components.rank] * np.sqrt(values * model.eigenvalue_scale)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition, curves_at
 from fpcovariate.errors import FPCAError, one_of, warn
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.histories import History, gather, read_history, require_covariates
 from fpcovariate.model.ranges import check_covariates, check_times
+from fpcovariate.process.conditional import condition, curves_at
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 
 _STEP = 1e-5
@@ -51,10 +51,10 @@ class Query:
         aligned[self.rows] = values
         return aligned
 
-    def evaluate(self, decomposition: Decomposition) -> Array:
+    def evaluate(self, process: Process) -> Array:
         """The curves at the target rows, on the internal scale."""
-        weights = condition(decomposition, self.history).weights[self.source]
-        return curves_at(decomposition, weights, self.targets)
+        weights = condition(process, self.history).weights[self.source]
+        return curves_at(process, weights, self.targets)
 
 
 def difference_points(model: FittedModel, time: Array) -> tuple[Array, Array, Array]:
@@ -152,11 +152,11 @@ def _warn_about(model: FittedModel, query: Query, past: History | None, level: s
 def predict(model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any) -> pd.Series:
     query = build_query(model, newdata, history, check_request(level, deriv))
     if deriv == 0:
-        values = model.to_response(query.evaluate(model.decomposition))
+        values = model.to_response(query.evaluate(model.process))
     else:
         *times, factor = difference_points(model, query.targets.time)
         before, after = (
-            replace(query, targets=replace(query.targets, time=time)).evaluate(model.decomposition)
+            replace(query, targets=replace(query.targets, time=time)).evaluate(model.process)
             for time in times
         )
         values = (after - before) * factor * model.design.response_scale
@@ -169,6 +169,6 @@ def transform(model: FittedModel, history: Any) -> pd.DataFrame:
     check_times(model, past.records.time)
     check_covariates(model, past.records.covariates)
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
-    weights = condition(model.decomposition, records).weights
+    weights = condition(model.process, records).weights
     ids = pd.RangeIndex(1) if past.ids is None else past.ids
     return functions.scores(model, weights, records.covariates, ids)

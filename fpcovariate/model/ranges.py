@@ -10,7 +10,7 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.errors import warn
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.smoothing.splines import TANGENT_REACH
+from fpcovariate.splines.basis import TANGENT_REACH
 
 _ROUNDING = 1e-7
 

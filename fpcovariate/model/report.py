@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition
-from fpcovariate.eigen.selection import select
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query, query_rows
+from fpcovariate.process.conditional import condition
+from fpcovariate.process.process import Process
+from fpcovariate.process.truncation import select
 from fpcovariate.records import SubjectRecords
 
 ROWS = ("FVE 80%", "FVE 90%", "AIC", "BIC")
@@ -32,19 +32,19 @@ def report(model: FittedModel, truth: Any = None, test: Any = None) -> pd.DataFr
     return table
 
 
-def _choices(model: FittedModel) -> list[Decomposition]:
+def _choices(model: FittedModel) -> list[Process]:
     """The decomposition under each row's rule. The criteria take the form that the fit used."""
 
-    def choose() -> list[Decomposition]:
+    def choose() -> list[Process]:
         records, own = (
             model.require_data("The error table").sample.records,
             model.settings.n_components,
         )
         form = "_conditional" if str(own).endswith("_conditional") else ""
         return [
-            model.decomposition
+            model.process
             if rule == own
-            else select(model.decomposition, records, rule, model.settings.seed)
+            else select(model.process, records, rule, model.settings.seed)
             for rule in (0.8, 0.9, f"aic{form}", f"bic{form}")
         ]
 

@@ -28,7 +28,7 @@ _MODE_DEVIATIONS = 2
 
 def chosen_components(model: FittedModel, components: Any, most: int = _MOST_SHOWN) -> list[int]:
     """Positions of the components that the user numbered from 1; by default the first `most`."""
-    count = model.decomposition.n_components
+    count = model.process.n_components
     if components is None:
         return list(range(min(count, most)))
     numbers = list(components) if pd.api.types.is_list_like(components) else [components]
@@ -50,21 +50,21 @@ def _names(model: FittedModel, chosen: list[int], at: Any) -> list[str]:
 
 
 def _heading(model: FittedModel, canvas: Canvas, text: str, remark: str, count: int) -> None:
-    total = model.decomposition.n_components
+    total = model.process.n_components
     text += f", {count} of {total}" if 1 < count < total else ""
     style.plain(canvas.title(text, remark))
 
 
 def _where(model: FittedModel, at: Any) -> str:
     """The covariates' values, if the components depend on them."""
-    return describe(model, pinned(model, at)) if model.decomposition.spectrum.varies else ""
+    return describe(model, pinned(model, at)) if model.process.spectrum.varies else ""
 
 
 def plot_eigen(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any) -> Figure:
     chosen = chosen_components(model, components)
 
     def eigenfunctions(covariates: Array) -> Array:
-        values = model.decomposition.components.eigenfunctions(model.settings.times, covariates)
+        values = model.process.components.eigenfunctions(model.settings.times, covariates)
         return values[:, :, chosen] / np.sqrt(model.design.time.span)
 
     across = sweep(model, eigenfunctions, at)
@@ -157,7 +157,7 @@ def _varying(
 
 
 def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
-    fit, covariates = model.decomposition, functions.resolve_at(model, at)
+    fit, covariates = model.process, functions.resolve_at(model, at)
     used, spectrum = fit.explained(covariates)[0], fit.spectrum.eigenvalues(covariates)[0]
     unused = spectrum[len(used) : len(used) + _UNUSED_SHOWN] / spectrum.sum()
     unused = unused[unused > _VISIBLE_SHARE]

@@ -40,7 +40,7 @@ def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
     }
     if len(canvas.axes) > 1 and any(draw.func is _bandwidth for draw in searches):
         keys["Bandwidth used"] = style.key(color=style.INK, ls=":")
-        smoothers = model.decomposition.diagnostics.smoothers.values()
+        smoothers = model.process.diagnostics.smoothers.values()
         if any(own.search is not None and len(own.bandwidth) > 1 for own in smoothers):
             keys["Other pairs tried"] = style.key(color=style.PALE, ls="", marker="o", ms=3)
     style.legend(canvas, list(keys.values()), list(keys))
@@ -118,7 +118,7 @@ def _normal_quantiles(residuals: Array, panel: Any) -> None:
 
 def _searches(model: FittedModel) -> list[partial[None]]:
     """A drawing for each direction in which a bandwidth was searched, and each tuning curve."""
-    design, diagnostics = model.design, model.decomposition.diagnostics
+    design, diagnostics = model.design, model.process.diagnostics
     names, drawings = bandwidth_names(design), []
     for surface, heading in SURFACES.items():
         smoother = diagnostics.smoothers.get(surface)

@@ -29,7 +29,7 @@ def plot_surface(model: FittedModel, which: str, kind: str, at: Any, ax: Any) ->
 
 def _mean(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
     def curves(covariates: Array) -> Array:
-        return model.decomposition.mean.curves(model.settings.times, covariates)[:, :, 0]
+        return model.process.mean.curves(model.settings.times, covariates)[:, :, 0]
 
     across = sweep(model, curves, at, _STEPS)
     values = model.to_response(curves(across.covariates if across else model.design.at(at)))
@@ -72,7 +72,7 @@ def _covariance(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
     canvas = _surface(time, time, values, "Covariance", solid, ax, colours)
     if not solid:
         canvas.axes[0].set_box_aspect(1)
-    varies = model.decomposition.spectrum.varies
+    varies = model.process.spectrum.varies
     remark = describe(model, pinned(model, at)) if varies else ""
     style.plain(canvas.title(f"Covariance of {model.design.response_name}", remark))
     return canvas

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from fpcovariate.arrays import Array
-from fpcovariate.eigen.conditional import curves_at
 from fpcovariate.errors import FPCAError
 from fpcovariate.inference.bands import subject_curves
 from fpcovariate.inputs.ids import match_ids, show_id
 from fpcovariate.model.fitted import FittedModel, Training
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
+from fpcovariate.process.conditional import curves_at
 from fpcovariate.records import SubjectRecords
 
 _DEFAULT_SUBJECTS = 6
@@ -80,7 +80,7 @@ def _curves(model: FittedModel, subjects: SubjectRecords, weights: Array) -> Arr
     grid = SubjectRecords(
         np.tile(times, count), np.zeros(offsets[-1]), offsets, subjects.covariates
     )
-    return model.to_response(curves_at(model.decomposition, weights, grid)).reshape(count, -1)
+    return model.to_response(curves_at(model.process, weights, grid)).reshape(count, -1)
 
 
 def _representative(training: Training, count: int) -> Array:

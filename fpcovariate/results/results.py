@@ -65,12 +65,12 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
     @property
     def n_components(self) -> int:
         """K, the number of components in use."""
-        return self._model.decomposition.n_components
+        return self._model.process.n_components
 
     @property
     def sigma2(self) -> float:
         """The noise variance; with ``noise="varying"``, its average."""
-        return float(self._model.decomposition.noise * self._model.variance_scale)
+        return float(self._model.process.noise * self._model.variance_scale)
 
     @property
     def bandwidths(self) -> dict[str, Any]:
@@ -95,7 +95,7 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
     @property
     def converged(self) -> bool:
         """Whether the iteration converged; the kernel engine has none, so it is always true."""
-        return bool(self._model.decomposition.diagnostics.converged)
+        return bool(self._model.process.diagnostics.converged)
 
     @property
     def fittedvalues(self) -> pd.Series:

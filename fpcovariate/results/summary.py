@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcovariate.eigen.selection import with_rank
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel, bandwidth_scales
 from fpcovariate.model.report import report
 from fpcovariate.plots.sweep import sweep
 from fpcovariate.plots.wording import SURFACES, bandwidth_names, percent, spell
+from fpcovariate.process.truncation import with_rank
 from fpcovariate.results.tables import Summary, Table
 
 __all__ = ["Summary", "summarise"]
@@ -67,7 +67,7 @@ def _model(model: FittedModel) -> Table:
         ("Method:", method + (", chosen automatically" if model.facts.comparison else "")),
         ("Engine:", engine),
         ("Time:", f"{time.name} from {low} to {high}, on a grid of {settings.grid} points"),
-        ("Components:", f"{model.decomposition.n_components} ({_rule(model)})"),
+        ("Components:", f"{model.process.n_components} ({_rule(model)})"),
     ]
     title = "Covariate-adjusted FPCA results" if model.adjusted else "FPCA results"
     return Table(title, None, rows, "ll")
@@ -78,13 +78,13 @@ def _rule(model: FittedModel) -> str:
     if isinstance(rule, str):
         return f"chosen by {'conditional ' * rule.endswith('conditional')}{rule[:3].upper()}"
     if isinstance(rule, float):
-        among = " for 90% of subjects" if model.decomposition.spectrum.varies else ""
+        among = " for 90% of subjects" if model.process.spectrum.varies else ""
         return f"the fewest that explain {100 * rule:g}% of the variance{among}"
     return "given"
 
 
 def _sample(model: FittedModel) -> Table:
-    facts, fit = model.facts, model.decomposition
+    facts, fit = model.facts, model.process
     least, median, most = facts.visits
     visits = f"{least:.0f}" if least == most else f"{least:.0f} to {most:.0f}"
     deviance, count = -2 * facts.llf, fit.n_components
@@ -106,7 +106,7 @@ def _sample(model: FittedModel) -> Table:
 
 
 def _bandwidths(model: FittedModel) -> Table | None:
-    smoothers, design = model.decomposition.diagnostics.smoothers, model.design
+    smoothers, design = model.process.diagnostics.smoothers, model.design
     if not smoothers:
         return None
     count = max(len(smoother.bandwidth) for smoother in smoothers.values())
@@ -123,14 +123,14 @@ def _bandwidths(model: FittedModel) -> Table | None:
 def _details(model: FittedModel) -> list[Table]:
     """The engine's own lines. Those labelled "Heading, item" form a table under that heading."""
     groups: dict[str, list[tuple[str, str]]] = {}
-    for label, text in model.decomposition.diagnostics.details.items():
+    for label, text in model.process.diagnostics.details.items():
         heading, item = label.split(", ", 1) if ", " in label else ("Estimation", label)
         groups.setdefault(heading, []).append((f"{item}:", text))
     return [Table(heading, None, rows, "ll") for heading, rows in groups.items()]
 
 
 def _noise(model: FittedModel) -> Table | None:
-    fit, option = model.decomposition, model.settings.noise
+    fit, option = model.process, model.settings.noise
     diagonal = fit.diagnostics.diagonal_noise
     if diagonal is None:
         return None
@@ -153,7 +153,7 @@ def _noise(model: FittedModel) -> Table | None:
 
 
 def _components(model: FittedModel) -> Table:
-    fit = model.decomposition
+    fit = model.process
     across = sweep(model, fit.components.eigenvalues, points=(10, 50, 90))
     covariates = model.design.at() if across is None else across.covariates
     values = fit.components.eigenvalues(covariates) * model.eigenvalue_scale
@@ -209,6 +209,6 @@ def _notes(model: FittedModel) -> Table | None:
         for item in model.facts.comparison
         if item.problem
     ]
-    rows = [("Warning:", text) for text in model.decomposition.diagnostics.warnings]
+    rows = [("Warning:", text) for text in model.process.diagnostics.warnings]
     rows += [("Note:", text) for text in notes]
     return Table("Notes", None, rows, "ll") if rows else None

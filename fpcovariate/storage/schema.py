@@ -8,8 +8,6 @@ A new entry must be `optional`, because older files lack it.
 from dataclasses import replace
 from typing import Any
 
-from fpcovariate.decomposition import Decomposition, Diagnostics, Smoother
-from fpcovariate.eigen.components import SharedComponents, VaryingComponents
 from fpcovariate.engines.auto import Candidate
 from fpcovariate.inference.calibration import Calibration
 from fpcovariate.inference.curve_errors import Jackknife
@@ -18,10 +16,12 @@ from fpcovariate.inference.observations import ErrorLaw
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.fitted import Facts, FittedModel, Training
+from fpcovariate.process.process import Diagnostics, Process, Smoother
+from fpcovariate.process.spectrum import SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.splines import SplineBasis
-from fpcovariate.smoothing.surfaces import Block, Margin, Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.surfaces import Block, Margin, Surface
 from fpcovariate.storage.codec import (
     ARRAY,
     FLAG,
@@ -93,7 +93,7 @@ _DIAGNOSTICS = record(
     tuning=mapping(ARRAY),
 )
 _ESTIMATE = record(
-    Decomposition,
+    Process,
     mean=_SURFACE,
     components=(
         either(shared=(_SHARED, SharedComponents), varying=(_VARYING, VaryingComponents)),
@@ -158,7 +158,7 @@ _BANDS = record(
 def _model(
     design: Design,
     settings: Settings,
-    decomposition: Decomposition,
+    process: Process,
     facts: Facts,
     training: Training | None,
     **computed: Any,
@@ -167,14 +167,14 @@ def _model(
         records = replace(training.sample.records, terms=design.terms)
         training = replace(training, sample=replace(training.sample, records=records))
     cache = {key: value for key, value in computed.items() if value is not None}
-    return FittedModel(design, settings, decomposition, facts, training, cache)
+    return FittedModel(design, settings, process, facts, training, cache)
 
 
 MODEL = record(
     _model,
     design=_DESIGN,
     options=(_OPTIONS, "settings"),
-    estimate=(_ESTIMATE, "decomposition"),
+    estimate=(_ESTIMATE, "process"),
     facts=_FACTS,
     data=(optional(_DATA), "training"),
     bands=(optional(_BANDS), "cache.calibration"),

@@ -10,18 +10,18 @@ import numpy as np
 
 from fpcovariate import options
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition, Diagnostics
-from fpcovariate.eigen.components import Components, SharedComponents, VaryingComponents
-from fpcovariate.eigen.conditional import condition
 from fpcovariate.engines.registry import ESTIMATORS
 from fpcovariate.inference.calibration import Calibration
 from fpcovariate.inference.observations import Forecast
 from fpcovariate.limits import MAX_COEFFICIENTS, MAX_GRID, MAX_MODEL_BYTES
 from fpcovariate.model.fitted import FittedModel, Training
+from fpcovariate.process.conditional import condition
+from fpcovariate.process.process import Diagnostics, Process
+from fpcovariate.process.spectrum import Components, SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.splines import SplineBasis
-from fpcovariate.smoothing.surfaces import Block, Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.surfaces import Block, Surface
 from fpcovariate.storage.archive import require
 
 # Internal values are of order one. Within this bound their products cannot overflow.
@@ -35,13 +35,13 @@ def validate(model: FittedModel) -> None:
     """Raise a `ValueError` that names the first part found to be unsound."""
     columns = len(model.design.columns)
     _settings(model.settings)
-    _decomposition(model.decomposition, columns)
+    _decomposition(model.process, columns)
     _tuning(model)
     _facts(model)
     if model.training is not None:
         _training(model, model.training)
     _cache(model)
-    _try_out(model, model.decomposition)
+    _try_out(model, model.process)
 
 
 def _reals(values: Any, shape: tuple[int | None, ...], part: str) -> None:
@@ -125,7 +125,7 @@ def _components(spectrum: Components, columns: int) -> None:
     require(0 <= spectrum.origin < len(spectrum.path) <= MAX_GRID, "path")
 
 
-def _decomposition(model: Decomposition, columns: int) -> None:
+def _decomposition(model: Process, columns: int) -> None:
     _surface(model.mean, columns, 1, "mean")
     _components(model.spectrum, columns)
     require(1 <= model.n_components <= model.spectrum.rank <= MAX_GRID, "number of components")
@@ -153,7 +153,7 @@ def _diagnostics(diagnostics: Diagnostics) -> None:
 
 def _tuning(model: FittedModel) -> None:
     """What the method's engine will look for when it refits."""
-    fit, settings = model.decomposition, model.settings
+    fit, settings = model.process, model.settings
     size, depth, _ = fit.mean.coefficients.shape
     varying = fit.spectrum.factors if isinstance(fit.spectrum, VaryingComponents) else None
     require(model.adjusted or not (fit.mean.varies or fit.spectrum.varies), "method")
@@ -194,7 +194,7 @@ def _training(model: FittedModel, training: Training) -> None:
     _reals(records.response, (rows,), "responses")
     _reals(records.covariates, (subjects, len(model.design.columns)), "covariates")
     _reals(training.fitted, (rows,), "fitted values")
-    _reals(training.weights, (subjects, model.decomposition.conditioning.rank), "scores")
+    _reals(training.weights, (subjects, model.process.conditioning.rank), "scores")
     offsets = records.offsets
     _positions(offsets, subjects + 1, "offsets")
     require(offsets[0] == 0 and offsets[-1] == rows, "offsets")
@@ -235,16 +235,16 @@ def _calibration(model: FittedModel, calibration: Calibration) -> None:
         law.limits(Forecast(*np.ones((4, 1))), 0.05)
 
 
-def _try_out(model: FittedModel, decomposition: Decomposition) -> None:
+def _try_out(model: FittedModel, process: Process) -> None:
     """Score three made-up subjects: what the checks above missed fails here, and not later."""
     covariates = np.vstack([model.facts.covariate_range, model.design.at(None)])
     times = np.linspace(0.0, 1.0, 4)
     subjects = SubjectRecords(np.tile(times, 3), np.zeros(12), 4 * np.arange(4), covariates)
     with np.errstate(over="raise", invalid="raise", divide="raise"):
         results = (
-            model.to_response(condition(decomposition, subjects).fitted),
-            decomposition.explained(covariates),
-            decomposition.covariance(times, covariates[-1:]) * model.eigenvalue_scale,
+            model.to_response(condition(process, subjects).fitted),
+            process.explained(covariates),
+            process.covariance(times, covariates[-1:]) * model.eigenvalue_scale,
         )
         model.design.time.from_unit(times)
     require(all(np.isfinite(values).all() for values in results), "model, which is not finite")

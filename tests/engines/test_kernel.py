@@ -11,10 +11,10 @@ from scipy.optimize import lsq_linear
 
 from benchmarks.common import FORMULA, simulate_effect
 from fpcovariate import FPCAWarning, cafpca, datasets
+from fpcovariate.engines.kernel.smoothing import kernels
+from fpcovariate.engines.kernel.smoothing.local import LocalPolynomial
+from fpcovariate.engines.kernel.smoothing.smoothers import GridSmoother
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing import kernels
-from fpcovariate.smoothing.local import LocalPolynomial
-from fpcovariate.smoothing.smoothers import GridSmoother
 from tests.twins import KERNELS, local_fit, raw_covariances
 
 REFERENCE = Path(__file__).parents[1] / "reference"

@@ -8,15 +8,15 @@ import pytest
 from scipy import stats
 
 from fpcovariate import datasets
-from fpcovariate.engines.reduced_rank import em, stiefel
-from fpcovariate.engines.reduced_rank.geometry import BLOCKS, Point, differentiate
-from fpcovariate.engines.reduced_rank.likelihood import NOISE_FLOOR, Model
-from fpcovariate.engines.reduced_rank.selection import spline_basis, subset
+from fpcovariate.engines.comparators import em, stiefel
+from fpcovariate.engines.comparators.geometry import BLOCKS, Point, differentiate
+from fpcovariate.engines.comparators.likelihood import NOISE_FLOOR, Model
+from fpcovariate.engines.comparators.projections import project
+from fpcovariate.engines.comparators.selection import spline_basis, subset
 from fpcovariate.errors import FPCAError
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.projections import project
 
 ROOT = Path(__file__).parents[2]
 REAL_DATA = ROOT.parent / "shared" / "data"

@@ -11,14 +11,14 @@ from scipy.linalg import block_diag
 
 from benchmarks.common import FORMULA
 from fpcovariate import cafpca, datasets
-from fpcovariate.eigen.conditional import mean_at, residuals_of
 from fpcovariate.inference.bias import fit_trend
 from fpcovariate.inference.critical import critical_value, path_length
 from fpcovariate.inference.curve_errors import subject_factors
 from fpcovariate.inference.misfit import Directions, Misfit, estimate_misfit, held_out_products
 from fpcovariate.inference.observations import ErrorLaw, Forecast
 from fpcovariate.model.prediction import build_query
-from fpcovariate.smoothing.surfaces import Block
+from fpcovariate.process.conditional import mean_at, residuals_of
+from fpcovariate.splines.surfaces import Block
 from tests.twins import random_records
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
@@ -40,7 +40,7 @@ def fitted_covariance(model, records):
 )
 def test_subject_factors_give_the_error_covariance_of_the_predictor(options):
     model = cafpca(FORMULA, SAMPLE.data, **options)._model
-    fit, query = model.decomposition, build_query(model, SAMPLE.truth[:51:5], None, "subject")
+    fit, query = model.process, build_query(model, SAMPLE.truth[:51:5], None, "subject")
     misfit = Misfit(used=1.3, spare=0.6, slow=0.02, quick=0.01, noise=0.7 * fit.noise)
     targets, visits = query.targets, query.history.take(query.source)
     cross = fit.components.loadings(*where(targets)) @ fit.components.loadings(*where(visits)).T
@@ -74,7 +74,7 @@ def test_the_means_error_is_the_jackknife_and_two_smooths_of_the_residuals():
 
 def test_the_trend_is_generalised_least_squares():
     model = cafpca(FORMULA, SAMPLE.data, "fFPCA", engine="likelihood")._model
-    fit = model.decomposition
+    fit = model.process
     records = residuals_of(fit.mean, model.training.sample.records)
     powers = np.polynomial.legendre.legvander(2 * records.time - 1, 2)
     design = np.hstack([powers, powers * records.covariates[records.subject]])
@@ -86,7 +86,7 @@ def test_the_trend_is_generalised_least_squares():
 
 
 def test_misfit_recovers_the_variances_of_the_richer_model():
-    fit = cafpca(FORMULA, SAMPLE.data, n_components=2)._model.decomposition
+    fit = cafpca(FORMULA, SAMPLE.data, n_components=2)._model.process
     truth, rng = Misfit(1.5, 1.0, 0.1, 0.2, 0.05), np.random.default_rng(1000)
     records = random_records(1_500, seed=1000, visits=(6, 12))
     columns = Directions(fit, 2)(records) * truth.deviations(2)

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, fractional_matrix_power
 
 from fpcovariate import datasets
+from fpcovariate.engines.kernel.smoothing import projections
 from fpcovariate.inference import hypotheses, working
 from fpcovariate.inference.scores import CovarianceScores, MeanScores, _polynomials
 from fpcovariate.inputs.prepare import prepare
-from fpcovariate.smoothing import projections
 
 COUNT = 80
 

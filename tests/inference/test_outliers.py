@@ -43,7 +43,7 @@ def test_p_values_are_even_under_the_law(spread):
 def test_a_distance_is_mahalanobis_and_p_values_follow_holm(monkeypatch):
     data = datasets.simulate(40, seed=1000).data
     fit = cafpca(FORMULA, data, n_components=2)
-    monkeypatch.setattr(outliers, "refit", lambda *arguments: fit._model.decomposition)
+    monkeypatch.setattr(outliers, "refit", lambda *arguments: fit._model.process)
     table = fit.outliers()
     for subject, rows in data[data["id"] < 8].groupby("id"):
         shapes = fit.eigenfunctions(rows["t"]).to_numpy()

@@ -115,7 +115,7 @@ def test_plots_survive_with_their_cross_validation_curves(fit, tmp_path):
         plt.close(figure)
         return stream.getvalue()
 
-    diagnostics = fit._model.decomposition.diagnostics
+    diagnostics = fit._model.process.diagnostics
     assert diagnostics.curves or diagnostics.smoothers["cov"].search is not None
     assert pixels(reloaded(fit, tmp_path).plot_diagnostics()) == pixels(fit.plot_diagnostics())
 

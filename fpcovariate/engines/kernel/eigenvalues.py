@@ -10,13 +10,13 @@ import numpy as np
 from scipy.optimize import nnls
 
 from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.eigen.components import SharedComponents
-from fpcovariate.engines.kernel.surfaces import COVARIANCE_NODES, FOLDS, Steps
+from fpcovariate.engines.kernel.smoothing.cross_validation import snap
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth
+from fpcovariate.engines.kernel.smoothing.search import minimise
+from fpcovariate.engines.kernel.steps import COVARIANCE_NODES, FOLDS, Steps
+from fpcovariate.process.spectrum import SharedComponents
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.local import Bandwidth
-from fpcovariate.smoothing.search import minimise
-from fpcovariate.smoothing.splines import spread_nodes
-from fpcovariate.smoothing.validation import snap
+from fpcovariate.splines.knots import spread_nodes
 
 _MOST_VARYING = 8
 _VARYING_SHARE = 0.99

@@ -5,28 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition, Diagnostics
-from fpcovariate.eigen.components import Components, SharedComponents, VaryingComponents
-from fpcovariate.eigen.conditional import residuals_of
 from fpcovariate.engines.kernel.eigenvalues import with_varying_eigenvalues
 from fpcovariate.engines.kernel.noise import NOISE_FLOOR, diagonal_noise, varying_noise
-from fpcovariate.engines.kernel.surfaces import (
+from fpcovariate.engines.kernel.steps import (
     COVARIANCE_NODES,
     MEAN_NODES,
     Steps,
     covariate_nodes,
 )
+from fpcovariate.process.conditional import residuals_of
+from fpcovariate.process.process import Diagnostics, Process
+from fpcovariate.process.spectrum import Components, SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.splines import SplineBasis
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.surfaces import Surface
 
 _MUCH_WIDENED = 0.5
 
 
-def fit(
-    records: SubjectRecords, settings: Settings, like: Decomposition | None = None
-) -> Decomposition:
+def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
     """Mean, covariance, eigen-pairs and noise. With `like`, its bandwidths are used again."""
     steps, grid = Steps(settings, like), settings.times
 
@@ -52,7 +50,7 @@ def fit(
         estimate, warnings = diagonal_noise(steps, residuals, diagonal, nodes)
     if settings.method == "eFPCA" and isinstance(spectrum, SharedComponents):
         spectrum = with_varying_eigenvalues(steps, residuals, spectrum)
-    model = Decomposition(
+    model = Process(
         mean,
         spectrum,
         spectrum.rank,

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fpcovariate.arrays import Array, trapezoid_weights
-from fpcovariate.engines.kernel.surfaces import COVARIANCE_NODES, Steps, covariate_nodes
+from fpcovariate.engines.kernel.steps import COVARIANCE_NODES, Steps, covariate_nodes
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import bulk
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.knots import bulk
+from fpcovariate.splines.surfaces import Surface
 
 # As a share of the response's variance. Below it, scores chase the errors in the eigenfunctions.
 NOISE_FLOOR = 0.005

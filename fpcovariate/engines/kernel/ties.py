@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.eigen.components import eigenpairs
-from fpcovariate.eigen.conditional import Products, lower_gram
-from fpcovariate.eigen.selection import noise_profile
+from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut, snap
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth
+from fpcovariate.process.conditional import Products, lower_gram
+from fpcovariate.process.spectrum import eigenpairs
+from fpcovariate.process.truncation import noise_profile
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.local import Bandwidth
-from fpcovariate.smoothing.splines import SplineBasis
-from fpcovariate.smoothing.validation import CurveOut, FoldOut, snap
+from fpcovariate.splines.basis import SplineBasis
 
 FEW_ROWS = 3_000
 _TIE_ERRORS = 2.0

@@ -10,8 +10,9 @@ from scipy.linalg import eigh, null_space
 
 from fpcovariate.arrays import Array
 from fpcovariate.records import SubjectRecords, Term
-from fpcovariate.smoothing.splines import SplineBasis, bulk, spread_nodes, squeeze
-from fpcovariate.smoothing.surfaces import Block, Margin, Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.knots import bulk, spread_nodes, squeeze
+from fpcovariate.splines.surfaces import Block, Margin, Surface
 
 _TENSOR_SIZE = 5
 

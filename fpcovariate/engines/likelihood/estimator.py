@@ -1,4 +1,4 @@
-"""The penalised spline factor model, from bases to `Decomposition`.
+"""The penalised spline factor model, from bases to `Process`.
 
     yᵢ = Bᵢ [Θ c(xᵢ) + Σₖ ξᵢₖ Lₖ d(xᵢ)] + εᵢ,    ξᵢ ~ N(0, I),  εᵢ ~ N(0, σ²I)
 
@@ -11,8 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpcovariate.decomposition import LEAST_NOISE, Decomposition, Diagnostics
-from fpcovariate.eigen.components import Components, SharedComponents, VaryingComponents
 from fpcovariate.engines.likelihood.bases import Features, TimeModes
 from fpcovariate.engines.likelihood.information import Likelihood, Parameters
 from fpcovariate.engines.likelihood.penalty import Penalty
@@ -22,9 +20,11 @@ from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.engines.likelihood.weights import log_linear, noise_shape
 from fpcovariate.errors import FPCAError
 from fpcovariate.limits import MAX_COEFFICIENTS
+from fpcovariate.process.process import LEAST_NOISE, Diagnostics, Process
+from fpcovariate.process.spectrum import Components, SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.surfaces import Block, Surface
+from fpcovariate.splines.surfaces import Block, Surface
 
 _TIME_SIZES = (12, 20, 32, 50, 80)
 _PILOT, _VARYING_PILOT = 1_000, 3_000
@@ -42,9 +42,7 @@ class _Bases:
     log_noise: Surface | None = None
 
 
-def fit(
-    records: SubjectRecords, settings: Settings, like: Decomposition | None = None
-) -> Decomposition:
+def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
     """Fit with automatic smoothness, rank and basis size, or with those of `like`."""
     if like is not None:
         return _refit(records, settings, like)
@@ -102,7 +100,7 @@ def _refine(
     """Take finer bases in time while the residuals ask for them and predictions gain by them."""
     least = settings.fixed_rank or 1
 
-    def error(state: Scoring, model: Decomposition) -> float:
+    def error(state: Scoring, model: Process) -> float:
         return prediction_error(model, checked, state.freedom / records.n_rows)
 
     for count in (count for count in _TIME_SIZES if count > bases.time.size + 2):
@@ -170,7 +168,7 @@ def _start(
     )
 
 
-def _refit(records: SubjectRecords, settings: Settings, like: Decomposition) -> Decomposition:
+def _refit(records: SubjectRecords, settings: Settings, like: Process) -> Process:
     time, tuning = TimeModes(like.mean.time_basis), like.diagnostics.tuning
     blocks = (
         like.spectrum.factors.blocks if isinstance(like.spectrum, VaryingComponents) else (Block(),)
@@ -197,12 +195,12 @@ def _refit(records: SubjectRecords, settings: Settings, like: Decomposition) -> 
     return replace(_averaged(model, log_noise), diagnostics=Diagnostics(scoring.converged))
 
 
-def _averaged(model: Decomposition, log_noise: Surface | None) -> Decomposition:
+def _averaged(model: Process, log_noise: Surface | None) -> Process:
     """After a weighted fit, scores still take one σ²: that of greatest likelihood."""
     return model if log_noise is None else replace(model, noise_rule="profile", model_noise=None)
 
 
-def _model(scoring: Scoring, records: SubjectRecords, settings: Settings) -> Decomposition:
+def _model(scoring: Scoring, records: SubjectRecords, settings: Settings) -> Process:
     likelihood, found = scoring.likelihood, scoring.parameters
     time = likelihood.time
     factors = time.surface(found.loadings, likelihood.loading_blocks)
@@ -214,7 +212,7 @@ def _model(scoring: Scoring, records: SubjectRecords, settings: Settings) -> Dec
             settings.times, time.basis, factors.coefficients[:, 0]
         )
     mean, noise = time.surface(found.mean, likelihood.mean_blocks), float(found.noise)
-    return Decomposition(mean, spectrum, found.rank, noise, "model", noise)
+    return Process(mean, spectrum, found.rank, noise, "model", noise)
 
 
 def _diagnostics(

@@ -13,11 +13,11 @@ from functools import cache
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.eigen.batched import cholesky, invert_lower
+from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.likelihood.bases import TimeModes
+from fpcovariate.process.triangular import cholesky, invert_lower
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.projections import project
-from fpcovariate.smoothing.surfaces import Block, Surface
+from fpcovariate.splines.surfaces import Block, Surface
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from fpcovariate.eigen.selection import MOST_BY_CRITERION
 from fpcovariate.engines.likelihood.scoring import Scoring, principal_axes
 from fpcovariate.limits import MAX_COEFFICIENTS
+from fpcovariate.process.truncation import MOST_BY_CRITERION
 
 _FIRST_RANK = 3
 _MOST_STEPS = 300

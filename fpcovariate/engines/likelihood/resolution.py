@@ -3,17 +3,17 @@
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import condition, left_out_errors
+from fpcovariate.engines.kernel.smoothing.cross_validation import snap
+from fpcovariate.process.conditional import condition, left_out_errors
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import spread_nodes
-from fpcovariate.smoothing.validation import snap
+from fpcovariate.splines.knots import spread_nodes
 
 # As a share of the residual variance.
 _WORTHWHILE = 0.005
 
 
-def is_too_coarse(model: Decomposition, records: SubjectRecords) -> bool:
+def is_too_coarse(model: Process, records: SubjectRecords) -> bool:
     """Whether the residuals have structure in time that the basis cannot follow.
 
     These are score tests for adding fine bins in time to the mean, to each factor and to each
@@ -55,7 +55,7 @@ def _runs_together(errors: Array, records: SubjectRecords) -> bool:
     return bool(products.sum() > max(4 * np.linalg.norm(products), 0.05 * (errors @ errors)))
 
 
-def prediction_error(model: Decomposition, records: SubjectRecords, optimism: float) -> float:
+def prediction_error(model: Process, records: SubjectRecords, optimism: float) -> float:
     """The error on visits left out in turn, raised for `optimism` coefficients a row.
 
     A finer basis must lower it. The likelihood would not do: where a response is nearly constant

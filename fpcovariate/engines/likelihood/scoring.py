@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import LEAST_NOISE
 from fpcovariate.engines.likelihood.information import Information, Likelihood, Parameters
 from fpcovariate.engines.likelihood.penalty import Penalty
+from fpcovariate.process.process import LEAST_NOISE
 
 _RETRIES = 8
 _LEAST_PACE = 0.1

@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.conditional import mean_at, noise_readings
+from fpcovariate.process.conditional import mean_at, noise_readings
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import SplineBasis, spread_nodes
-from fpcovariate.smoothing.surfaces import Block, Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.knots import spread_nodes
+from fpcovariate.splines.surfaces import Block, Surface
 
 _ROWS_A_NODE, _MOST_NODES = 100, 12
 # As a share of the average. Without it, a stretch of exact zeros would rule the fit.
@@ -31,7 +32,7 @@ def log_linear(nodes: Array, coefficients: Array) -> Surface:
 
 
 def noise_shape(
-    model: Decomposition, records: SubjectRecords, previous: Surface | None
+    model: Process, records: SubjectRecords, previous: Surface | None
 ) -> Surface | None:
     """log σ²(t, x) about its average, by a gamma regression of the squared residuals.
 

@@ -1,29 +1,29 @@
-"""The path from records to a `Decomposition` that both estimators follow."""
+"""The path from records to a `Process` that both estimators follow."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fpcovariate.decomposition import Decomposition, Diagnostics
-from fpcovariate.eigen.components import SharedComponents
-from fpcovariate.engines.reduced_rank.likelihood import NOISE_FLOOR, Ascent, Model, Sample
-from fpcovariate.engines.reduced_rank.selection import Choice, Refit, Start, choose
+from fpcovariate.engines.comparators.likelihood import NOISE_FLOOR, Ascent, Model, Sample
+from fpcovariate.engines.comparators.projections import project
+from fpcovariate.engines.comparators.selection import Choice, Refit, Start, choose
+from fpcovariate.process.process import Diagnostics, Process
+from fpcovariate.process.spectrum import SharedComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.projections import project
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.surfaces import Surface
 
 
 def estimate(
     records: SubjectRecords,
     settings: Settings,
-    like: Decomposition | None,
+    like: Process | None,
     *,
     start: Start,
     refit: Refit,
     maximise: Callable[[Sample, Model], Ascent],
     algorithm: str,
-) -> Decomposition:
+) -> Process:
     """Choose a model, or take that of `like`, and `maximise` its likelihood on all subjects.
 
     `start` and `refit` are as in `choose`; `algorithm` names the optimiser in the summary.
@@ -57,7 +57,7 @@ def estimate(
         curves=choice.curves,
         tuning={"loadings": model.loadings.copy()},
     )
-    return Decomposition(
+    return Process(
         mean=Surface(model.basis, model.mean[:, None, None].copy()),
         spectrum=SharedComponents.from_loadings(settings.times, model.basis, model.loadings),
         n_components=model.rank,
@@ -68,7 +68,7 @@ def estimate(
     )
 
 
-def _model_of(fitted: Decomposition) -> Model:
+def _model_of(fitted: Process) -> Model:
     columns = [fitted.diagnostics.tuning["loadings"], fitted.mean.coefficients[:, 0]]
     noise = fitted.noise if fitted.model_noise is None else fitted.model_noise
     return Model(fitted.mean.time_basis, np.hstack(columns), noise)

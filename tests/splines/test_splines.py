@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from fpcovariate.arrays import locate
-from fpcovariate.smoothing.projections import project
-from fpcovariate.smoothing.splines import TANGENT_REACH, SplineBasis
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.engines.comparators.projections import project
+from fpcovariate.splines.basis import TANGENT_REACH, SplineBasis
+from fpcovariate.splines.surfaces import Surface
 from tests.twins import random_records
 
 BASIS = SplineBasis.on(np.array([0, 0.1, 0.35, 0.8, 1]))

@@ -8,8 +8,8 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import SplineBasis
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.surfaces import Surface
 
 _CHUNK_ENTRIES = 150_000
 

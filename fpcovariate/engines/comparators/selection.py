@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.reduced_rank.likelihood import Model, Sample
+from fpcovariate.engines.comparators.likelihood import Model, Sample
+from fpcovariate.engines.comparators.projections import Projection, project
 from fpcovariate.errors import FPCAError
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.projections import Projection, project
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.splines.basis import SplineBasis
 
 SIZES = (4, 6, 8, 11, 15, 20, 27, 36)
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12)

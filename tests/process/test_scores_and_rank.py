@@ -6,7 +6,7 @@ from scipy.integrate import trapezoid
 
 from benchmarks.common import FORMULA, simulate_effect
 from fpcovariate import FPCAError, cafpca
-from fpcovariate.eigen.conditional import left_out_errors
+from fpcovariate.process.conditional import left_out_errors
 from tests.twins import gaussian_deviance
 
 DATA = simulate_effect("eigenfunctions", 60).data.eval("t = 3 * t + 1\ny = 5 * y")
@@ -83,7 +83,7 @@ def test_eigenpairs_solve_the_integral_equation(method, engine):
 @pytest.mark.parametrize("noise", ["diagonal", "varying"])
 def test_the_papers_recipe_conditions_on_every_component(noise):
     two = cafpca(FORMULA, DATA, noise=noise, n_components=2, **FIXED)
-    rank = two._model.decomposition.spectrum.rank
+    rank = two._model.process.spectrum.rank
     whole = cafpca(FORMULA, DATA, noise=noise, n_components=rank, **FIXED)
     expected = [conditional_scores(*part)[:2] for part in subjects(whole)]
     np.testing.assert_allclose(two.scores, expected, atol=1e-8)
@@ -109,7 +109,7 @@ def test_criteria_pick_their_minimum(noise):
 @pytest.mark.parametrize("fraction", [0.5, 0.8, 0.97])
 def test_fraction_rule_is_the_90th_percentile_of_the_subjects_own(fraction):
     options = {"method": "fFPCA", "bandwidth": {"mean": (0.6, 0.5), "cov": (0.6, 0.4)}}
-    rank = cafpca(FORMULA, DATA, **options)._model.decomposition.spectrum.rank
+    rank = cafpca(FORMULA, DATA, **options)._model.process.spectrum.rank
     whole = cafpca(FORMULA, DATA, n_components=rank, **options)
     own = sorted(1 + (whole.fve(z) < fraction).sum() for z in DATA["z"].unique())
     assert cafpca(FORMULA, DATA, n_components=fraction, **options).n_components == own[53]
@@ -123,7 +123,7 @@ def test_more_components_than_exist_is_an_error():
 def test_left_out_errors_equal_predicting_without_the_visit(fit):
     model = fit._model
     sample = model.training.sample
-    errors = left_out_errors(model.decomposition, sample.records) * model.design.response_scale
+    errors = left_out_errors(model.process, sample.records) * model.design.response_scale
     for error, row in zip(errors[:8], sample.order, strict=False):
         predicted = fit.predict(DATA.iloc[[row]], history=DATA.drop(DATA.index[row]))
         assert error == pytest.approx(DATA["y"].iloc[row] - predicted.item(), abs=1e-8)

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.engines.reduced_rank.driver import estimate
-from fpcovariate.engines.reduced_rank.likelihood import (
+from fpcovariate.engines.comparators.driver import estimate
+from fpcovariate.engines.comparators.likelihood import (
     NOISE_FLOOR,
     Ascent,
     Model,
     Sample,
     count_rows,
 )
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.splines.basis import SplineBasis
 
 # Gains in log-likelihood a row, below which a final fit and a candidate have converged.
 _TOLERANCE, _SEARCH_TOLERANCE = 1e-9, 1e-5
@@ -28,9 +28,7 @@ _PILOT_STEPS = 4
 _LONGEST_LEAP = 256.0
 
 
-def fit(
-    records: SubjectRecords, settings: Settings, like: Decomposition | None = None
-) -> Decomposition:
+def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
     """Fit rFPCA, with basis size and rank by ten-fold cross-validated likelihood.
 
     With `like`, keep that fit's basis and rank and start from its estimates.

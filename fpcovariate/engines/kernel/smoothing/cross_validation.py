@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from fpcovariate.arrays import Array, locate
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, widen
+from fpcovariate.engines.kernel.smoothing.smoothers import extent, pair_bandwidth
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, widen
-from fpcovariate.smoothing.smoothers import extent, pair_bandwidth
 
 _SCORED_SUBJECTS = 400
 _Method = TypeVar("_Method", bound=Callable[..., Any])

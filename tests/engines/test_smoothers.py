@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 
-from fpcovariate.smoothing.collapse import Collapse
-from fpcovariate.smoothing.kernels import KERNELS
-from fpcovariate.smoothing.local import LocalPolynomial
-from fpcovariate.smoothing.smoothers import GridSmoother
+from fpcovariate.engines.kernel.smoothing.collapse import Collapse
+from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
+from fpcovariate.engines.kernel.smoothing.local import LocalPolynomial
+from fpcovariate.engines.kernel.smoothing.smoothers import GridSmoother
 from tests.twins import local_fit, random_records, raw_covariances
 
 TIMES, NODES = np.linspace(0, 1, 5), np.array([0.0, 0.45, 1.0])

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.eigen.batched import cholesky, invert_lower
-from fpcovariate.eigen.components import Components
+from fpcovariate.process.process import Process
+from fpcovariate.process.spectrum import Components
+from fpcovariate.process.triangular import cholesky, invert_lower
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.surfaces import Surface
 
 
 def mean_at(mean: Surface, records: SubjectRecords) -> Array:
@@ -41,7 +41,7 @@ class Products:
     log_weight: Array
 
     @classmethod
-    def of(cls, model: Decomposition, components: Components, records: SubjectRecords) -> Products:
+    def of(cls, model: Process, components: Components, records: SubjectRecords) -> Products:
         parts = [_evaluate(model, components, chunk)[0] for chunk in records.chunks()]
         return cls(
             np.concatenate([part.gram for part in parts], axis=2),
@@ -97,7 +97,7 @@ class Conditioned:
     Attributes
     ----------
     weights : (subjects, K) array
-        Conditional scores over √λₖ, for every component in `Decomposition.conditioning`.
+        Conditional scores over √λₖ, for every component in `Process.conditioning`.
     spread : (subjects, K, K) array
         R such that R Rᵀ is the weights' conditional covariance; empty unless asked for.
     distance, log_likelihood : (subjects,) arrays
@@ -112,7 +112,7 @@ class Conditioned:
     fitted: Array
 
 
-def condition(model: Decomposition, records: SubjectRecords, spread: bool = False) -> Conditioned:
+def condition(model: Process, records: SubjectRecords, spread: bool = False) -> Conditioned:
     """Condition each subject on its rows. Cost: O(rows·K² + subjects·K³)."""
     parts, used = [], model.n_components
     for chunk in records.chunks():
@@ -126,7 +126,7 @@ def condition(model: Decomposition, records: SubjectRecords, spread: bool = Fals
     return Conditioned(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def _by_row(model: Decomposition, chunk: SubjectRecords) -> tuple[Array, ...]:
+def _by_row(model: Process, chunk: SubjectRecords) -> tuple[Array, ...]:
     """At each row: the residual, σ², the loadings l, the weights, and their covariance times l."""
     products, mean, loadings = _evaluate(model, model.conditioning, chunk)
     given = products.solve(model.noise, spread=True)
@@ -136,7 +136,7 @@ def _by_row(model: Decomposition, chunk: SubjectRecords) -> tuple[Array, ...]:
     return chunk.response - mean, noise, loadings, weights, gain
 
 
-def left_out_errors(model: Decomposition, records: SubjectRecords) -> Array:
+def left_out_errors(model: Process, records: SubjectRecords) -> Array:
     """Each row's response less its prediction from the subject's other rows."""
     parts, used = [], model.n_components
     for chunk in records.chunks():
@@ -148,7 +148,7 @@ def left_out_errors(model: Decomposition, records: SubjectRecords) -> Array:
     return np.concatenate(parts)
 
 
-def noise_readings(model: Decomposition, records: SubjectRecords) -> tuple[Array, Array]:
+def noise_readings(model: Process, records: SubjectRecords) -> tuple[Array, Array]:
     """Each row's squared error of fit, and the share of its σ² that this has as its mean."""
     squares, shares = [], []
     for chunk in records.chunks():
@@ -158,7 +158,7 @@ def noise_readings(model: Decomposition, records: SubjectRecords) -> tuple[Array
     return np.concatenate(squares), np.concatenate(shares)
 
 
-def curves_at(model: Decomposition, weights: Array, targets: SubjectRecords) -> Array:
+def curves_at(model: Process, weights: Array, targets: SubjectRecords) -> Array:
     """The predicted curves at the rows of `targets`, given a row of `weights` a subject."""
     parts, first = [], 0
     for chunk in targets.chunks():
@@ -173,7 +173,7 @@ def curves_at(model: Decomposition, weights: Array, targets: SubjectRecords) -> 
 
 
 def _evaluate(
-    model: Decomposition, components: Components, chunk: SubjectRecords
+    model: Process, components: Components, chunk: SubjectRecords
 ) -> tuple[Products, Array, Array]:
     """One chunk's products, with the mean and the loadings at its rows."""
     where = chunk.time, chunk.covariates, chunk.subject

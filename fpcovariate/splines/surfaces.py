@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.smoothing.splines import SplineBasis, banded_rows, squeeze
+from fpcovariate.splines.basis import SplineBasis, banded_rows
+from fpcovariate.splines.knots import squeeze
 
 _FEW_VISITS = 20
 

@@ -1,4 +1,4 @@
-"""`Decomposition`: what every engine returns."""
+"""`Process`: what every engine returns."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.eigen.components import Components
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.process.spectrum import Components
+from fpcovariate.splines.surfaces import Surface
 
 # The least σ², as a share of the response's variance. It keeps noise-free data solvable.
 LEAST_NOISE = 1e-6
@@ -58,7 +58,7 @@ class Diagnostics:
 
 
 @dataclass(frozen=True, eq=False)
-class Decomposition:
+class Process:
     """Mean, eigen-pairs and noise variance, on the scales of `SubjectRecords`.
 
     Attributes

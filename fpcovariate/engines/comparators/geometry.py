@@ -21,10 +21,10 @@ import numpy as np
 from scipy.linalg import expm
 
 from fpcovariate.arrays import Array
-from fpcovariate.eigen.components import LEAST_EIGENVALUE
-from fpcovariate.engines.reduced_rank.likelihood import NOISE_FLOOR, Model, Sample
-from fpcovariate.smoothing.projections import Projection
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.engines.comparators.likelihood import NOISE_FLOOR, Model, Sample
+from fpcovariate.engines.comparators.projections import Projection
+from fpcovariate.process.spectrum import LEAST_EIGENVALUE
+from fpcovariate.splines.basis import SplineBasis
 
 BLOCKS = ("frame", "variances", "mean")
 

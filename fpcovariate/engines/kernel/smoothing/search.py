@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.smoothing.local import Bandwidth
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth
 
 # Smaller gains are rounding, and following them would make the choice depend on units.
 _TOLERANCE = 1e-9

@@ -15,8 +15,8 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from fpcovariate.arrays import Array, locate
+from fpcovariate.engines.kernel.smoothing.kernels import Kernel
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.kernels import Kernel
 
 _FEW_TIMES = 1_200
 _GAUSSIAN_NODES = 14

@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.smoothing.kernels import Kernel
+from fpcovariate.engines.kernel.smoothing.kernels import Kernel
 
 Bandwidth = tuple[float, ...]
 # Σ K·δᵖ over the observations, keyed by (whether it is weighted by the response, p), where p

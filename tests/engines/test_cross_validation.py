@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 
-from fpcovariate.smoothing.kernels import KERNELS
-from fpcovariate.smoothing.local import LocalPolynomial
-from fpcovariate.smoothing.search import candidates, minimise
-from fpcovariate.smoothing.validation import CurveOut, FoldOut
+from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut
+from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
+from fpcovariate.engines.kernel.smoothing.local import LocalPolynomial
+from fpcovariate.engines.kernel.smoothing.search import candidates, minimise
 from tests.twins import local_fit, random_records, raw_covariances
 
 TIMES, NODES = np.linspace(0, 1, 7), np.linspace(0, 1, 4)

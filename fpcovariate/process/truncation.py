@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import LEAST_NOISE, Decomposition
-from fpcovariate.eigen.conditional import Products
 from fpcovariate.errors import FPCAError
+from fpcovariate.process.conditional import Products
+from fpcovariate.process.process import LEAST_NOISE, Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.splines.basis import SplineBasis
 
 CRITERIA = ("bic", "aic", "bic_conditional", "aic_conditional")
 MOST_BY_CRITERION = 20
@@ -20,9 +20,7 @@ _RANK_SUBJECTS = 2_000
 _NOISE_SUBJECTS = 20_000
 
 
-def select(
-    model: Decomposition, records: SubjectRecords, rule: str | int | float, seed: int
-) -> Decomposition:
+def select(model: Process, records: SubjectRecords, rule: str | int | float, seed: int) -> Process:
     """`model` with K chosen by `rule`: a criterion, a fraction of variance, or K itself."""
     guess = None
     if isinstance(rule, str):
@@ -38,8 +36,8 @@ def select(
 
 
 def with_rank(
-    model: Decomposition, records: SubjectRecords, count: int, seed: int, guess: float | None = None
-) -> Decomposition:
+    model: Process, records: SubjectRecords, count: int, seed: int, guess: float | None = None
+) -> Process:
     """`model` with `count` components and their σ², searched from `guess` if there is one."""
     noise = _settled_noise(model, count)
     if noise is None:
@@ -50,14 +48,14 @@ def with_rank(
     return replace(model, n_components=count, noise=noise)
 
 
-def _settled_noise(model: Decomposition, count: int) -> float | None:
-    """σ² if it needs no search; see `Decomposition.noise_rule`."""
+def _settled_noise(model: Process, count: int) -> float | None:
+    """σ² if it needs no search; see `Process.noise_rule`."""
     if model.noise_rule == "fixed":
         return model.noise
     return model.model_noise if count == model.spectrum.rank else None
 
 
-def _by_fraction(model: Decomposition, covariates: Array, fraction: float) -> int:
+def _by_fraction(model: Process, covariates: Array, fraction: float) -> int:
     """The least K that explains `fraction` of the variance for 90% of the subjects."""
     spectrum = model.spectrum
     explained = np.cumsum(spectrum.eigenvalues(covariates[: None if spectrum.varies else 1]), 1)
@@ -66,7 +64,7 @@ def _by_fraction(model: Decomposition, covariates: Array, fraction: float) -> in
 
 
 def _by_criterion(
-    model: Decomposition, records: SubjectRecords, criterion: str, seed: int
+    model: Process, records: SubjectRecords, criterion: str, seed: int
 ) -> tuple[int, float | None]:
     most = min(model.spectrum.rank, MOST_BY_CRITERION)
     if most == 1:

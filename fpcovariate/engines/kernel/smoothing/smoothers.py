@@ -11,10 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.engines.kernel.smoothing.collapse import Collapse
+from fpcovariate.engines.kernel.smoothing.local import (
+    Bandwidth,
+    LocalFit,
+    LocalPolynomial,
+    Moments,
+    widen,
+)
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.collapse import Collapse
-from fpcovariate.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, Moments, widen
-from fpcovariate.smoothing.splines import bulk
+from fpcovariate.splines.knots import bulk
 
 _SMALL_CHUNK = 2_048
 

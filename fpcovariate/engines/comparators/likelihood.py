@@ -15,9 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.eigen.batched import cholesky, invert_lower
-from fpcovariate.smoothing.projections import Projection
-from fpcovariate.smoothing.splines import SplineBasis
+from fpcovariate.engines.comparators.projections import Projection
+from fpcovariate.process.triangular import cholesky, invert_lower
+from fpcovariate.splines.basis import SplineBasis
 
 # Without noise in the data the likelihood is unbounded. The response has variance 1.
 NOISE_FLOOR = 1e-6

@@ -15,8 +15,9 @@ from scipy.linalg import eigvalsh
 
 from fpcovariate.arrays import Array, row_kronecker, trapezoid_weights
 from fpcovariate.records import SubjectRecords
-from fpcovariate.smoothing.splines import SplineBasis, spread_nodes
-from fpcovariate.smoothing.surfaces import Surface
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.knots import spread_nodes
+from fpcovariate.splines.surfaces import Surface
 
 # On the scale where the response has variance 1, anything smaller is rounding error.
 LEAST_EIGENVALUE = 1e-12

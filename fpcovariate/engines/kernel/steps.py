@@ -9,16 +9,16 @@ from functools import partial
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition, Smoother
+from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut
+from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth, LocalPolynomial
+from fpcovariate.engines.kernel.smoothing.search import candidates, minimise
+from fpcovariate.engines.kernel.smoothing.smoothers import GridSmoother, extent
 from fpcovariate.engines.kernel.ties import FEW_ROWS, HeldOutDeviance, error_in_changes
+from fpcovariate.process.process import Process, Smoother
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.smoothing.kernels import KERNELS
-from fpcovariate.smoothing.local import Bandwidth, LocalPolynomial
-from fpcovariate.smoothing.search import candidates, minimise
-from fpcovariate.smoothing.smoothers import GridSmoother, extent
-from fpcovariate.smoothing.splines import spread_nodes
-from fpcovariate.smoothing.validation import CurveOut, FoldOut
+from fpcovariate.splines.knots import spread_nodes
 
 MEAN_NODES = 41
 COVARIANCE_NODES = 21
@@ -30,7 +30,7 @@ class Steps:
     """The smoothing steps of one fit. With `like`, its bandwidths are used again."""
 
     settings: Settings
-    like: Decomposition | None = None
+    like: Process | None = None
     smoothers: dict[str, Smoother] = field(default_factory=dict)
 
     @property

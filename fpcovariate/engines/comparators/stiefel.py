@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.decomposition import Decomposition
-from fpcovariate.engines.reduced_rank import em
-from fpcovariate.engines.reduced_rank.driver import estimate
-from fpcovariate.engines.reduced_rank.geometry import BLOCKS, Point, differentiate
-from fpcovariate.engines.reduced_rank.likelihood import Ascent, Model, Sample, count_rows
+from fpcovariate.engines.comparators import em
+from fpcovariate.engines.comparators.driver import estimate
+from fpcovariate.engines.comparators.geometry import BLOCKS, Point, differentiate
+from fpcovariate.engines.comparators.likelihood import Ascent, Model, Sample, count_rows
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
@@ -21,9 +21,7 @@ _HALVINGS = 20
 _LEAST_CURVATURE = 1e-4
 
 
-def fit(
-    records: SubjectRecords, settings: Settings, like: Decomposition | None = None
-) -> Decomposition:
+def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
     """Fit gFPCA, with basis size and rank by ten-fold cross-validated likelihood.
 
     The search fits its folds by EM, which reaches the same maxima at less cost, and Newton's

@@ -1,1 +1,0 @@
-"""Eigen-decomposition, conditional scores and the choice of K."""

@@ -1,0 +1,1 @@
+"""Local polynomial smoothers and their cross-validation scores."""

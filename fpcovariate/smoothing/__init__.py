@@ -1,1 +1,0 @@
-"""Kernel and spline smoothers: arrays in, arrays out."""

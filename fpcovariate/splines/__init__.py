@@ -1,0 +1,1 @@
+"""Spline bases, their knots and penalties, and functions of time and covariates."""
