@@ -157,7 +157,7 @@ def _predict(arguments: argparse.Namespace) -> None:
 
 def _align_ids(fit: FPCAResults, tables: Sequence[pd.DataFrame], key: Sequence[str]) -> None:
     """Where "7" and "007" are two subjects, a file that has only 7 means the first."""
-    from fpcovariate.inputs.ids import zeros_matter
+    from fpcovariate.inputs.frames.ids import zeros_matter
 
     training = fit._model.training
     for name in key:

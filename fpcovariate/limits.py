@@ -1,6 +1,7 @@
 """Size limits, set well above real use and checked before memory is allocated."""
 
 MAX_GRID = 501
+MAX_BASIS_SIZE = 200
 MAX_LEVELS = 100
 MAX_TERMS = 30
 MAX_COVARIATE_COLUMNS = 200

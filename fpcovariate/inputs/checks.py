@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.expressions import Expression, Moments
+from fpcovariate.inputs.formula.expressions import Expression, Moments
 
 # Names the row or subject at a position, for a message.
 Locate = Callable[[int], str]

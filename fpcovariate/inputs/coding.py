@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import Literal
 
@@ -20,10 +20,10 @@ from fpcovariate.inputs.checks import (
     require_width,
     standardise,
 )
-from fpcovariate.inputs.expressions import Moments
 from fpcovariate.inputs.formula import Factor, Formula, with_margins
-from fpcovariate.inputs.levels import learn_levels, level_codes
-from fpcovariate.inputs.values import Level, plain
+from fpcovariate.inputs.formula.expressions import Moments
+from fpcovariate.inputs.frames.levels import learn_levels, level_codes
+from fpcovariate.inputs.frames.values import Level, plain
 from fpcovariate.limits import MAX_COVARIATE_COLUMNS
 from fpcovariate.records import Term
 
@@ -47,6 +47,10 @@ class _Recipe:
     column: Column
     parts: tuple[tuple[Factor, int | None], ...]
     centred: bool = True
+
+    @property
+    def changes(self) -> bool:
+        return any(factor.expression.changes for factor, _ in self.parts)
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,17 @@ class Coding:
             for recipe, (center, scale) in zip(self._layout[0], self.scaling, strict=True)
         )
 
+    @cached_property
+    def changing(self) -> Array:
+        """Which columns may change from visit to visit."""
+        return np.array([recipe.changes for recipe in self._layout[0]], dtype=bool)
+
+    @cached_property
+    def needed_by_row(self) -> tuple[str, ...]:
+        """The data columns from which the changing columns are computed."""
+        factors = [factor for item in self._layout[0] if item.changes for factor, _ in item.parts]
+        return tuple(dict.fromkeys(name for item in factors for name in item.expression.columns))
+
     def encode(
         self, data: Mapping[str, Array], known: Mapping[str, Array], n_rows: int, locate: Locate
     ) -> Array:
@@ -99,27 +114,50 @@ class Coding:
             values[factor][rows] = (
                 found if levels is None else level_codes(found, levels, factor.expression.label)
             )
-        center, scale = np.reshape(self.scaling, (-1, 2)).T
-        return (_products(self._layout[0], values, n_rows) - center) / scale
+        matrix = np.empty((n_rows, len(self.columns)))
+        for j, (center, scale) in enumerate(self.scaling):
+            matrix[:, j] = (_product(self._layout[0][j], values) - center) / scale
+        return matrix
 
 
 def learn_coding(
     formula: Formula,
     data: Mapping[str, Array],
     orders: Mapping[str, Sequence[Level]],
-    n_subjects: int,
+    counts: Array,
     locate: Locate,
-) -> tuple[Coding, Array]:
-    """The coding, and the (subjects, columns) matrix, from one complete value a subject.
+) -> tuple[Coding, Array, Array | None]:
+    """The coding, its (subjects, columns) matrix and, if a term changes, its (rows, columns) one.
 
-    `orders` gives the order of the levels of each column of labels.
+    Parameters
+    ----------
+    data
+        One complete value a subject, or one a row for `formula.changing`.
+    orders
+        The order of the levels of each column of labels.
+    counts
+        Each subject's number of rows, which are consecutive.
+    locate
+        Names a subject.
     """
     moments: Moments = {}
-    values, levels = {}, {}
+    values, levels, ends = {}, {}, np.cumsum(counts)
+
+    def locate_row(row: int) -> str:
+        return locate(int(np.searchsorted(ends, row, side="right")))
+
     for factor in formula.factors:
-        found = evaluate_finite(factor.expression, data, moments, locate, learn=True)
+        expression, changes = factor.expression, factor.expression.changes
+        inputs = {
+            name: data[name].repeat(counts)
+            if changes and name not in formula.changing
+            else data[name]
+            for name in expression.columns
+        }
+        where = locate_row if changes else locate
+        found = evaluate_finite(expression, inputs, moments, where, learn=True)
         levels[factor] = own = learn_levels(factor, found, orders)
-        label = factor.expression.label
+        label = expression.label
         values[factor] = found.astype(float) if own is None else level_codes(found, own, label)
         if is_constant(float(values[factor].min()), float(values[factor].max())):
             raise FPCAError(
@@ -127,12 +165,25 @@ def learn_coding(
                 f"estimated. Remove `{factor.label}` from the formula."
             )
     recipes, terms = _lay_out(formula, levels)
-    matrix = _products(recipes, values, n_subjects)
-    scaling = tuple(_scaling(recipe, matrix[:, j]) for j, recipe in enumerate(recipes))
-    center, scale = np.reshape(scaling, (-1, 2)).T
-    matrix = (matrix - center) / scale
-    _check_aliasing(matrix, recipes, terms)
-    return Coding(formula, tuple(levels.values()), moments, scaling), matrix
+    changing = any(recipe.changes for recipe in recipes)
+    by_row = {
+        factor: own if factor.expression.changes else own.repeat(counts)
+        for factor, own in values.items()
+        if changing
+    }
+    matrix = np.empty((len(counts), len(recipes)))
+    visits = np.empty((ends[-1], len(recipes))) if changing else None
+    scaling = []
+    for j, recipe in enumerate(recipes):
+        column = _product(recipe, by_row if recipe.changes else values)
+        center, scale = _scaling(recipe, column)
+        scaling.append((center, scale))
+        column = (column - center) / scale
+        matrix[:, j] = np.add.reduceat(column, ends - counts) / counts if recipe.changes else column
+        if visits is not None:
+            visits[:, j] = column if recipe.changes else column.repeat(counts)
+    _check_aliasing(matrix if visits is None else visits, recipes, terms)
+    return Coding(formula, tuple(levels.values()), moments, tuple(scaling)), matrix, visits
 
 
 def _lay_out(
@@ -179,19 +230,21 @@ def _lay_out(
                 ":".join(factor.label for factor in factors),
                 tuple(smooths.index(factor) for factor in factors if factor in smooths),
                 tuple(range(start, start + count)),
+                tuple(factor.label for factor in factors),
+                tuple(factor.size for factor in factors if factor in smooths),
+                any(factor.expression.changes for factor in factors),
             )
         )
     return tuple(recipes), tuple(terms)
 
 
-def _products(recipes: Sequence[_Recipe], values: Mapping[Factor, Array], n_rows: int) -> Array:
-    matrix = np.ones((n_rows, len(recipes)))
-    for j, recipe in enumerate(recipes):
-        for factor, level in recipe.parts:
-            own = values[factor]
-            with np.errstate(over="ignore", invalid="ignore"):
-                matrix[:, j] *= own if level is None else (own == level) + 0 * own
-    return matrix
+def _product(recipe: _Recipe, values: Mapping[Factor, Array]) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts = [
+            values[factor] if level is None else (values[factor] == level) + 0 * values[factor]
+            for factor, level in recipe.parts
+        ]
+        return reduce(np.multiply, parts)
 
 
 def _scaling(recipe: _Recipe, values: Array) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,25 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, suggestion
-from fpcovariate.inputs.baseline import carried
 from fpcovariate.inputs.checks import Locate, evaluate_finite
-from fpcovariate.inputs.clock import Clock
 from fpcovariate.inputs.coding import Coding, Column
-from fpcovariate.inputs.expressions import Moments
 from fpcovariate.inputs.formula import Formula
-from fpcovariate.inputs.frames import Frame
-from fpcovariate.inputs.ids import read_ids
-from fpcovariate.inputs.levels import level_codes
+from fpcovariate.inputs.frames.baseline import carried
+from fpcovariate.inputs.frames.clock import Clock
+from fpcovariate.inputs.frames.frame import Frame
+from fpcovariate.inputs.frames.ids import read_ids
+from fpcovariate.inputs.frames.levels import recode
+from fpcovariate.inputs.frames.values import (
+    Level,
+    Values,
+    as_series,
+    decoded,
+    read_labels,
+    read_quantities,
+)
+from fpcovariate.inputs.response import Response
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.inputs.time_axis import TimeAxis
-from fpcovariate.inputs.values import Level, Values, as_series, read_labels, read_quantities
 from fpcovariate.records import Term
 
 __all__ = ["Column", "Design", "Rows", "TimeAxis", "Variable"]
@@ -40,12 +47,15 @@ class Variable:
         The values of a categorical column, baseline first; else None.
     quantiles
         At 0, 1, …, 100% for a numeric column; else None.
+    changes
+        Whether it stands inside tv() alone. It is then summarised over rows.
     """
 
     name: str
     typical: Level
     levels: tuple[Level, ...] | None
     quantiles: tuple[float, ...] | None
+    changes: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,17 +64,13 @@ class Design:
 
     Attributes
     ----------
-    response_center, response_scale
-        The internal response is (y − center) / scale, y being the transformed response.
     clocks
         The type of each data column of numbers, dates or durations. The others hold labels.
     """
 
     coding: Coding
     time: TimeAxis
-    response_center: float
-    response_scale: float
-    response_moments: Moments
+    response: Response
     variables: tuple[Variable, ...]
     clocks: dict[str, Clock]
 
@@ -79,6 +85,48 @@ class Design:
     @property
     def response_name(self) -> str:
         return self.parsed.response.label
+
+    @property
+    def response_column(self) -> str | None:
+        """The data column that the left side reads; None if it reads several."""
+        first, *others = self.parsed.response.columns
+        return None if others else first
+
+    @property
+    def response_center(self) -> float:
+        return self.response.center
+
+    @property
+    def response_scale(self) -> float:
+        """The internal response is (y − center) / scale, y being the transformed response."""
+        return self.response.scale
+
+    @property
+    def family(self) -> str:
+        return self.response.family
+
+    @property
+    def event(self) -> Level | None:
+        """The label that counts as 1, if the response is two labels."""
+        return self.response.labels[1] if self.response.labels else None
+
+    @property
+    def trials_name(self) -> str | None:
+        return self.response.trials
+
+    @property
+    def weights_name(self) -> str | None:
+        return self.response.weights
+
+    @property
+    def weight_scale(self) -> float:
+        """What the user's weights are divided by."""
+        return self.response.weight_scale
+
+    @property
+    def time_size(self) -> int | None:
+        """The `k=` of time, if the formula gives one."""
+        return self.parsed.time_size
 
     @property
     def time_name(self) -> str:
@@ -98,18 +146,18 @@ class Design:
         """One for each column of `SubjectRecords.covariates`; the smooth ones come first."""
         return self.coding.columns
 
-    def to_dict(self) -> dict[str, Any]:
-        """The design as JSON types only."""
-        from fpcovariate.inputs.design_json import encode
+    @property
+    def changing(self) -> Array:
+        """For each of `columns`, whether it may change from visit to visit."""
+        return self.coding.changing
 
-        return encode(self)
+    def response_inverse(self, values: Any) -> Array:
+        """Values of the formula's left side, of any shape, in the units of `response_column`.
 
-    @classmethod
-    def from_dict(cls, stored: Any) -> Design:
-        """The inverse of `to_dict`. Nothing in `stored` is trusted, least of all the formula."""
-        from fpcovariate.inputs.design_json import decode
-
-        return decode(stored)
+        A value that the transform cannot take, such as a negative sqrt(y), gives the end of
+        the column's range. A left side that is not a monotone function of one column is an error.
+        """
+        return self.response.inverse(values)
 
     def at(self, at: Any = None) -> Array:
         """The (1, columns) internal covariates of one subject, not clipped.
@@ -183,13 +231,24 @@ class Design:
             columns = {name: column.take(rows) for name, column in columns.items()}
             return columns, rows, lambda position: locate(rows[position])
 
-        time, observed = np.full(n_rows, np.nan), None
+        self._require_columns(table, response)
+        time, observed, shift = np.full(n_rows, np.nan), None, None
         columns, rows, among = complete(formula.time.columns)
         time[rows] = self.time.read(columns, among)
+        weights, trials = (
+            self.response.read_sizes(table, name).floats() if name and name in table else None
+            for name in (self.weights_name, self.trials_name)
+        )
+        weights = None if weights is None else weights / self.weight_scale
+        if formula.offset:
+            columns, rows, among = complete(formula.offset.columns)
+            values = evaluate_finite(formula.offset, decoded(columns), self.response.moments, among)
+            shift = np.full(n_rows, np.nan)
+            shift[rows] = values / self.response_scale
         if response:
             columns, rows, among = complete(formula.response.columns)
-            data = {name: column.decode(column.floats()) for name, column in columns.items()}
-            values = evaluate_finite(formula.response, data, self.response_moments, among)
+            own = None if trials is None else trials[rows]
+            values = self.response.evaluate(decoded(columns), own, among)
             observed = np.full(n_rows, np.nan)
             observed[rows] = (values - self.response_center) / self.response_scale
 
@@ -200,7 +259,28 @@ class Design:
             subject, ids = read_ids(table, formula.subject)
         covariates = self._covariates(table, subject, 0 if ids is None else len(ids), locate)
         absent = tuple(name for name in formula.covariates if name not in table)
-        return Rows(table.index, time, observed, subject, ids, covariates, absent)
+        if observed is not None:
+            observed[np.isnan(covariates[:, self.changing]).any(axis=1)] = np.nan
+            if shift is not None:
+                observed[np.isnan(shift)] = np.nan
+            for sizes in (weights, trials):
+                if sizes is not None:
+                    observed[~(sizes > 0)] = np.nan
+        return Rows(
+            table.index, time, observed, subject, ids, covariates, absent, shift, weights, trials
+        )
+
+    def _require_columns(self, table: Frame, response: bool) -> None:
+        """What belongs to a visit cannot be taken from the subject's other rows."""
+        reasons = dict.fromkeys(self.coding.needed_by_row, "a term with tv() needs")
+        reasons |= dict.fromkeys(self.parsed.offset_columns, "the offset() needs")
+        if response and self.trials_name:
+            reasons[self.trials_name] = "holds the trials, which the successes need"
+        for name, reason in reasons.items():
+            if name not in table:
+                raise FPCAError(
+                    f"`{table.what}` has no column `{name}`, which {reason} in every row. Add it."
+                )
 
     def _covariates(self, table: Frame, subject: Array, n_subjects: int, locate: Locate) -> Array:
         data, known = {}, {}
@@ -209,13 +289,17 @@ class Design:
             data[name] = np.zeros(len(subject), dtype=float if name in self.clocks else object)
             if name in table:
                 column = self._column(table.column(name), name)
-                values = carried(column.floats(), subject, n_subjects)
+                values = column.floats()
+                if name not in self.parsed.changing:
+                    values = carried(values, subject, n_subjects)
                 known[name] = ~np.isnan(values)
                 data[name][known[name]] = column.decode(values[known[name]])
         return self.coding.encode(data, known, len(subject), locate)
 
     def _column(self, series: pd.Series, name: str, days: bool = False) -> Values:
         """Read a column as its namesake was read; `days` lets numbers stand for dates."""
+        if self.response.labels and name == self.response_column:
+            return self.response.read_labels(series)
         if name in self.clocks:
             values = read_quantities(series, name)
             if not (days and values.kind == "number"):
@@ -223,11 +307,7 @@ class Design:
             return values
         values = read_labels(series, name)
         levels = next((item.levels for item in self.variables if item.name == name), None)
-        if levels is None:
-            return values
-        codes, present = np.full(len(series), -1), ~values.missing
-        codes[present] = level_codes(values.decode(values.data[present]), levels, name)
-        return replace(values, data=codes, levels=levels)
+        return values if levels is None else recode(values, levels, name)
 
     def _main_variable(self) -> str:
         """The column that a lone value in `at` is meant for."""

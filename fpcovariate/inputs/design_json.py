@@ -8,25 +8,32 @@ from dataclasses import asdict
 from typing import Any
 
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.clock import Clock, time_zone
 from fpcovariate.inputs.coding import Coding
 from fpcovariate.inputs.design import Design, Variable
-from fpcovariate.inputs.expressions import Expression, Moments
 from fpcovariate.inputs.formula import Formula, parse
+from fpcovariate.inputs.formula.expressions import Expression, Moments
+from fpcovariate.inputs.frames.clock import Clock, time_zone
+from fpcovariate.inputs.frames.values import Level
+from fpcovariate.inputs.response import FAMILIES, Response
 from fpcovariate.inputs.time_axis import TimeAxis
-from fpcovariate.inputs.values import Level
 from fpcovariate.limits import MAX_LEVELS
 
 
 def encode(design: Design) -> dict[str, Any]:
     """Only what the formula does not determine is written."""
-    time, coding = design.time, design.coding
+    time, coding, response = design.time, design.coding, design.response
     return _lists(
         {
             "formula": design.formula,
             "response": {
                 "scaling": (design.response_center, design.response_scale),
-                "moments": design.response_moments,
+                "moments": response.moments,
+                "family": response.family,
+                "trials": response.trials,
+                "weights": response.weights,
+                "weight_scale": response.weight_scale,
+                "labels": response.labels,
+                "extremes": response.extremes,
             },
             "time": {
                 "clock": asdict(time.clock),
@@ -39,7 +46,10 @@ def encode(design: Design) -> dict[str, Any]:
                 "scaling": coding.scaling,
                 "moments": coding.moments,
             },
-            "variables": [asdict(variable) for variable in design.variables],
+            "variables": [
+                {key: value for key, value in asdict(variable).items() if key != "changes"}
+                for variable in design.variables
+            ],
             "clocks": {name: asdict(clock) for name, clock in design.clocks.items()},
         }
     )
@@ -74,16 +84,38 @@ def _design(stored: Any) -> Design:
     clocks = {name: _clock(clock) for name, clock in stored["clocks"].items()}
     numeric = {name for name, roles in formula.roles.items() if "number" in roles}
     _require(numeric <= set(clocks) <= set(formula.roles), "column types")
-    variables = tuple(_variable(item, clocks) for item in stored["variables"])
+    variables = tuple(_variable(item, formula, clocks) for item in stored["variables"])
     _require(tuple(item.name for item in variables) == formula.covariates, "covariates")
     return Design(
         _coding(stored["covariates"], formula, clocks),
         _time(stored["time"], formula.time, clocks),
-        *_scaling(stored["response"]["scaling"]),
-        _moments(stored["response"]["moments"], [formula.response]),
+        _response(stored["response"], formula),
         variables,
         clocks,
     )
+
+
+def _response(stored: Any, formula: Formula) -> Response:
+    """Files of 0.1.0 have the scaling and the moments only."""
+    extremes = None
+    if stored.get("extremes") is not None:
+        low, high = map(_number, stored["extremes"])
+        extremes = low, high
+    response = Response(
+        formula.response,
+        stored.get("family", "gaussian"),
+        stored.get("trials"),
+        stored.get("weights"),
+        *_scaling(stored["scaling"]),
+        _number(stored.get("weight_scale", 1.0)),
+        _moments(stored["moments"], filter(None, [formula.response, formula.offset])),
+        _levels(stored.get("labels")),
+        extremes,
+    )
+    _require(response.family in FAMILIES and response.weight_scale > 0, "family or weights")
+    labels = response.labels
+    _require(labels is None or (len(labels) == 2 and response.may_have_labels), "labels")
+    return response
 
 
 def _number(value: Any) -> float:
@@ -150,12 +182,12 @@ def _coding(stored: Any, formula: Formula, clocks: dict[str, Clock]) -> Coding:
     return coding
 
 
-def _variable(stored: Any, clocks: dict[str, Clock]) -> Variable:
+def _variable(stored: Any, formula: Formula, clocks: dict[str, Clock]) -> Variable:
     name, typical, levels = stored["name"], stored["typical"], _levels(stored["levels"])
     if levels is not None:
         _require(typical in levels and stored["quantiles"] is None, "typical level")
         _require(name not in clocks or str not in map(type, levels), "levels")
-        return Variable(name, typical, levels, None)
+        return Variable(name, typical, levels, None, name in formula.changing)
     quantiles = tuple(map(_number, stored["quantiles"]))
     _require(name in clocks and len(quantiles) == 101, "quantiles")
-    return Variable(name, _number(typical), None, quantiles)
+    return Variable(name, _number(typical), None, quantiles, name in formula.changing)

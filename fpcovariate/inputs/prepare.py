@@ -3,39 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError, one_of
-from fpcovariate.inputs.baseline import subject_range, varies
+from fpcovariate.errors import FPCAError, one_of, warn
 from fpcovariate.inputs.checks import (
+    Locate,
     counted,
     evaluate_finite,
-    is_constant,
     require_finite,
-    standardise,
 )
-from fpcovariate.inputs.clock import Clock
 from fpcovariate.inputs.coding import Coding, learn_coding
 from fpcovariate.inputs.design import Design, Variable
-from fpcovariate.inputs.expressions import Moments
 from fpcovariate.inputs.formula import Formula, parse
-from fpcovariate.inputs.frames import Frame
-from fpcovariate.inputs.ids import read_ids, show_id
-from fpcovariate.inputs.levels import level_codes
+from fpcovariate.inputs.frames.baseline import subject_range, varies
+from fpcovariate.inputs.frames.clock import Clock
+from fpcovariate.inputs.frames.frame import Frame
+from fpcovariate.inputs.frames.ids import read_ids, show_id
+from fpcovariate.inputs.frames.levels import level_codes
+from fpcovariate.inputs.frames.values import Values, decoded, plain, read_values
+from fpcovariate.inputs.repeats import copied_rows
+from fpcovariate.inputs.response import FAMILIES, Response, learn_labels
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.inputs.time_axis import learn_time
-from fpcovariate.inputs.values import Values, plain, read_values
 from fpcovariate.records import SubjectRecords
 
 _MIN_SUBJECTS = 3
 
 
 def prepare(
-    formula: str, data: Any, *, missing: str = "drop", domain: Any = None
+    formula: str,
+    data: Any,
+    *,
+    missing: str = "drop",
+    domain: Any = None,
+    family: str = "gaussian",
+    trials: str | None = None,
+    weights: str | None = None,
 ) -> tuple[Design, Sample]:
     """Check a long table against a formula and put it on the internal scales.
 
@@ -47,9 +55,13 @@ def prepare(
         One row a visit. It is never changed.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. A covariate that another row of the same
-        subject records is not lacking.
+        subject records is not lacking, unless it is a tv().
     domain
         `(low, high)` in the time column's own type; by default the observed range.
+    family : {"gaussian", "t", "poisson", "negativebinomial", "binomial"}
+        Which responses are possible. Only the first two are centred and scaled.
+    trials, weights
+        The names of their columns. Rows where either is zero are left out.
 
     Examples
     --------
@@ -60,58 +72,150 @@ def prepare(
     """
     parsed = parse(formula)
     missing = one_of("missing", missing, ("drop", "raise"))
+    response = Response(parsed.response, one_of("family", family, FAMILIES), trials, weights)
     frame = Frame(data, "data")
-    columns = {
-        name: read_values(frame.column(name), name, roles) for name, roles in parsed.roles.items()
+    response, columns = _read_columns(frame, parsed, response)
+    sizes = {
+        name: response.read_sizes(frame, name) for name in (trials, weights) if name is not None
     }
     subject, ids = read_ids(frame, parsed.subject)
     if not len(subject):
         raise FPCAError("`data` has no rows. Give one row for each visit of each subject.")
-    baselines = {name: _baseline(name, parsed, columns, subject, ids) for name in parsed.covariates}
-    gaps = _gaps(parsed, columns, baselines, subject)
-    notes = _notes(parsed, columns, baselines, subject, gaps)
+    baselines = {
+        name: _baseline(name, parsed, columns, subject, ids)
+        for name in parsed.covariates
+        if name not in parsed.changing
+    }
+    by_visit = parsed.response.columns + parsed.time.columns + parsed.offset_columns
+    visits = {name: columns[name] for name in by_visit + parsed.changing}
+    gaps = _gaps(parsed, sizes | visits, baselines, subject)
+    empty = _empty_rows(response, sizes, visits, gaps)
+    notes = _notes(parsed, response, columns, baselines, subject, gaps, empty)
 
     index = frame.index
-    visits = {name: columns[name] for name in (*parsed.response.columns, *parsed.time.columns)}
-    if gaps:
-        used = _complete_rows(gaps, missing, index)
+    if gaps or empty:
+        used = _usable_rows(gaps, empty, missing, index)
         index, subject = index[used], subject[used]
         visits = {name: column.take(used) for name, column in visits.items()}
+        sizes = {name: column.take(used) for name, column in sizes.items()}
     counts = np.bincount(subject, minlength=len(ids))
     if not (kept := counts > 0).all():
         subject, ids, counts = (np.cumsum(kept) - 1)[subject], ids[kept], counts[kept]
         ids = ids.remove_unused_levels() if isinstance(ids, pd.MultiIndex) else ids
         baselines = {name: values[kept] for name, values in baselines.items()}
-    _check_counts(counts, parsed, len(frame.index) - len(index))
+    n_dropped = len(frame.index) - len(index)
+    _check_counts(counts, parsed, n_dropped)
 
     def locate(position: int) -> str:
         return f"row {index[position]}"
 
     axis, time = learn_time(parsed.time, visits, domain, locate)
-    moments: Moments = {}
-    inputs = {name: visits[name].decode(visits[name].floats()) for name in parsed.response.columns}
-    response = evaluate_finite(parsed.response, inputs, moments, locate, learn=True)
-    order, time, response = _sorted(subject, time, response.astype(float, copy=False))
-    offsets = np.append(0, np.cumsum(counts))
-    _check_curves(time, response, offsets, parsed)
-    center, scale = standardise(response, parsed.response.label)
-    response = response - center
-    response /= scale
+    response, order, records = _records(
+        parsed, response, visits, sizes, subject, counts, time, locate
+    )
+    _warn_of_copies(parsed, records, visits, order, locate)
 
-    values = {name: columns[name].decode(own) for name, own in baselines.items()}
-    orders = {name: columns[name].levels for name in baselines}
-    coding, covariates = learn_coding(parsed, values, orders, len(ids), lambda i: show_id(ids, i))
+    raw = baselines | {name: visits[name].floats()[order] for name in parsed.changing}
+    values = {name: columns[name].decode(raw[name]) for name in parsed.covariates}
+    orders = {name: columns[name].levels for name in values}
+    coding, covariates, by_row = learn_coding(
+        parsed, values, orders, counts, lambda i: show_id(ids, i)
+    )
     design = Design(
         coding,
         axis,
-        center,
-        scale,
-        moments,
+        response,
         tuple(_variable(name, own, columns[name], coding) for name, own in values.items()),
         {name: Clock.of(column) for name, column in columns.items() if column.kind != "label"},
     )
-    records = SubjectRecords(time, response, offsets, covariates, coding.terms)
-    return design, Sample(records, ids, index, order, len(frame.index) - len(index), notes)
+    records = replace(records, covariates=covariates, terms=coding.terms, visit_covariates=by_row)
+    return design, Sample(records, ids, index, order, n_dropped, notes, values)
+
+
+def _read_columns(
+    frame: Frame, formula: Formula, response: Response
+) -> tuple[Response, dict[str, Values]]:
+    """The formula's columns, and the response with its labels if it has any."""
+    columns = {}
+    for name, roles in formula.roles.items():
+        if response.may_have_labels and name == formula.response.column:
+            labels, columns[name] = learn_labels(frame.column(name), name)
+            response = replace(response, labels=labels)
+        else:
+            columns[name] = read_values(frame.column(name), name, roles)
+    return response, columns
+
+
+def _records(
+    formula: Formula,
+    response: Response,
+    visits: Mapping[str, Values],
+    sizes: Mapping[str, Values],
+    subject: Array,
+    counts: Array,
+    time: Array,
+    locate: Locate,
+) -> tuple[Response, Array, SubjectRecords]:
+    """The response with its scales, the order of the rows, and the records but for covariates."""
+    trials, weights = (
+        None if name is None else sizes[name].floats()
+        for name in (response.trials, response.weights)
+    )
+    inputs = decoded({name: visits[name] for name in formula.response.columns})
+    values, shift = response.evaluate(inputs, trials, locate, learn=True), None
+    first, *others = inputs.values()
+    if formula.response.column is None and not others and first.dtype != object:
+        response = replace(response, extremes=(float(first.min()), float(first.max())))
+    if formula.offset:
+        inputs = decoded({name: visits[name] for name in formula.offset.columns})
+        shift = evaluate_finite(formula.offset, inputs, response.moments, locate, learn=True)
+    order, time, values = _sorted(subject, time, values)
+    shift, trials, weights = (
+        None if own is None else own[order] for own in (shift, trials, weights)
+    )
+    offsets = np.append(0, np.cumsum(counts))
+    if (time[offsets[:-1]] == time[offsets[1:] - 1]).all():
+        raise FPCAError(
+            f"No subject has two visits at different times: `{formula.time.label}` is constant "
+            "within every subject. The first s() must hold the time of each visit."
+        )
+    response = response.scaled_to(values, shift, trials, weights)
+    values = values - response.center
+    values /= response.scale
+    records = SubjectRecords(
+        time,
+        values,
+        offsets,
+        np.empty((len(counts), 0)),
+        shift=None if shift is None else shift / response.scale,
+        weights=None if weights is None else weights / response.weight_scale,
+        trials=trials,
+    )
+    return response, order, records
+
+
+def _warn_of_copies(
+    formula: Formula,
+    records: SubjectRecords,
+    visits: Mapping[str, Values],
+    order: Array,
+    locate: Locate,
+) -> None:
+    tied = records.time[1:] == records.time[:-1]
+    tied[records.offsets[1:-1] - 1] = False
+    if not tied.any():
+        return
+    first, *rest = formula.response.columns
+    recorded = records.response if rest else visits[first].floats()[order]
+    others = [visits[name].floats()[order] for name in formula.changing]
+    others += [own for own in (records.shift, records.weights, records.trials) if own is not None]
+    if len(copies := copied_rows(records.subject, records.time, recorded, others)):
+        warn(
+            f"`data` has {counted(len(copies), 'exactly repeated row')}, with the subject, time, "
+            f"response and covariates of another (first: {locate(order[copies].min())}). Copies "
+            "make the noise look smaller than it is. Unless they are separate measurements, "
+            "remove the duplicates with DataFrame.drop_duplicates()."
+        )
 
 
 def _baseline(
@@ -148,21 +252,41 @@ def _baseline(
     raise FPCAError(
         f"`{name}` varies within {counted(int(varying.sum()), 'subject')} (first: "
         f"{show_id(ids, first)}, from {start!r} to {end!r}). A covariate must be constant within "
-        f"a subject. For its baseline value, sort by time and use `{recipe}`."
+        f"a subject, unless it is written tv({name}) throughout the formula. For its baseline "
+        f"value, sort by time and use `{recipe}`."
     )
 
 
 def _gaps(
-    formula: Formula, columns: Mapping[str, Values], baselines: Mapping[str, Array], subject: Array
+    formula: Formula, visits: Mapping[str, Values], baselines: Mapping[str, Array], subject: Array
 ) -> dict[str, Array]:
     """For each column that leaves rows unusable, which rows."""
     gaps = {":".join(formula.subject): subject < 0}
     for name, values in baselines.items():
         if (unknown := np.isnan(values)).any():
             gaps[name] = np.append(unknown, False)[subject]
-    for name in (*formula.response.columns, *formula.time.columns):
-        gaps[name] = columns[name].missing | gaps[name] if name in gaps else columns[name].missing
+    for name, column in visits.items():
+        gaps[name] = column.missing | gaps[name] if name in gaps else column.missing
     return {name: rows for name, rows in gaps.items() if rows.any()}
+
+
+def _empty_rows(
+    response: Response,
+    sizes: Mapping[str, Values],
+    visits: Mapping[str, Values],
+    gaps: Mapping[str, Array],
+) -> dict[str, Array]:
+    """For the weights and the trials, the complete rows in which they are zero."""
+    empty = {}
+    for name, column in sizes.items():
+        zero = (column.data == 0) & ~np.logical_or.reduce([column.missing, *gaps.values()])
+        if name == response.trials and zero.any():
+            # Successes without trials stay, to be refused with the other impossible values.
+            inputs = decoded({own: visits[own].take(zero) for own in response.expression.columns})
+            zero[zero] = ~(response.expression.evaluate(inputs, {}, learn=True) > 0)
+        if zero.any():
+            empty[name] = zero
+    return empty
 
 
 def _tally(gaps: Mapping[str, Array]) -> str:
@@ -171,29 +295,41 @@ def _tally(gaps: Mapping[str, Array]) -> str:
     )
 
 
-def _complete_rows(gaps: Mapping[str, Array], missing: str, index: pd.Index) -> Array:
-    unusable = np.logical_or.reduce(list(gaps.values()))
+def _usable_rows(
+    gaps: Mapping[str, Array], empty: Mapping[str, Array], missing: str, index: pd.Index
+) -> Array:
+    unusable = np.logical_or.reduce([np.zeros(len(index), dtype=bool), *gaps.values()])
     if unusable.all():
         raise FPCAError(
             f"No row is complete. Values are missing for {_tally(gaps)}. Fill them in, or leave "
             "the column out of the formula."
         )
-    if missing == "raise":
+    if gaps and missing == "raise":
         raise FPCAError(
             f"Values are missing for {_tally(gaps)} (first: row {index[unusable.argmax()]}). "
             'Fill them in, or pass missing="drop" to leave those rows out.'
         )
-    return ~unusable
+    usable = ~np.logical_or.reduce([unusable, *empty.values()])
+    if not usable.any():
+        raise FPCAError(f"No row is left, with zeros for {_tally(empty)}. Give positive values.")
+    return usable
 
 
 def _notes(
     formula: Formula,
+    response: Response,
     columns: Mapping[str, Values],
     baselines: Mapping[str, Array],
     subject: Array,
     gaps: Mapping[str, Array],
+    empty: Mapping[str, Array],
 ) -> tuple[str, ...]:
     notes = [f"Rows were dropped for missing values: {_tally(gaps)}."] if gaps else []
+    if empty:
+        notes.append(f"Rows were left out for a weight or trials of zero: {_tally(empty)}.")
+    if response.labels:
+        other, event = response.labels
+        notes.append(f"The event is `{formula.response.label}` = {event!r}; {other!r} counts as 0.")
     for name, column in columns.items():
         if column.from_text:
             notes.append(f"`{name}` holds text, which was read as {column.kind}s.")
@@ -212,7 +348,11 @@ def _notes(
 
 def _check_counts(counts: Array, formula: Formula, n_dropped: int) -> None:
     key = ":".join(formula.subject)
-    after = f" after dropping {counted(n_dropped, 'row')} with missing values" if n_dropped else ""
+    after = (
+        f" after dropping {counted(n_dropped, 'row')} with missing values or no weight"
+        if n_dropped
+        else ""
+    )
     if len(counts) < _MIN_SUBJECTS:
         raise FPCAError(
             f"`{key}` identifies only {counted(len(counts), 'subject')}{after}; at least "
@@ -223,19 +363,6 @@ def _check_counts(counts: Array, formula: Formula, n_dropped: int) -> None:
             f"No subject has two visits{after}: each `{key}` occurs once, so the covariance "
             "cannot be estimated. The column after `|` must identify subjects, not rows. If the "
             "table has a column for each time, reshape it with DataFrame.melt."
-        )
-
-
-def _check_curves(time: Array, response: Array, offsets: Array, formula: Formula) -> None:
-    if (time[offsets[:-1]] == time[offsets[1:] - 1]).all():
-        raise FPCAError(
-            f"No subject has two visits at different times: `{formula.time.label}` is constant "
-            "within every subject. The first s() must hold the time of each visit."
-        )
-    if is_constant(float(response.min()), float(response.max())):
-        raise FPCAError(
-            f"The response `{formula.response.label}` is constant ({response[0]:g}), so there is "
-            "no variation to decompose. Check that the formula names the right column."
         )
 
 
@@ -262,9 +389,10 @@ def _variable(name: str, values: Array, column: Values, coding: Coding) -> Varia
     if levels is None and column.kind == "label":
         seen = set(values)
         levels = tuple(level for level in column.levels if level in seen)
+    changes = name in coding.formula.changing
     if levels is not None:
         counts = np.bincount(level_codes(values, levels, name).astype(np.intp))
-        return Variable(name, levels[counts.argmax()], levels, None)
+        return Variable(name, levels[counts.argmax()], levels, None, changes)
     places = np.arange(101) * (len(values) - 1) / 100
     quantiles = np.interp(places, np.arange(len(values)), np.sort(values)).tolist()
-    return Variable(name, quantiles[50], None, tuple(quantiles))
+    return Variable(name, quantiles[50], None, tuple(quantiles), changes)

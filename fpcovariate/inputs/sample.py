@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -26,9 +26,12 @@ class Sample:
         Row j of `records` is the `order[j]`-th row used: `out[order] = values` aligns
         values with `index`.
     n_dropped
-        Rows left out for missing values.
+        Rows left out for missing values, a weight of zero or no trials.
     notes
         Sentences for the summary on how the data were read. They name no subject.
+    variables
+        The raw values of each covariate's data column, as `Design.at_many` takes them: one a
+        subject, or one for each row of `records` if the column's `Variable.changes`.
     """
 
     records: SubjectRecords
@@ -37,6 +40,7 @@ class Sample:
     order: Array
     n_dropped: int
     notes: tuple[str, ...]
+    variables: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,9 @@ class Rows:
     Attributes
     ----------
     time, response : (rows,) array
-        Not clipped, and NaN where missing. `response` is None if it was not asked for.
+        Not clipped, and NaN where missing. `response` is None if it was not asked for. It is
+        also NaN in a row that cannot be conditioned on: one that lacks a tv() value, its offset,
+        its weight or its trials, or whose weight or trials are zero.
     subject : (rows,) integer array
         Positions in `ids`, or -1 where the id is missing.
     ids
@@ -54,7 +60,9 @@ class Rows:
     covariates : (rows, columns) array
         NaN in the columns that need a missing entry or an `absent` column.
     absent
-        The covariates' data columns that the frame lacks.
+        The covariates' data columns that the frame lacks. None is needed by a changing column.
+    shift, weights, trials : (rows,) arrays or None
+        As in `SubjectRecords`, and NaN where missing. None if the model or the frame has none.
     """
 
     index: pd.Index
@@ -64,3 +72,6 @@ class Rows:
     ids: pd.Index | None
     covariates: Array
     absent: tuple[str, ...] = ()
+    shift: Array | None = None
+    weights: Array | None = None
+    trials: Array | None = None

@@ -18,12 +18,14 @@ from fpcovariate.inputs.checks import (
     require_finite,
     require_width,
 )
-from fpcovariate.inputs.clock import Clock
-from fpcovariate.inputs.expressions import Expression, Moments
-from fpcovariate.inputs.values import Values, as_series, read_quantities
+from fpcovariate.inputs.formula.expressions import Expression, Moments
+from fpcovariate.inputs.formula.inverse import Transform
+from fpcovariate.inputs.frames.clock import Clock
+from fpcovariate.inputs.frames.values import Values, as_series, decoded, read_quantities
 
-_MAX_HALVINGS = 200
 _SLOPE_STEP = 1e-6
+# A finite slope is the same over a step this much longer; an infinite one looks smaller.
+_LONGER, _SAME_SLOPE = 16, 1.02
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,30 @@ class TimeAxis:
         return self.clock.times(self.low + u * self.span, self.span).rename(self.name)
 
     def slope(self, u: Any) -> Array:
-        """du/dt at these internal times, per unit of the user's time or per day."""
+        """du/dt at these internal times, per unit of the user's time or per day.
+
+        Where the transform is infinitely steep, as sqrt(t) is at 0, it warns and gives NaN.
+        """
         u = np.atleast_1d(np.asarray(u, dtype=float))
         if not self.bracket:
             return np.full(u.shape, 1 / self.span)
+        slope = self._secant(u, _SLOPE_STEP)
+        steep = np.abs(slope) > _SAME_SLOPE * np.abs(self._secant(u, _LONGER * _SLOPE_STEP))
+        steep |= np.isinf(slope)
+        if steep.any():
+            warn(
+                f"The slope of `{self.expression.label}` is infinite at `{self.name}` = "
+                f"{self.from_unit(u[steep][0])[0]}, so derivatives there are NaN. Ask for other "
+                f"times, or fit s({self.name})."
+            )
+        return np.where(steep, np.nan, slope)
+
+    def _secant(self, u: Array, step: float) -> Array:
         # The transform may be undefined just outside the domain, as sqrt(t) is at 0.
-        before = np.where(u >= 0, np.maximum(u - _SLOPE_STEP, 0), u - _SLOPE_STEP)
-        after = np.where(u <= 1, np.minimum(u + _SLOPE_STEP, 1), u + _SLOPE_STEP)
-        return (after - before) / (self._invert(after) - self._invert(before))
+        before = np.where(u >= 0, np.maximum(u - step, 0), u - step)
+        after = np.where(u <= 1, np.minimum(u + step, 1), u + step)
+        with np.errstate(divide="ignore"):
+            return (after - before) / (self._invert(after) - self._invert(before))
 
     def read(self, columns: Mapping[str, Values], locate: Locate) -> Array:
         """Internal times of rows without missing entries, from the columns inside s()."""
@@ -99,40 +117,15 @@ class TimeAxis:
             self.span
         )
 
-    def _forward(self, t: Array) -> Array:
-        values = self.expression.evaluate({self.expression.columns[0]: t}, self.moments)
-        return (values - self.low) / self.span
-
-    def _reach(self, start: float, step: float, target: float) -> float:
-        """Walk outwards from an end of the bracket until internal time passes `target`."""
-        reached = self._forward(np.array([start]))[0]
-        outwards = np.sign(target - 0.5)
-        for _ in range(_MAX_HALVINGS):
-            if outwards * (reached - target) >= 0:
-                break
-            value = self._forward(np.array([start + step]))[0]
-            if np.isfinite(value) and outwards * (value - reached) > 0:
-                start, step, reached = start + step, 2 * step, value
-            else:
-                step /= 2
-        return start
+    @property
+    def _transform(self) -> Transform:
+        return Transform(self.expression, self.moments)
 
     def _invert(self, u: Array) -> Array:
-        """Bisection on all distinct values at once, down to adjacent doubles."""
         assert self.bracket is not None
-        first, last = self.bracket
         targets, position = np.unique(u, return_inverse=True)
-        below = np.full(len(targets), self._reach(first, first - last, targets.min(initial=0)))
-        above = np.full(len(targets), self._reach(last, last - first, targets.max(initial=1)))
-        for _ in range(_MAX_HALVINGS):
-            middle = below + (above - below) / 2
-            if ((middle == below) | (middle == above)).all():
-                break
-            short = self._forward(middle) < targets
-            below, above = np.where(short, middle, below), np.where(short, above, middle)
-        found = np.select(
-            [targets == 0, targets == 1, np.isnan(targets)], [first, last, np.nan], above
-        )
+        found = self._transform.invert(self.low + targets * self.span, *self.bracket)
+        found = np.select([targets == 0, targets == 1], list(self.bracket), found)
         return found[position].reshape(u.shape)
 
 
@@ -158,7 +151,7 @@ def learn_time(
     if expression.column is None:
         axis = _with_bracket(axis, source, domain)
     if axis.bracket:
-        low, high = sorted(axis._forward(np.array(axis.bracket)).tolist())
+        low, high = sorted(axis._transform(np.array(axis.bracket)).tolist())
     elif domain is not None:
         low, high = axis.clock.elapsed(_ends(domain, axis)).tolist()
     axis = replace(axis, low=low, span=require_width(low, high, expression.label))
@@ -202,7 +195,7 @@ def _inside(
     if expression.column is not None:
         data = {expression.column: clock.elapsed(columns[expression.column])}
     else:
-        data = {name: columns[name].decode(columns[name].floats()) for name in expression.columns}
+        data = decoded({name: columns[name] for name in expression.columns})
     return evaluate_finite(expression, data, moments, locate, learn).astype(float, copy=False)
 
 
@@ -212,21 +205,18 @@ def _with_bracket(axis: TimeAxis, source: Values, domain: Any) -> TimeAxis:
     if len(axis.expression.columns) > 1 or source.kind == "label":
         return plain
     observed = np.unique(source.floats())
-    points = np.linspace(observed[0], observed[-1], 257)
-    steps = np.diff(axis._forward(points))
-    sign = np.sign(steps[0]) if np.isfinite(steps).all() else 0
-    if not ((sign * steps > 0).all() and (sign * np.diff(axis._forward(observed)) >= 0).all()):
+    sign = axis._transform.direction(observed[0], observed[-1])
+    if not sign or not (sign * np.diff(axis._transform(observed)) >= 0).all():
         return plain
     ends = observed[[0, -1]]
     if domain is not None:
         ends = _ends(domain, axis).floats()
-        values = axis._forward(np.linspace(ends[0], ends[1], 257))
-        if not (np.isfinite(values).all() and (sign * np.diff(values) > 0).all()):
+        if axis._transform.direction(*ends) != sign:
             raise FPCAError(
                 f"`{axis.expression.label}` is not finite and monotone over all of `domain`, "
                 f"which is in the units of `{axis.expression.columns[0]}`. Narrow `domain`."
             )
-    first, last = ends[:: int(sign)].tolist()
+    first, last = ends[::sign].tolist()
     return replace(axis, bracket=(first, last))
 
 

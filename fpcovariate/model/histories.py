@@ -10,7 +10,7 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
-from fpcovariate.inputs.ids import match_ids, show_id
+from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.records import SubjectRecords

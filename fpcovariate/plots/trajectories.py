@@ -11,7 +11,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.eigen.conditional import curves_at
 from fpcovariate.errors import FPCAError
 from fpcovariate.inference.bands import subject_curves
-from fpcovariate.inputs.ids import match_ids, show_id
+from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.model.fitted import FittedModel, Training
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels

@@ -13,8 +13,8 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.clock import Clock, time_zone
-from fpcovariate.inputs.values import read_quantities
+from fpcovariate.inputs.frames.clock import Clock, time_zone
+from fpcovariate.inputs.frames.values import read_quantities
 from fpcovariate.storage.archive import require
 
 Put = Callable[[Array], int]

@@ -15,6 +15,7 @@ from fpcovariate.inference.calibration import Calibration
 from fpcovariate.inference.curve_errors import Jackknife
 from fpcovariate.inference.misfit import Misfit
 from fpcovariate.inference.observations import ErrorLaw
+from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.fitted import Facts, FittedModel, Training
@@ -38,7 +39,9 @@ from fpcovariate.storage.codec import (
 )
 from fpcovariate.storage.labels import decode_index, encode_index
 
-_DESIGN = Kind(lambda design, put: design.to_dict(), lambda stored, *_: Design.from_dict(stored))
+_DESIGN = Kind(
+    lambda design, put: design_json.encode(design), lambda stored, *_: design_json.decode(stored)
+)
 _LABELS = Kind(encode_index, lambda stored, get, where: decode_index(stored, get))
 
 _OPTIONS = record(

@@ -51,7 +51,7 @@ def test_linear_columns_agree_with_formulaic(terms):
 
 def test_smooth_columns_come_first_and_products_with_them_are_not_centred():
     design, matrix = code("C(sex)*s(z) + s(z):s(age) + s(age):log(z)")
-    assert design.terms == (
+    assert tuple(Term(term.name, term.smooth, term.linear) for term in design.terms) == (
         Term("C(sex)", (), (2,)),
         Term("s(z)", (0,)),
         Term("C(sex):s(z)", (0,), (3,)),

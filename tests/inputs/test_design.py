@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fpcovariate.errors import FPCAError, FPCAWarning
-from fpcovariate.inputs.design import Design
-from fpcovariate.inputs.ids import match_ids
+from fpcovariate.inputs.design_json import decode, encode
+from fpcovariate.inputs.frames.ids import match_ids
 from fpcovariate.inputs.prepare import prepare
 from tests.inputs.frame_kinds import START, clean, zoned
 
@@ -27,7 +27,8 @@ def read(frame, response=False):
 
 def test_variables_summarise_subjects_not_rows():
     lopsided = pd.concat([DATA, *[DATA[DATA.id == 14]] * 50])
-    z, arm, _ = prepare(DESIGN.formula, lopsided)[0].variables
+    with pytest.warns(FPCAWarning, match="repeated"):
+        z, arm, _ = prepare(DESIGN.formula, lopsided)[0].variables
     assert z.typical == FIRST.z.median() and z.levels is None
     assert_allclose(z.quantiles, np.percentile(FIRST.z, range(101)))
     assert (arm.typical, arm.levels, arm.quantiles) == ("a", ("a", "b", "c"), None)
@@ -179,16 +180,16 @@ RICH = [
 
 @pytest.mark.parametrize("design", RICH)
 def test_a_design_survives_json_and_pickle_and_holds_no_ids(design):
-    text = json.dumps(design.to_dict(), allow_nan=False)
-    assert json.loads(text) == design.to_dict() and "987654" not in text
-    for restored in (Design.from_dict(json.loads(text)), pickle.loads(pickle.dumps(design))):
+    text = json.dumps(encode(design), allow_nan=False)
+    assert json.loads(text) == encode(design) and "987654" not in text
+    for restored in (decode(json.loads(text)), pickle.loads(pickle.dumps(design))):
         assert restored == design and restored.columns == design.columns
         assert_array_equal(restored.at(), design.at())
 
 
 def test_a_stored_formula_is_checked_again():
     with pytest.raises(FPCAError, match="not allowed"):
-        Design.from_dict(DESIGN.to_dict() | {"formula": "open(y) ~ s(t) | id"})
+        decode(encode(DESIGN) | {"formula": "open(y) ~ s(t) | id"})
 
 
 json_values = st.recursive(
@@ -201,7 +202,7 @@ json_values = st.recursive(
 @settings(max_examples=300)
 @given(st.sampled_from(RICH), json_values, st.data())
 def test_any_damage_gives_a_usable_design_or_our_error(design, junk, data):
-    holder, key = [copy.deepcopy(design.to_dict())], 0
+    holder, key = [copy.deepcopy(encode(design))], 0
     root = holder
     for _ in range(data.draw(st.integers(0, 5))):
         inner = holder[key]
@@ -210,7 +211,7 @@ def test_any_damage_gives_a_usable_design_or_our_error(design, junk, data):
             holder, key = inner, data.draw(st.sampled_from(keys))
     holder[key] = junk
     with contextlib.suppress(FPCAError), np.errstate(all="ignore"):
-        damaged = Design.from_dict(root[0])
+        damaged = decode(root[0])
         assert damaged.at().shape == (1, len(damaged.columns))
         assert len(damaged.time.from_unit([0, 1])) == 2
         assert len(damaged.read(DATA, response=True, what="test").time) == len(DATA)

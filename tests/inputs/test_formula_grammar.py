@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.design_json import decode, encode
 from fpcovariate.inputs.formula import parse
 from fpcovariate.inputs.prepare import prepare
 from tests.inputs.frame_kinds import clean
@@ -75,7 +76,7 @@ def test_arithmetic_on_the_left_is_arithmetic():
         ("y ~ s(t) + age - z | id", r"inside I\(\)"),
         ("y ~ s(t) + age/z | id", r"inside I\(\)"),
         ("y ~ s(t) + z^2 | id", r"inside I\(\)"),
-        ("y ~ s(t, k=10) | id", "no options"),
+        ("y ~ s(t, bs=10) | id", "no options"),
         ("y ~ s() | id", "one expression"),
         ("y ~ s('t') | id", "names no column"),
         ("y ~ s(t) + s(z, age) | id", r"s\(z\) \+ s\(age\)"),
@@ -210,6 +211,6 @@ def test_any_formula_gives_finite_records_or_our_error_and_runs_no_code(imported
         records = sample.records
         for values in (records.time, records.response, records.covariates):
             assert np.isfinite(values).all()
-        assert design.from_dict(design.to_dict()) == design
+        assert decode(encode(design)) == design
         assert np.isfinite(design.time.to_unit(design.time.from_unit([0, 0.3, 1]))).all()
     assert not calls

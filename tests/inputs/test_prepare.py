@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fpcovariate.errors import FPCAError, FPCAWarning
+from fpcovariate.inputs.design_json import decode, encode
 from fpcovariate.inputs.prepare import prepare
 from fpcovariate.records import Term
 from tests.inputs.frame_kinds import FORMULA, KINDS, clean, dated, zoned
@@ -26,7 +27,7 @@ def test_records_are_the_rescaled_data():
     assert_allclose(records.covariates[:, 0], (FIRST.z - DATA.z.min()) / np.ptp(DATA.z))
     assert_array_equal(records.counts, 5)
     pd.testing.assert_index_equal(sample.ids, pd.Index(FIRST.id))
-    assert records.terms == design.terms == (Term("s(z)", smooth=(0,)),)
+    assert records.terms == design.terms == (Term("s(z)", (0,), (), ("s(z)",), (None,)),)
     assert (sample.n_dropped, sample.notes) == (0, ())
 
 
@@ -39,7 +40,7 @@ def test_every_kind_of_frame_gives_the_clean_records(kind):
     tolerance = 1e-7 if kind == "offset" else 1e-13
     assert_same_records(sample.records, prepare(FORMULA, DATA)[1].records, tolerance)
 
-    rows = design.from_dict(design.to_dict()).read(frame, response=True, what="test")
+    rows = decode(encode(design)).read(frame, response=True, what="test")
     assert_array_equal(rows.time, sample.records.time)
     assert_array_equal(rows.response, sample.records.response)
     assert_array_equal(rows.covariates, sample.records.covariates[rows.subject])

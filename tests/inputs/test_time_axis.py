@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fpcovariate.errors import FPCAError
+from fpcovariate.errors import FPCAError, FPCAWarning
 from fpcovariate.inputs.prepare import prepare
 from tests.inputs.frame_kinds import KINDS, START, clean, dated, days, zoned
 
@@ -85,7 +85,17 @@ def test_a_transform_of_durations_takes_and_gives_durations():
     time = axis(DATA.assign(t=days(DATA)), "sqrt(t)", domain=pd.to_timedelta([0, 400], unit="D"))
     assert time.span == 20
     assert list(time.from_unit([0.5])) == [pd.Timedelta(days=100)]
-    assert np.isfinite(time.slope([0, 1])).all()
+    assert_allclose(time.slope([1]), 1 / 800, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("inside", "u"), [("sqrt(t)", 0), ("t**0.9", 0), ("cbrt(t - 50)", 0.5), ("sqrt(100 - t)", 0)]
+)
+def test_an_infinite_slope_is_not_passed_off_as_a_number(inside, u):
+    time = axis(time=inside, domain=(0, 100))
+    with pytest.warns(FPCAWarning, match="infinite at `t`"):
+        slope = time.slope([u, 0.01, 1])
+    assert np.isnan(slope[0]) and np.isfinite(slope[1:]).all()
 
 
 def test_other_expressions_speak_on_their_own_scale():

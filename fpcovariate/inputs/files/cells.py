@@ -16,7 +16,7 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.files.dates import ORDERS, iso_dates, looks_like_date
 from fpcovariate.inputs.files.numbers import readings, standard
 from fpcovariate.inputs.files.request import Conventions, tidy
-from fpcovariate.inputs.values import MISSING_WORDS, ZERO_PADDED, factorize, quantities_of
+from fpcovariate.inputs.frames.values import MISSING_WORDS, ZERO_PADDED, factorize, quantities_of
 
 _MISSING_LABELS = ("NA", ".", "#N/A")
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0)?")

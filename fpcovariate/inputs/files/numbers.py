@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from fpcovariate.inputs.values import NUMBER
+from fpcovariate.inputs.frames.values import NUMBER
 
 _GROUPED = {
     mark: re.compile(

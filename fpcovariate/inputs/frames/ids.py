@@ -11,8 +11,8 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
-from fpcovariate.inputs.frames import Frame
-from fpcovariate.inputs.values import NUMBER, factorize, plain
+from fpcovariate.inputs.frames.frame import Frame
+from fpcovariate.inputs.frames.values import NUMBER, factorize, plain
 
 
 def read_ids(frame: Frame, names: Sequence[str]) -> tuple[Array, pd.Index]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.values import DAY, Values
+from fpcovariate.inputs.frames.values import DAY, Values
 
 _FIXED_ZONE = re.compile(r"UTC(?:([+-])([01][0-9]|2[0-3]):([0-5][0-9]))?")
 _WORDS = {"number": "numbers", "date": "dates", "duration": "time deltas"}

@@ -7,7 +7,7 @@ import decimal
 import math
 import numbers
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,6 +70,11 @@ class Values:
         if self.kind != "label":
             return floats
         return np.array(self.levels, dtype=object)[floats.astype(np.intp)]
+
+
+def decoded(columns: Mapping[str, Values]) -> dict[str, Array]:
+    """Columns without missing entries, as expressions take them."""
+    return {name: column.decode(column.floats()) for name, column in columns.items()}
 
 
 def plain(value: Any) -> Level:

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, suggestion
-from fpcovariate.inputs.masking import CONSTANTS, Masked
+from fpcovariate.inputs.formula.masking import CONSTANTS, Masked
 
 # The mean and the divisor that each center() and scale() learned, by its label.
 Moments = dict[str, tuple[float, float]]
@@ -44,7 +44,13 @@ _OPERATORS: dict[type, str] = {
     ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }
-_OWN_FUNCTIONS = ("I", "center", "scale")
+_OWN_FUNCTIONS = ("I", "tv", "center", "scale")
+_ADVICE = {
+    **dict.fromkeys(("factor", "as.factor", "c"), " Did you mean `C`?"),
+    **dict.fromkeys(("s", "C"), " It goes outermost, as in s(tv(x)) or C(tv(x))."),
+    "offset": " An offset is a term of its own, as in s(t) + offset(log(days)).",
+    "cbind": " Put the successes on the left, and name the column of `trials`.",
+}
 _MAX_DEPTH = 100
 _ALLOWED = (
     "An expression may hold columns, literals, arithmetic, comparisons, NumPy ufuncs such as "
@@ -65,12 +71,15 @@ class Expression:
         The column's name or the literal's value.
     label
         The expression as the user would recognise it.
+    in_tv
+        Whether this is a column inside tv().
     """
 
     operation: str
     arguments: tuple[Expression, ...] = ()
     value: str | float = ""
     label: str = field(default="", compare=False)
+    in_tv: bool = False
 
     @property
     def column(self) -> str | None:
@@ -81,6 +90,18 @@ class Expression:
     def columns(self) -> tuple[str, ...]:
         """The columns that the expression reads, each once."""
         return tuple(dict.fromkeys(name for name, _ in self.uses("number")))
+
+    @property
+    def leaves(self) -> tuple[Expression, ...]:
+        """Every mention of a column."""
+        if self.column is not None:
+            return (self,)
+        return tuple(leaf for argument in self.arguments for leaf in argument.leaves)
+
+    @property
+    def changes(self) -> bool:
+        """Whether it holds a tv()."""
+        return any(leaf.in_tv for leaf in self.leaves)
 
     @property
     def _is_text(self) -> bool:
@@ -217,9 +238,15 @@ def _copy(node: ast.expr, masked: Masked) -> Expression:
             f"`{label}` computes with a string. A string can only be compared with a column, by "
             "== or !=. Write a column's name without quotes, or between backticks."
         )
-    if operation == "I":
-        return Expression(arguments[0].operation, arguments[0].arguments, arguments[0].value, label)
+    if operation in ("I", "tv"):
+        inner = _changing(arguments[0]) if operation == "tv" else arguments[0]
+        return replace(inner, label=label)
     return Expression(operation, arguments, label=label)
+
+
+def _changing(expression: Expression) -> Expression:
+    arguments = tuple(map(_changing, expression.arguments))
+    return replace(expression, arguments=arguments, in_tv=expression.column is not None)
 
 
 def _function(spelled: str, n_arguments: int, label: str) -> str:
@@ -230,8 +257,7 @@ def _function(spelled: str, n_arguments: int, label: str) -> str:
         # One more argument would be the ufunc's `out`, and would overwrite a column.
         expected = _UFUNCS[name].nin
     else:
-        near = "" if name in ("s", "C") else suggestion(name, ("log", "sqrt", "center", "scale"))
-        near = " Did you mean `C`?" if name in ("factor", "as.factor", "c") else near
+        near = _ADVICE.get(name) or suggestion(name, ("log", "sqrt", "center", "scale"))
         raise FPCAError(f"`{spelled}()` is not allowed here, in `{label}`.{near} {_ALLOWED}")
     if n_arguments != expected:
         raise FPCAError(f"`{label}` has {n_arguments} arguments. Give `{spelled}` {expected}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, suggestion, warn
 from fpcovariate.inputs.formula import Factor
-from fpcovariate.inputs.values import NUMBER, Level, plain
+from fpcovariate.inputs.frames.values import NUMBER, Level, Values, plain
 from fpcovariate.limits import MAX_LEVELS
 
 
@@ -19,6 +20,14 @@ def level_codes(values: Array, levels: Sequence[Level], label: str) -> Array:
     """The position of each value among `levels`; an unseen one is an error that names it."""
     codes, distinct = pd.factorize(values)
     return np.array([_find(plain(value), levels, label) for value in distinct], dtype=float)[codes]
+
+
+def recode(values: Values, levels: tuple[Level, ...], label: str) -> Values:
+    """A column of labels, numbered by their positions among `levels`."""
+    codes = np.full(len(values.levels) + 1, -1)
+    for code in pd.unique(values.data[~values.missing]):
+        codes[code] = _find(values.levels[code], levels, label)
+    return replace(values, data=codes[values.data], levels=levels)
 
 
 def _find(value: Level, levels: Sequence[Level], label: str) -> int:

@@ -1,0 +1,1 @@
+"""The columns of a table in memory, whichever library made it."""
