@@ -37,6 +37,12 @@ def repeat(function, runs, jobs=1):
     return pd.DataFrame([row for rows in found for row in rows])
 
 
+def markdown_table(frame):
+    """The frame's columns as Markdown, with a missing value as an empty cell."""
+    rows = [frame.columns, ["---"] * frame.shape[1], *frame.astype(object).fillna("").to_numpy()]
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
 def real_split(name):
     """The training and test frames of "medfly" or "pbc", or None where they are absent."""
     paths = [REAL_DATA / f"{name}_{part}.csv" for part in ("train", "test")]
@@ -88,6 +94,54 @@ def mise(predicted, truth):
 class Simulated:
     data: pd.DataFrame
     truth: pd.DataFrame
+
+
+def serial_processes(subject, t, rng, smooth_range=0.3, rough_range=0.15):
+    """A Matérn-3/2 and an Ornstein–Uhlenbeck process of variance 1, drawn for each subject.
+
+    Both are Markov, so the draw is exact and takes one step a visit, for all subjects at once.
+    """
+    order = np.lexsort((t, subject))
+    subject, t = subject[order], t[order]
+    # The smooth process, its slope in units that give it variance 1, and the rough process.
+    level, slope, rough = rng.normal(size=(3, len(t)))
+    continues = np.append(subject[1:] == subject[:-1], False)
+    before = np.flatnonzero(np.append(True, ~continues[:-1]))
+    while len(before := before[continues[before]]):
+        now = before + 1
+        gap = t[now] - t[before]
+        memory = np.exp(-gap / rough_range)
+        rough[now] = memory * rough[before] + np.sqrt(1 - memory**2) * rough[now]
+        step = np.sqrt(3) * gap / smooth_range
+        (a, b), (c, d) = np.exp(-step) * np.array([[1 + step, step], [-step, 1 - step]])
+        # The innovations have covariance I − AAᵀ. The slope's is the larger, so it is the pivot.
+        slope_sd = np.sqrt(np.maximum(1 - c**2 - d**2, 0))
+        common = np.divide(-a * c - b * d, slope_sd, out=np.zeros(len(now)), where=slope_sd > 0)
+        own = np.sqrt(np.maximum(1 - a**2 - b**2 - common**2, 0))
+        level[now] = a * level[before] + b * slope[before] + common * slope[now] + own * level[now]
+        slope[now] = c * level[before] + d * slope[before] + slope_sd * slope[now]
+        before = now
+    drawn = np.empty((2, len(t)))
+    drawn[:, order] = level, rough
+    return drawn
+
+
+def added_noise_sd(t):
+    """The s.d. of the noise that `with_remainder` adds at times in [0, 1]."""
+    return 0.15 * t
+
+
+def with_remainder(data, truth, seed=0):
+    """A sample on [0, 1] and its true curves, with a serial remainder and uneven noise added."""
+    rng = np.random.default_rng([seed, 1])
+    subject, t = (np.concatenate([data[name], truth[name]]) for name in ("id", "t"))
+    smooth, rough = serial_processes(subject, t, rng)
+    remainder = (0.7 + 0.6 * t) * (0.12 * smooth + 0.1 * rough)
+    noise = rng.normal(0, added_noise_sd(t[: len(data)]))
+    return Simulated(
+        data.assign(y=data["y"] + remainder[: len(data)] + noise),
+        truth.assign(y=truth["y"] + remainder[len(data) :]),
+    )
 
 
 def simulate_effect(effect, n_subjects=200, seed=0, noise=0.3):

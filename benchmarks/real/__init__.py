@@ -1,0 +1,1 @@
+"""Real longitudinal studies: their sources, their splits, and the R pipelines run on them."""
