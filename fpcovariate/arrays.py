@@ -47,3 +47,8 @@ def locate(edges: Array, values: Array) -> Array:
         crowded = np.flatnonzero((inside > 1).take(own))
         found[crowded] = np.searchsorted(edges, values[crowded], side="right")
     return found
+
+
+def flip(matrices: Array) -> Array:
+    """Each of a stack of matrices, transposed."""
+    return matrices.swapaxes(-1, -2)

@@ -81,7 +81,7 @@ class SubjectRecords:
     def concatenate(cls, parts: Sequence[SubjectRecords]) -> SubjectRecords:
         """The subjects of `parts`, in order. Parts with rows must hold the same arrays."""
         filled = [part for part in parts if part.n_rows] or parts[:1]
-        by_row = {
+        by_row: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in filled])
             for name in filled[0]._by_row
         }
@@ -120,9 +120,16 @@ class SubjectRecords:
         """The ascending times at which anyone was seen."""
         return np.unique(self.time)
 
-    def with_response(self, response: Array) -> SubjectRecords:
+    @property
+    def places(self) -> tuple[Array, Array, Array]:
+        """The arguments of `Surface.at_rows` for a function of every covariate."""
+        if self.visit_covariates is None:
+            return self.time, self.covariates, self.subject
+        return self.time, self.visit_covariates, np.arange(self.n_rows)
+
+    def with_response(self, response: Array, **by_row: Any) -> SubjectRecords:
         """The same design with another response, keeping what is known about the design."""
-        records = replace(self, response=response)
+        records = replace(self, response=response, **by_row)
         known = ("counts", "subject", "distinct_times", "_canonical_order")
         vars(records).update({name: vars(self)[name] for name in known if name in vars(self)})
         return records

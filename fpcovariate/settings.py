@@ -11,12 +11,13 @@ from fpcovariate.arrays import Array
 class Settings:
     """The options of `cafpca`, on the scales of `SubjectRecords`.
 
-    `bandwidth` maps "mean", "cov" or "var" to (time,) or (time, covariate).
+    `bandwidth` maps "mean", "cov" or "var" to (time,) or (time, covariate). `time_size` is
+    the formula's `k=` for time.
     """
 
     method: str
     engine: str
-    n_components: str | int | float = "bic"
+    n_components: str | int | float | None = "bic"
     bandwidth: dict[str, tuple[float, ...]] = field(default_factory=dict)
     kernel: str = "epanechnikov"
     degree: int = 1
@@ -25,6 +26,10 @@ class Settings:
     seed: int = 0
     n_jobs: int = 1
     progress: bool | None = None
+    remainder: bool | None = None
+    family: str = "gaussian"
+    link: str | None = None
+    time_size: int | None = None
 
     @property
     def times(self) -> Array:

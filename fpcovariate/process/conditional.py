@@ -1,196 +1,147 @@
-"""Conditional scores and the marginal Gaussian likelihood, through K×K systems.
-
-With loadings Lᵢ = (√λₖ φₖ(Tᵢⱼ)), a subject's covariance is Lᵢ Lᵢᵀ + σ²I. By Woodbury's identity
-everything follows from LᵢᵀLᵢ, Lᵢᵀrᵢ and rᵢᵀrᵢ, whatever the number of visits.
-"""
+"""A fitted model conditioned on subjects' rows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.process.batches import Batch, batches
+from fpcovariate.process.families import Family
 from fpcovariate.process.process import Process
-from fpcovariate.process.spectrum import Components
-from fpcovariate.process.triangular import cholesky, invert_lower
+from fpcovariate.process.sites import Cavities, Sites, first_sites
+from fpcovariate.process.solver import Solver
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.surfaces import Surface
 
+CHUNK_ROWS = 65_536
+# Sites are settled once none would move its curve by 1e-4 standard deviations.
+_SETTLED, _MOST_SWEEPS, _PACE = 1e-8, 100, 0.8
+
 
 def mean_at(mean: Surface, records: SubjectRecords) -> Array:
-    """The mean at every row."""
-    parts = [mean.at_rows(c.time, c.covariates, c.subject)[:, 0] for c in records.chunks()]
-    return np.concatenate(parts)
+    """The mean of the linear predictor at every row, the formula's offset included."""
+    values = np.concatenate([mean.at_rows(*chunk.places)[:, 0] for chunk in records.chunks()])
+    return values if records.shift is None else values + records.shift
 
 
 def residuals_of(mean: Surface, records: SubjectRecords) -> SubjectRecords:
-    return records.with_response(records.response - mean_at(mean, records))
+    return records.with_response(records.response - mean_at(mean, records), shift=None)
 
 
-@dataclass(frozen=True, eq=False)
-class Products:
-    """The subjects' cross-products, with rows weighted where the noise varies.
+def noise_of(model: Process, records: SubjectRecords) -> Array:
+    """Each row's σ², over its weight."""
+    noise = model.noise_at(records.time, records.covariates, records.subject)
+    return noise if records.weights is None else noise / records.weights
 
-    `gram` is (K + 1, K + 1, subjects): the lower triangle of [L r]ᵀ[L r]. `log_weight` is each
-    subject's Σⱼ log(σ²ᵢⱼ / σ²).
-    """
 
-    gram: Array
-    counts: Array
-    log_weight: Array
+def size_of(model: Process, records: SubjectRecords) -> Array:
+    """The `size` that the family's methods take, at each row."""
+    if not model.family.discrete:
+        return noise_of(model, records)
+    return np.ones(records.n_rows) if records.trials is None else records.trials
 
-    @classmethod
-    def of(cls, model: Process, components: Components, records: SubjectRecords) -> Products:
-        parts = [_evaluate(model, components, chunk)[0] for chunk in records.chunks()]
-        return cls(
-            np.concatenate([part.gram for part in parts], axis=2),
-            records.counts,
-            np.concatenate([part.log_weight for part in parts]),
-        )
 
-    @property
-    def rank(self) -> int:
-        return len(self.gram) - 1
+def solvers(model: Process, records: SubjectRecords) -> Iterator[tuple[Batch, Solver]]:
+    """The solver for each batch of Gaussian or working records. Call it chunk by chunk."""
+    loadings = model.loadings(records.time, records.covariates, records.subject)
+    noise, serial = noise_of(model, records), model.remainder
+    for batch in batches(records.offsets):
+        time = records.time[batch.rows]
+        amplitude = None if serial is None else batch.padded(serial.amplitude(time))
+        own = batch.gather(loadings), batch.gather(noise, 1.0)
+        yield batch, Solver(batch.blocks, time, *own, serial, amplitude)
 
-    def first(self, count: int) -> Products:
-        kept = np.append(np.arange(count), self.rank)
-        return Products(self.gram[np.ix_(kept, kept)], self.counts, self.log_weight)
 
-    def _factor(self, noise: float) -> Array:
-        return cholesky(self.gram[:, :-1], noise)
-
-    def nested(self, noise: float) -> tuple[Array, Array]:
-        """Σ log|Σᵢ| and Σ rᵢᵀΣᵢ⁻¹rᵢ with the first 1, 2, … K components, from one factorisation."""
-        factor, step = self._factor(noise), np.arange(self.rank)
-        growth = 2 * np.log(factor[step, step] / np.sqrt(noise)).sum(axis=1)
-        base = self.counts.sum() * np.log(noise) + self.log_weight.sum()
-        left = self.gram[-1, -1].sum() - np.cumsum(np.einsum("kn,kn->k", factor[-1], factor[-1]))
-        return base + np.cumsum(growth), np.maximum(left / noise, 1e-12)
-
-    def solve(self, noise: float, spread: bool = False) -> Conditioned:
-        """Everything but the fitted values."""
-        factor, step = self._factor(noise), np.arange(self.rank)
-        inverse = invert_lower(factor[:-1])
-        distance = np.maximum(self.gram[-1, -1] - (factor[-1] ** 2).sum(axis=0), 0) / noise
-        log_det = 2 * np.log(factor[step, step] / np.sqrt(noise)).sum(axis=0) + self.log_weight
-        return Conditioned(
-            np.einsum("kjn,kn->nj", inverse, factor[-1]),
-            np.sqrt(noise) * inverse.transpose(2, 1, 0) if spread else np.empty((0, 0, 0)),
-            distance,
-            -(self.counts * np.log(2 * np.pi * noise) + log_det + distance) / 2,
-            np.empty(0),
-        )
-
-    def residual_square(self, weights: Array) -> float:
-        """Σ‖rᵢ − Lᵢwᵢ‖² for (subjects, K) `weights` on the first K components."""
-        mix = np.vstack([-weights.T, np.ones(len(weights))])
-        lower = self.first(weights.shape[1]).gram
-        both = 2 * np.einsum("an,abn,bn->", mix, lower, mix)
-        return float(both - np.einsum("an,aan,an->", mix, lower, mix))
+def solve(model: Process, records: SubjectRecords, columns: Array) -> Array:
+    """V⁻¹ times (rows, columns), for Gaussian or working records."""
+    solved, start = np.empty(columns.shape), 0
+    for chunk in records.chunks(CHUNK_ROWS):
+        rows = slice(start, start := start + chunk.n_rows)
+        for batch, solver in solvers(model, chunk):
+            batch.scatter(solver.solve(batch.gather(columns[rows])), solved[rows])
+    return solved
 
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """What the subjects' own rows say about them.
+    """What the subjects' own rows say about them, under the whole model.
 
     Attributes
     ----------
-    weights : (subjects, K) array
-        Conditional scores over √λₖ, for every component in `Process.conditioning`.
-    spread : (subjects, K, K) array
-        R such that R Rᵀ is the weights' conditional covariance; empty unless asked for.
+    records
+        The working records: the given ones if the family is Gaussian, else their sites.
+    solved, diagonal : (rows,) arrays
+        V⁻¹r, and the diagonal of V⁻¹.
+    noise : (rows,) array
+        σ² before any weight.
     distance, log_likelihood : (subjects,) arrays
-        rᵢᵀΣᵢ⁻¹rᵢ, and the marginal log-likelihood.
-    fitted : (rows,) array
+        rᵀV⁻¹r, and the marginal log-likelihood.
     """
 
-    weights: Array
-    spread: Array
+    records: SubjectRecords
+    solved: Array
+    diagonal: Array
+    noise: Array
     distance: Array
     log_likelihood: Array
-    fitted: Array
+
+    @property
+    def fitted(self) -> Array:
+        """The conditional mean of the linear predictor at each row."""
+        weights = 1.0 if self.records.weights is None else self.records.weights
+        return self.records.response - self.solved * self.noise / weights
+
+    @property
+    def cavities(self) -> Cavities:
+        """Each row's linear predictor, as the subject's other rows predict it."""
+        return Cavities.of(self.records, self.solved, self.diagonal, self.noise)
 
 
-def condition(model: Process, records: SubjectRecords, spread: bool = False) -> Conditioned:
-    """Condition each subject on its rows. Cost: O(rows·K² + subjects·K³)."""
-    parts, used = [], model.n_components
-    for chunk in records.chunks():
-        products, mean, loadings = _evaluate(model, model.conditioning, chunk)
-        part = products.solve(model.noise, spread)
-        likelihood = part.log_likelihood
-        if used < products.rank:
-            likelihood = products.first(used).solve(model.noise).log_likelihood
-        own = np.einsum("nk,nk->n", loadings[:, :used], part.weights[chunk.subject, :used])
-        parts.append((part.weights, part.spread, part.distance, likelihood, mean + own))
-    return Conditioned(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+def condition(model: Process, records: SubjectRecords) -> Conditioned:
+    """Condition each subject on its rows, in time linear in the rows."""
+    parts = [_condition(model, chunk) for chunk in records.chunks(CHUNK_ROWS)]
+    if len(parts) == 1:
+        return parts[0]
+    if model.family.name != "gaussian":
+        records = SubjectRecords.concatenate([part.records for part in parts])
+    names = "solved", "diagonal", "noise", "distance", "log_likelihood"
+    return Conditioned(records, *(np.concatenate([getattr(p, n) for p in parts]) for n in names))
 
 
-def _by_row(model: Process, chunk: SubjectRecords) -> tuple[Array, ...]:
-    """At each row: the residual, σ², the loadings l, the weights, and their covariance times l."""
-    products, mean, loadings = _evaluate(model, model.conditioning, chunk)
-    given = products.solve(model.noise, spread=True)
-    spread, weights = given.spread[chunk.subject], given.weights[chunk.subject]
-    gain = np.einsum("nab,nb->na", spread, np.einsum("nab,na->nb", spread, loadings))
-    noise = model.noise_at(chunk.time, chunk.covariates, chunk.subject)
-    return chunk.response - mean, noise, loadings, weights, gain
+def working(model: Process, records: SubjectRecords) -> tuple[Process, SubjectRecords]:
+    """A Gaussian model and records that give the same curves as these."""
+    if model.family.name == "gaussian":
+        return model, records
+    return replace(model, family=Family()), condition(model, records).records
 
 
-def left_out_errors(model: Process, records: SubjectRecords) -> Array:
-    """Each row's response less its prediction from the subject's other rows."""
-    parts, used = [], model.n_components
-    for chunk in records.chunks():
-        residual, noise, loadings, weights, gain = _by_row(model, chunk)
-        # Removing one row is a rank-one downdate of the conditional law.
-        room = np.maximum(noise - (gain * loadings).sum(axis=1), 1e-12 * noise)
-        weights -= gain * ((residual - (weights * loadings).sum(axis=1)) / room)[:, None]
-        parts.append(residual - (weights * loadings)[:, :used].sum(axis=1))
-    return np.concatenate(parts)
+def _condition(model: Process, records: SubjectRecords) -> Conditioned:
+    mean, current = mean_at(model.mean, records), first_sites(model.family, records)
+    given = _gaussian(model, current, mean)
+    if model.family.name == "gaussian" or not records.n_rows:
+        return given
+    for sweep in range(_MOST_SWEEPS + 1):
+        cavities = given.cavities
+        sites = Sites.match(model.family, records, given.records, cavities)
+        if sweep == _MOST_SWEEPS or sites.change(given.records, cavities).max() < _SETTLED:
+            break
+        # Sites that are still moving late may be swinging, which a slower pace stops.
+        given = _gaussian(model, sites.blended(given.records, _PACE / (1 + sweep // 15)), mean)
+    correction = records.sum_by_subject(sites.correction(given.records, cavities))
+    return replace(given, log_likelihood=given.log_likelihood + correction)
 
 
-def noise_readings(model: Process, records: SubjectRecords) -> tuple[Array, Array]:
-    """Each row's squared error of fit, and the share of its σ² that this has as its mean."""
-    squares, shares = [], []
-    for chunk in records.chunks():
-        residual, noise, loadings, weights, gain = _by_row(model, chunk)
-        squares.append((residual - np.einsum("nk,nk->n", weights, loadings)) ** 2)
-        shares.append(np.maximum(1 - np.einsum("nk,nk->n", gain, loadings) / noise, 1e-12))
-    return np.concatenate(squares), np.concatenate(shares)
-
-
-def curves_at(model: Process, weights: Array, targets: SubjectRecords) -> Array:
-    """The predicted curves at the rows of `targets`, given a row of `weights` a subject."""
-    parts, first = [], 0
-    for chunk in targets.chunks():
-        where = chunk.time, chunk.covariates, chunk.subject
-        own = weights[first + chunk.subject, : model.n_components]
-        parts.append(
-            model.mean.at_rows(*where)[:, 0]
-            + np.einsum("nk,nk->n", model.components.loadings(*where), own)
-        )
-        first += chunk.n_subjects
-    return np.concatenate(parts)
-
-
-def _evaluate(
-    model: Process, components: Components, chunk: SubjectRecords
-) -> tuple[Products, Array, Array]:
-    """One chunk's products, with the mean and the loadings at its rows."""
-    where = chunk.time, chunk.covariates, chunk.subject
-    mean, loadings = model.mean.at_rows(*where)[:, 0], components.loadings(*where)
-    columns = np.column_stack([loadings, chunk.response - mean])
-    log_weight = np.zeros(chunk.n_subjects)
-    if model.noise_surface is not None:
-        relative = model.noise_at(*where) / model.noise
-        columns /= np.sqrt(relative)[:, None]
-        log_weight = chunk.sum_by_subject(np.log(relative))
-    return Products(lower_gram(columns, chunk), chunk.counts, log_weight), mean, loadings
-
-
-def lower_gram(columns: Array, records: SubjectRecords) -> Array:
-    """Each subject's XᵢᵀXᵢ for (rows, m) `columns`: lower triangles, (m, m, subjects)."""
-    size = columns.shape[1]
-    gram = np.zeros((size, size, records.n_subjects))
-    for k in range(size):
-        gram[k:, k] = records.sum_by_subject(columns, columns[:, k].copy()).T[k:]
-    return gram
+def _gaussian(model: Process, records: SubjectRecords, mean: Array) -> Conditioned:
+    residuals, log_det = records.response - mean, np.zeros(records.n_subjects)
+    solved, diagonal = np.empty((2, records.n_rows))
+    for batch, solver in solvers(model, records):
+        batch.scatter(solver.solve(batch.gather(residuals)[..., None])[..., 0], solved)
+        batch.scatter(solver.diagonal, diagonal)
+        log_det[batch.subjects] = solver.log_det
+    noise = model.noise_at(records.time, records.covariates, records.subject)
+    distance = np.bincount(records.subject, solved * residuals, records.n_subjects)
+    likelihood = -(records.counts * np.log(2 * np.pi) + log_det + distance) / 2
+    return Conditioned(records, solved, diagonal, noise, distance, likelihood)

@@ -76,6 +76,11 @@ class SharedComponents:
     def varies(self) -> bool:
         return self.nodes is not None
 
+    @property
+    def time_size(self) -> int:
+        """The size of the grid, if the functions were found on one."""
+        return self.functions.time_basis.size
+
     def first(self, count: int) -> SharedComponents:
         return replace(self, functions=self.functions.first(count), values=self.values[:, :count])
 
@@ -107,7 +112,8 @@ class VaryingComponents:
 
     `path` is (points, columns): covariates along which signs are kept continuous, starting
     from its row `origin`; `axis` is the column that ascends along it. If `tabulated`, the
-    factors' coefficients are the ordered eigen-pairs at nodes of the covariate.
+    factors' coefficients are the ordered eigen-pairs at nodes of the covariate. `tail` is
+    variance that the factors leave out.
     """
 
     factors: Surface
@@ -117,6 +123,7 @@ class VaryingComponents:
     axis: int
     origin: int
     tabulated: bool = False
+    tail: float = 0.0
 
     @classmethod
     def from_factors(
@@ -143,6 +150,10 @@ class VaryingComponents:
     @property
     def varies(self) -> bool:
         return True
+
+    @property
+    def time_size(self) -> int:
+        return len(self.grid)
 
     def leading(self, count: int) -> VaryingComponents:
         """Exactly the first `count` of each subject's eigen-pairs."""
@@ -218,7 +229,7 @@ class VaryingComponents:
 
     def total_variance(self, covariates: Array) -> Array:
         """The sum of all eigenvalues: (subjects,)."""
-        return np.trace(self._gram(covariates), axis1=1, axis2=2)
+        return np.trace(self._gram(covariates), axis1=1, axis2=2) + self.tail
 
     def eigenfunctions(self, times: Array, covariates: Array) -> Array:
         """(subjects, times, K)."""

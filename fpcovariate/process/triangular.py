@@ -6,7 +6,10 @@ small that is several times faster than calling LAPACK for each.
 
 import numpy as np
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, flip
+
+# LAPACK is the faster for larger matrices, and for fewer.
+_LARGEST, _LEAST_BATCH = 16, 120
 
 
 def cholesky(matrices: Array, ridge: float | Array = 0.0) -> Array:
@@ -30,3 +33,17 @@ def invert_lower(factor: Array) -> Array:
         inverse[k, k] = 1 / factor[k, k]
         inverse[k, :k] = -np.einsum("jn,jin->in", factor[k, :k], inverse[:k, :k]) * inverse[k, k]
     return inverse
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and log determinants of (..., K, K) positive-definite matrices, batch first."""
+    size = matrices.shape[-1]
+    flat = matrices.reshape(-1, size, size)
+    if len(flat) < _LEAST_BATCH or size > _LARGEST:
+        sign, log_det = np.linalg.slogdet(matrices)
+        return np.linalg.inv(matrices), np.where(sign > 0, log_det, np.inf)
+    factor = cholesky(np.ascontiguousarray(flat.transpose(1, 2, 0)), 1e-300)
+    log_det = 2 * np.log(np.einsum("kkn->kn", factor)).sum(axis=0)
+    lower = np.ascontiguousarray(invert_lower(factor).transpose(2, 0, 1))
+    inverses = flip(lower).copy() @ lower
+    return inverses.reshape(matrices.shape), log_det.reshape(matrices.shape[:-2])

@@ -1,88 +1,108 @@
-"""Gaussian priors on the coefficients, with weights that follow the evidence."""
+"""Coefficients with Gaussian priors, whose weights follow the evidence."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood.bases import Features, TimeModes
+from fpcovariate.engines.likelihood import control
+from fpcovariate.splines.expansion import Expansion
 
-# A prior s.d. of ten times the response's: it only settles what the data leave undetermined.
-_VAGUE = 1e-2
-_WEIGHT_RANGE = (1e-8, 1e10)
-_UPDATES = 4
+_WEIGHT_RANGE = (1e-10, 1e14)
 
 
 @dataclass(frozen=True, eq=False)
-class Penalty:
-    """The diagonal prior precision of K functions: Σⱼ weights[k, j]·patterns[j], and a little.
+class Penalised:
+    """(K, M) `values`, with the diagonal prior precision `base` + `weights`·`patterns`.
 
-    `patterns` is (J, D, P). `weights` is (K, J), and `first` the weights of a new function.
+    `patterns` is (J, M) and `weights` (K, J). `first` holds the weights of a new function.
     """
 
+    values: Array
+    base: Array
     patterns: Array
     weights: Array
     first: Array
 
     @classmethod
-    def of(cls, time: TimeModes, features: Features, count: int, ridge: bool) -> Penalty:
-        """For each block, roughness in time and in its covariates, and if asked a ridge.
-
-        Roughness in time also enters squared, like a fourth derivative, so that the evidence
-        can choose how fast the coefficients decay as well as how soon.
-        """
-        patterns, first = [], []
-        in_time = np.broadcast_to(time.roughness, (features.size, time.size))
-        across = np.broadcast_to(features.roughness[:, None], in_time.shape)
-        for block in range(len(features.blocks)):
-            own = (features.owner == block)[:, None]
-            start = 1.0 if block == 0 else 10.0
-            kinds = [(in_time, 0.1), (in_time**2, 0.1), (across, 1.0), (across * in_time, 0.1)]
-            for kind, weight in [*kinds, *[(np.ones(in_time.shape), 1.0)] * ridge]:
-                if (own * kind).any():
-                    patterns.append(own * kind)
-                    first.append(start * weight)
-        return cls(np.array(patterns), np.tile(first, (count, 1)), np.array(first))
+    def fixed(cls, values: Array, precision: Array) -> Penalised:
+        size = values.shape[1]
+        return cls(values, precision, np.zeros((0, size)), np.zeros((len(values), 0)), np.zeros(0))
 
     @classmethod
-    def fixed(cls, precision: Array) -> Penalty:
-        """The penalty with this (K, D, P) precision."""
-        return cls(precision - _VAGUE, np.eye(len(precision)), np.zeros(len(precision)))
+    def smooth(
+        cls, expansion: Expansion, count: int, vague: float, unit: float, ridge: bool
+    ) -> Penalised:
+        """`count` functions at zero, each term of each with its own weights.
+
+        Roughness in time also enters squared, like a fourth derivative, so that the evidence
+        can choose how fast the coefficients decay as well as how soon. With `ridge` a whole
+        term shrinks to zero. Without, an effect shrinks to a constant, which is never shrunk.
+        """
+        in_time, owner = expansion.time.roughness[expansion.mode], expansion.owner
+        across = np.append(0.0, expansion.features.roughness)[expansion.feature]
+        level = np.ones(len(owner)) if ridge else (expansion.mode > 0) * (owner >= 0)
+        kinds = [(in_time, 0.1), (in_time**2, 0.1), (across, 1.0), (across * in_time, 0.1)]
+        patterns, first = [], []
+        for term in dict.fromkeys(owner):
+            for kind, weight in [*kinds, (level, 1.0)]:
+                if (pattern := (owner == term) * kind).any():
+                    patterns.append(pattern)
+                    first.append(weight * (1.0 if term < 0 else 10.0) / unit**2)
+        shape = len(patterns), expansion.size
+        return cls(
+            np.zeros((count, expansion.size)),
+            np.full(expansion.size, vague),
+            np.reshape(patterns, shape),
+            np.tile(first, (count, 1)),
+            np.array(first),
+        )
+
+    @cached_property
+    def precision(self) -> Array:
+        """(K, M)."""
+        return self.weights @ self.patterns + self.base
 
     @property
-    def precision(self) -> Array:
-        """(K, D, P)."""
-        return np.tensordot(self.weights, self.patterns, 1) + _VAGUE
+    def cost(self) -> float:
+        """What the prior adds to the deviance."""
+        return float((self.precision * self.values**2).sum())
 
-    def updated(self, coefficients: Array, variances: Array, pace: float = 1.0) -> Penalty:
+    def at(self, values: Array) -> Penalised:
+        return replace(self, values=values.reshape(self.values.shape))
+
+    def reweighted(self, means: Array, variances: Array, pace: float, rounds: int = 4) -> Penalised:
         """Fellner–Schall steps, given the coefficients' posterior means and variances.
 
         Each coefficient is treated as one noisy reading of itself, which lets several steps
         share one matrix inverse. The fixed point is that of the exact update.
         """
-        patterns = self.patterns.reshape(len(self.patterns), -1)
-        variances = variances.reshape(len(self.weights), -1)
-        pull = coefficients.reshape(variances.shape) / variances
-        weights = self.weights
-        information = np.maximum(1 / variances - weights @ patterns - _VAGUE, 0)
-        for _ in range(_UPDATES):
-            prior = weights @ patterns + _VAGUE
+        if not self.weights.size:
+            return self
+        patterns, weights = self.patterns, self.weights
+        variances = variances.reshape(self.values.shape)
+        score = means.reshape(self.values.shape) / variances
+        information = np.maximum(1 / variances - self.precision, 0)
+        for _ in range(rounds):
+            prior = weights @ patterns + self.base
             freedom = (information / (prior * (prior + information))) @ patterns.T
-            energy = (pull / (prior + information)) ** 2 @ patterns.T
+            energy = (score / (prior + information)) ** 2 @ patterns.T
             ratio = (freedom + 1e-30) / (energy + 1e-30)
-            weights = np.clip(weights * np.clip(ratio, 0.2, 3.0), *_WEIGHT_RANGE)
+            weights = weights * np.minimum(np.maximum(ratio, 0.2), 3.0)
+        weights = np.clip(weights, *_WEIGHT_RANGE)
         return replace(self, weights=self.weights * (weights / self.weights) ** pace)
 
-    def resized(self, count: int) -> Penalty:
-        """For the first `count` functions, new ones starting afresh."""
-        fresh = np.tile(self.first, (max(0, count - len(self.weights)), 1))
-        return replace(self, weights=np.vstack([self.weights[:count], fresh]))
+    def resized(self, values: Array) -> Penalised:
+        """With more or fewer functions, new ones starting afresh."""
+        fresh = np.tile(self.first, (max(0, len(values) - len(self.weights)), 1))
+        return replace(self, values=values, weights=np.vstack([self.weights[: len(values)], fresh]))
 
-    def continuing(self, old: Penalty) -> Penalty:
+    def continuing(self, old: Penalised, values: Array) -> Penalised:
         """With the weights of `old`, whose patterns correspond to the first of these."""
-        weights = self.resized(len(old.weights)).weights.copy()
-        shared = min(weights.shape[1], old.weights.shape[1])
-        weights[:, :shared] = old.weights[:, :shared]
-        return replace(self, weights=weights)
+        new = self.resized(values)
+        weights, shared = new.weights.copy(), min(len(self.first), len(old.first))
+        weights[:, :shared] = old.weights[: len(values), :shared]
+        return replace(new, weights=weights)

@@ -1,4 +1,4 @@
-"""Fisher scoring on the penalised marginal likelihood, with the penalties updated as it goes."""
+"""Damped Newton steps on the penalised likelihood, with penalties and sites updated as it goes."""
 
 from __future__ import annotations
 
@@ -9,175 +9,223 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood.information import Information, Likelihood, Parameters
-from fpcovariate.engines.likelihood.penalty import Penalty
-from fpcovariate.process.process import LEAST_NOISE
+from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
+from fpcovariate.engines.likelihood.model import Model
+from fpcovariate.engines.likelihood.penalty import Penalised
+from fpcovariate.process.sites import Sites, reshaped
+from fpcovariate.records import SubjectRecords
+from fpcovariate.splines.expansion import Posterior
 
 _RETRIES = 8
-_LEAST_PACE = 0.1
-# The Fisher matrices are kept until the model has moved this far, in s.d. of a subject's data.
-_STALE = 0.25
 
 
-def _factorise(fisher: Array, precision: Array) -> Array:
-    """The Cholesky factor of `fisher` plus a diagonal, with a jitter if rounding demands one."""
-    matrix, jitter = fisher + np.diag(precision.ravel()), 1e-13
-    while True:
-        factor, failed = lapack.dpotrf(matrix, lower=True)
-        if not failed or jitter > 1e3:
-            return factor
-        matrix[np.diag_indices_from(matrix)] += jitter * np.abs(np.diag(fisher)).max()
-        jitter *= 100
+class _Factor:
+    """The Cholesky factor of a matrix plus a diagonal, with a jitter if rounding demands one."""
+
+    def __init__(self, matrix: Array, diagonal: Array) -> None:
+        matrix, jitter = matrix + np.diag(diagonal), 1e-12
+        while True:
+            self.lower, failed = lapack.dpotrf(matrix, lower=True)
+            if not failed or jitter > 1e3:
+                return
+            matrix[np.diag_indices_from(matrix)] += jitter * np.abs(np.diag(matrix))
+            jitter *= 100
+
+    def solve(self, vector: Array) -> Array:
+        return lapack.dpotrs(self.lower, vector, lower=True)[0] if len(vector) else vector
+
+    def inverse_root(self) -> Array:
+        """R, such that RᵀR is the inverse."""
+        return lapack.dtrtri(self.lower, lower=True)[0] if self.lower.size else self.lower
 
 
-def _newton(factor: Array, gradient: Array, precision: Array, current: Array) -> Array:
-    """The step towards the penalised optimum."""
-    if not current.size:
-        return current
-    step = lapack.dpotrs(factor, (gradient - precision * current).ravel(), lower=True)[0]
-    return step.reshape(current.shape)
+class _MeanFit:
+    """The best mean under one penalty, and the deviance there.
+
+    If `restricted`, the steady coefficients are integrated out, as in REML.
+    """
+
+    def __init__(self, found: Evaluation, mean: Penalised, steady: int, restricted: bool) -> None:
+        precision, self._steady = mean.precision[0], steady * restricted
+        self.factor = _Factor(found.gram, precision)
+        score = found.score - precision * mean.values[0]
+        self.shift = self.factor.solve(score)
+        self.gain = float(score @ self.shift)
+        self.mean = mean.at(mean.values[0] + self.shift)
+        log_det = 2 * np.log(np.diag(self.factor.lower)[: self._steady]).sum()
+        self.deviance = found.deviance + mean.cost - self.gain + log_det
+
+    def steady_covariance(self) -> Array | None:
+        if not self._steady:
+            return None
+        root = self.factor.inverse_root()[: self._steady, : self._steady]
+        return root.T @ root
 
 
-def _reweigh(
-    penalty: Penalty, fisher: Array, gradient: Array, current: Array, pace: float
-) -> tuple[Penalty, Array]:
-    """The penalty's next weights, and each coefficient's effective degrees of freedom."""
-    if not current.size:
-        return penalty, current
-    precision = penalty.precision
-    factor = _factorise(fisher, precision)
-    inverse = lapack.dtrtri(factor, lower=True)[0]
-    variances = np.einsum("ij,ij->j", inverse, inverse).reshape(current.shape)
-    if pace:
-        ahead = current + pace * _newton(factor, gradient, precision, current)
-        penalty = penalty.updated(ahead, variances, pace)
-    return penalty, np.clip(1 - precision * variances, 0, 1)
-
-
-def _without_rotations(fisher: Array, loadings: Array) -> Array:
-    """The likelihood is blind to rotations of the factors, so those directions are made stiff."""
-    pairs = list(combinations(range(len(loadings)), 2))
-    turns = np.zeros((len(pairs), *loadings.shape))
-    for turn, (k, m) in zip(turns, pairs, strict=True):
-        turn[k], turn[m] = loadings[m], -loadings[k]
-    turns = turns.reshape(len(pairs), loadings.size)
-    turns /= np.linalg.norm(turns, axis=1, keepdims=True) + 1e-30
-    return fisher + 100 * np.diag(fisher).max(initial=0) * (turns.T @ turns)
-
-
-def principal_axes(loadings: Array) -> Array:
+def principal_axes(factors: Array) -> Array:
     """The factors rotated to be orthogonal on average over subjects, largest first."""
-    flat = loadings.reshape(len(loadings), loadings.shape[1] * loadings.shape[2])
-    return (np.linalg.eigh(flat @ flat.T)[1][:, ::-1].T @ flat).reshape(loadings.shape)
+    return np.linalg.eigh(factors @ factors.T)[1][:, ::-1].T @ factors
 
 
-@dataclass
+def _without_rotations(information: Array, factors: Array) -> Array:
+    """The likelihood is blind to rotations of the factors, so those directions are made stiff."""
+    pairs, size = list(combinations(range(len(factors)), 2)), factors.size
+    turns = np.zeros((len(pairs), *factors.shape))
+    for turn, (k, m) in zip(turns, pairs, strict=True):
+        turn[k], turn[m] = factors[m], -factors[k]
+    turns = turns.reshape(len(pairs), size)
+    turns /= np.linalg.norm(turns, axis=1, keepdims=True) + 1e-30
+    stiff = information.copy()
+    stiff[:size, :size] += 100 * np.diag(information)[:size].max(initial=0) * (turns.T @ turns)
+    return stiff
+
+
 class Scoring:
-    """The state of the iteration. With `adapt` false the penalties stay as they are."""
+    """The state of the iteration. With `adapt` false the penalties stay as they are.
 
-    likelihood: Likelihood
-    parameters: Parameters
-    mean_penalty: Penalty
-    loading_penalty: Penalty
-    adapt: bool = True
-    steps: int = 0
-    converged: bool = False
+    `remaining` is the fall in deviance that Newton's step from here promises: zero at a
+    stationary point of the parameters, the penalties and the sites.
+    """
 
-    def __post_init__(self) -> None:
-        self.restart(self.parameters)
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        model: Model,
+        working: SubjectRecords,
+        adapt: bool = True,
+        information: Array | None = None,
+    ) -> None:
+        self.likelihood, self.working, self.adapt, self.steps = likelihood, working, adapt, 0
+        features = 1 + model.bases.mean.features.steady
+        subjects = likelihood.records.n_subjects
+        self._restricted = likelihood.is_small and subjects < max(500, 5 * features**2)
+        self.restart(model, information)
 
-    def restart(self, parameters: Parameters) -> None:
-        """Go on from other parameters, perhaps with another number of factors."""
-        self.parameters, self.information = parameters, self.likelihood(parameters)
-        self.loading_penalty = self.loading_penalty.resized(parameters.rank)
-        self.mean_freedom = np.zeros(parameters.mean.shape)
-        self.loading_freedom = np.zeros(parameters.loadings.shape)
-        self._damping, self._pace, self._moved = self._least_damping, 1.0, 0.0
+    def restart(self, model: Model, information: Array | None = None) -> None:
+        """Go on from another model, perhaps with other parts."""
+        self.model, self._information, self._inherited = model, information, information is not None
+        self._damping, self._pace, self.stuck = self._least_damping, 1.0, False
         self._last: tuple[Array, Array] | None = None
+        self._settle(self._evaluate(model))
 
-    @property
-    def freedom(self) -> float:
-        """The effective number of coefficients."""
-        return float(self.mean_freedom.sum() + self.loading_freedom.sum())
+    def _evaluate(self, model: Model) -> Evaluation:
+        return Evaluation(self.likelihood, model, self.working, not self._inherited)
 
-    @property
-    def _varies(self) -> bool:
-        """Whether the factors depend on covariates.
-
-        Rotations that change with the covariates then make a narrow, curved valley in the
-        likelihood. Steps along it need fresh Fisher matrices, and damping that grows with the data.
-        """
-        return bool(self.parameters.loadings.shape[1] > 1)
+    def _fit_mean(self, found: Evaluation, mean: Penalised) -> _MeanFit:
+        return _MeanFit(found, mean, self.model.bases.mean.steady_size, self._restricted)
 
     @property
     def _least_damping(self) -> float:
-        return max(1.0, self._varies * self.likelihood.n_subjects / 100)
+        """Rotations that change with the covariates make a narrow, curved valley in fFPCA."""
+        varies = self.model.bases.factors.features.size > 0
+        return max(1.0, varies * self.likelihood.records.n_subjects / 100)
 
-    def _set_pace(self, fisher: Array, turn: Array) -> None:
+    def _settle(self, found: Evaluation) -> None:
+        """Update the mean, the sites and the penalties at the current covariance."""
+        fit, self.remaining = self._fit_mean(found, self.model.mean), 0.0
+        if self.adapt:
+            variances = (fit.factor.inverse_root() ** 2).sum(axis=0)
+            mean = self.model.mean.reweighted(fit.mean.values, variances, self._pace)
+            before, fit = fit.shift, self._fit_mean(found, mean)
+            self.remaining += float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
+        found.centre(fit.shift, fit.steady_covariance())
+        self.model = replace(self.model, mean=fit.mean)
+        if self.model.family.name != "gaussian":
+            self._update_sites(found)
+            found = self._evaluate(self.model)
+            fit = self._fit_mean(found, self.model.mean)
+            found.centre(fit.shift, fit.steady_covariance())
+            self.model = replace(self.model, mean=fit.mean)
+        self._mean_fit, self.slopes = fit, found.slopes(not self._inherited)
+        if self.slopes.information is not None:
+            self._information = self.slopes.information
+        self._stiff = _without_rotations(self.information, self.model.factors)
+        self._update_penalties()
+        self.remaining -= float(self._score @ self._newton(self._least_damping))
+
+    @property
+    def information(self) -> Array:
+        assert self._information is not None
+        return self._information
+
+    def _update_sites(self, found: Evaluation) -> None:
+        records, family, cavities = self.likelihood.records, self.model.family, found.cavities()
+        sites = Sites.match(family, records, self.working, cavities)
+        family, gain = reshaped(family, records, self.working, cavities, sites)
+        self.remaining += gain + float(sites.change(self.working, cavities).sum())
+        self.correction = float(sites.correction(self.working, cavities).sum())
+        self.model = replace(self.model, family=family)
+        self.working = sites.blended(self.working, 0.5 + 0.3 * self._pace)
+
+    @property
+    def _score(self) -> Array:
+        return self.slopes.gradient + self.model.precision * self.model.vector
+
+    def _update_penalties(self) -> None:
+        model, factor = self.model, _Factor(self._stiff, self.model.precision)
+        variances = (factor.inverse_root() ** 2).sum(axis=0)
+        self.part_freedom = model.split(np.clip(1 - model.precision * variances, 0, 1))
+        if self.adapt:
+            ahead = model.split(model.vector + self._pace * self._newton(self._damping))
+            parts = {
+                name: model.parts[name].reweighted(ahead[name], own, self._pace)
+                for name, own in model.split(variances).items()
+            }
+            self.model = model.having(**parts)
+
+    def _newton(self, damping: float) -> Array:
+        """Damping bounds relative changes, and spares well-determined directions."""
+        factors, scales = self.model.factors, np.full(len(self.model.vector), 0.3)
+        sizes = (factors**2).sum(axis=1) + 1e-12 * self.model.unit**2
+        scales[: factors.size] = np.repeat(1 / sizes, factors.shape[1])
+        return -_Factor(self._stiff, self.model.precision + damping * scales).solve(self._score)
+
+    @property
+    def posterior(self) -> Posterior:
+        mean, root = self.model.mean, self._mean_fit.factor.inverse_root()
+        return Posterior(self.model.bases.mean, mean.values[0], mean.precision[0], root.T @ root)
+
+    @property
+    def covariance_freedom(self) -> float:
+        return float(sum(part.sum() for part in self.part_freedom.values()))
+
+    @property
+    def deviance(self) -> float:
+        """The penalised deviance of the working records."""
+        return self._mean_fit.deviance + sum(part.cost for part in self.model.parts.values())
+
+    def _set_pace(self, step: Array) -> None:
         """Shorten the steps if they swing to and fro, by Aitken's rule; else let them recover."""
         if self._last is not None:
-            last, pushed = self._last
-            echo = float(turn.ravel() @ pushed / (last @ pushed + 1e-300))
-            self._pace = float(np.clip(self._pace / max(1 - echo, 0.8), _LEAST_PACE, 1.0))
-        self._last = turn.ravel(), fisher @ turn.ravel()
+            last, weighted = self._last
+            repeated = float(step @ weighted / (last @ weighted + 1e-300))
+            self._pace = float(np.clip(self._pace / max(1 - repeated, 0.8), 0.1, 1.0))
+        self._last = step, self.information @ step
 
-    def step(self, rotate: bool = False) -> float:
-        """One damped step. Returns the fall in penalised deviance that a full one promised."""
-        now, found = self.parameters, self.information
-        fisher = _without_rotations(found.loading_fisher, now.loadings)
-        pace = self._pace * self.adapt
-        self.mean_penalty, self.mean_freedom = _reweigh(
-            self.mean_penalty, found.mean_fisher, found.mean_gradient, now.mean, pace
-        )
-        self.loading_penalty, self.loading_freedom = _reweigh(
-            self.loading_penalty, fisher, found.loading_gradient, now.loadings, pace
-        )
-        on_mean, on_loadings = self.mean_penalty.precision, self.loading_penalty.precision
-
-        # The coefficients use up residual degrees of freedom too, as in REML, but only their
-        # share outside the span of the scores.
-        rows = self.likelihood.n_rows
-        left = max(rows - found.score_freedom, 1e-3)
-        used = left * min(self.freedom / rows, 0.5)
-        noise = max(found.residual_square / (left - used), LEAST_NOISE, now.noise / 30)
-
-        def objective(parameters: Parameters, information: Information) -> float:
-            penalties = (on_mean * parameters.mean**2).sum() + (
-                on_loadings * parameters.loadings**2
-            ).sum()
-            return float(information.deviances[-1] + penalties - used * np.log(parameters.noise))
-
-        factor = _factorise(found.mean_fisher, on_mean)
-        shift = _newton(factor, found.mean_gradient, on_mean, now.mean)
-        sizes = (now.loadings**2).sum(axis=(1, 2), keepdims=True) + 1e-12
-        before, length = objective(now, found), 1.0
+    def step(self, rotate: bool = False) -> None:
+        """One step downhill. If there is none to be found, `stuck` becomes true."""
+        model, before, length = self.model, self.deviance, 1.0
         self.steps += 1
         for _ in range(_RETRIES):
-            # Damping bounds a factor's relative change, and spares well-determined directions.
-            factor = _factorise(fisher, on_loadings + self._damping / sizes) if now.rank else factor
-            turn = _newton(factor, found.loading_gradient, on_loadings, now.loadings)
+            step = self._newton(self._damping)
             if length == 1 and not rotate:
-                self._set_pace(found.loading_fisher, turn)
-            proposal = Parameters(
-                now.mean + length * shift,
-                now.loadings + length * self._pace * turn,
-                now.noise * (noise / now.noise) ** length,
-            )
-            turned = (
-                replace(proposal, loadings=principal_axes(proposal.loadings))
-                if rotate
-                else proposal
-            )
-            change = (turned.loadings - now.loadings).ravel()
-            distance = abs(change @ found.loading_fisher @ change) / self.likelihood.n_subjects
-            moved = self._moved + np.sqrt(distance) + 2 * abs(np.log(proposal.noise / now.noise))
-            fresh = rotate or self._varies or length < 1 or moved > _STALE
-            information = self.likelihood(turned, None if fresh else found)
-            if (fall := before - objective(proposal, information)) > -1e-3:
-                self.parameters, self.information = turned, information
-                self._moved = 0.0 if fresh else moved
-                self._damping = max(self._damping / (2 if length == 1 else 1), self._least_damping)
-                promised = ((found.loading_gradient - on_loadings * now.loadings) * turn).sum()
-                return max(fall, float(promised))
+                self._set_pace(step)
+            logs = step[model.factors.size :]
+            logs /= max(1.0, np.abs(logs).max(initial=0) / 1.5) if control.X4 else 1.0
+            step /= max(1.0, np.abs(logs).max(initial=0) / 2)
+            proposal = model.at(model.vector + length * self._pace * step)
+            cost = sum(part.cost for part in proposal.parts.values())
+            if rotate:
+                proposal = proposal.with_factors(principal_axes(proposal.factors))
+            found = self._evaluate(proposal)
+            after = self._fit_mean(found, model.mean).deviance + cost
+            if control.VERBOSE:
+                print(f"{self.steps:3d} K={model.rank} dev {before:.2f} fall {before-after:.2f} rem {self.remaining:.2f} damp {self._damping:.1f} pace {self._pace:.2f}", np.round(self.slopes.losses, 1), np.round(model.vector[-4:], 2))
+            if after < before + 1e-3:
+                self._damping = max(self._damping / (3 if length == 1 else 1), self._least_damping)
+                self.model = proposal
+                self._settle(found)
+                return
             self._damping, length = 4 * self._damping, length / 2
-        return 0.0
+        self.stuck = True

@@ -1,0 +1,210 @@
+"""The Gaussian likelihood of working records: its value, gradient and average information.
+
+With α = V⁻¹r and W = V⁻¹ − ααᵀ − V⁻¹XΩXᵀV⁻¹, where Ω is the covariance of the mean's
+coefficients, the deviance has the gradient tr(W ∂V). Its curvature is about (∂V α)ᵀV⁻¹(∂V α).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcovariate.arrays import Array, flip
+from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.design import BatchDesign
+from fpcovariate.engines.likelihood.model import Bases, Model
+from fpcovariate.process.batches import batches
+from fpcovariate.process.sites import Cavities
+from fpcovariate.process.solver import Solver
+from fpcovariate.records import SubjectRecords
+
+
+class _Solved:
+    """One batch at one model. `centre` then moves its residuals to another mean."""
+
+    def __init__(self, design: BatchDesign, model: Model, working: SubjectRecords) -> None:
+        self.design, self.model, batch = design, model, design.batch
+        self.loadings = design.loadings(model.bases.factors.table(model.factors))
+        self.varying = np.zeros(design.time.shape)
+        self.level = np.ones(design.time.shape)
+        if "noise" in model.parts:
+            self.varying = np.exp(design.noise @ model.parts["noise"].values[0]) * batch.seen
+            self.level = self.varying + model.noise_floor
+        scale = 1.0 if working.weights is None else 1 / working.weights[batch.rows]
+        self.noise, self.varying = batch.padded(self.level * scale, 1.0), self.varying * scale
+        amplitude = None
+        if model.remainder is not None:
+            logs = design.shapes[:, :, 1:] @ model.parts["amplitude"].values[0]
+            amplitude = np.exp(logs) * batch.seen
+        self.solver = Solver(
+            batch.blocks, design.time, self.loadings, self.noise, model.remainder, amplitude
+        )
+        response = batch.gather(working.response)[:, :, None]
+        if working.shift is not None:
+            response -= batch.gather(working.shift)[:, :, None]
+        self._columns = np.concatenate([design.modes, design.changing, response], axis=2)
+        self._columns[:, :, -1:] -= self._columns[:, :, :-1] @ design.mean_columns(model.mean.values[0])
+        self._solved = self.solver.solve(self._columns)
+        self.residual, self.alpha = self._columns[:, :, -1:], self._solved[:, :, -1:]
+
+    @property
+    def deviance(self) -> float:
+        return float(self.solver.log_det.sum() + (self.residual * self.alpha).sum())
+
+    def mean_products(self) -> Array:
+        return self.design.mean_products(self._solved)
+
+    def centre(self, shift: Array, covariance: Array | None) -> None:
+        """Move the mean by `shift`, and write W as V⁻¹ − left·rightᵀ, with `plain` = V·right."""
+        move, size = self.design.mean_columns(shift), self.design.modes.shape[2]
+        self.residual = self._columns[:, :, -1:] - self._columns[:, :, :-1] @ move
+        self.alpha = self._solved[:, :, -1:] - self._solved[:, :, :-1] @ move
+        self.left, self.right, self.plain = self.alpha, self.alpha, self.residual
+        self.diagonal = self.solver.diagonal
+        if covariance is not None:
+            solved = self._solved[:, :, :size]
+            scaled = solved @ self.design.mode_covariances(covariance)
+            self.diagonal = self.diagonal - np.einsum("svp,svp->sv", scaled, solved)
+            self.left = np.concatenate([self.alpha, scaled], axis=2)
+            self.right = np.concatenate([self.alpha, solved], axis=2)
+            self.plain = np.concatenate([self.residual, self.design.modes], axis=2)
+
+    def gradient(self) -> Array:
+        design, model, loadings = self.design, self.model, self.loadings
+        self.solved_loadings = self.solver.solve(loadings)
+        on_rows = self.diagonal - self.alpha[:, :, 0] ** 2
+        on_loadings = self.solved_loadings - self.left @ (flip(self.right) @ loadings)
+        by_mode, depths = flip(design.modes) @ on_loadings, model.bases.factors.depths
+        parts = [2 * design.spread(by_mode, design.factor_features, depths).T.ravel()]
+        if "noise" in model.parts:
+            parts.append(np.tensordot(on_rows * self.varying, design.noise, 2))
+        if model.remainder is not None:
+            # The diagonal of W times the remainder's covariance, which is V less the rest.
+            serial = 1 - np.einsum("svc,svc->sv", self.left, self.plain) - on_rows * self.noise
+            serial -= np.einsum("svk,svk->sv", on_loadings, loadings)
+            parts.append(2 * np.tensordot(serial, design.shapes, 2)[1:])
+            parts.append(self.solver.serial_traces(self.left, self.right))
+        return np.concatenate(parts)
+
+    def information(self) -> Array:
+        design, model, alpha = self.design, self.model, self.alpha
+        (size, depth, _), rows = model.bases.factors.depths, design.time.shape
+        moves = np.empty((*rows, len(model.vector)))
+        scores, by_mode = flip(alpha) @ self.loadings, flip(alpha) @ design.modes
+        width, features = model.factors.shape[1], design.factor_features[:, None, :, None]
+        for k in range(model.rank):
+            own = design.modes * scores[:, :, k : k + 1] + self.loadings[:, :, k : k + 1] * by_mode
+            moves[:, :, k * width : k * width + size] = own[:, :, :size]
+            if width > size:
+                effects = features * own[:, :, None, :depth]
+                moves[:, :, k * width + size : (k + 1) * width] = effects.reshape(*rows, -1)
+        start = model.factors.size
+        if "noise" in model.parts:
+            own = moves[:, :, start : (start := start + design.noise.shape[2])]
+            np.multiply(design.noise, alpha * self.varying[:, :, None], out=own)
+        if model.remainder is not None:
+            products = self.solver.serial_products(design.shapes * alpha)
+            both = products[0] + products[1]
+            moves[:, :, start:-4] = (both + design.shapes * both[:, :, :1])[:, :, 1:]
+            moves[:, :, -4:] = products[:, :, :, 0].transpose(1, 2, 0)
+        flat = design.time.size, moves.shape[2]
+        return moves.reshape(flat).T @ self.solver.solve(moves).reshape(flat)
+
+    def losses(self) -> Array:
+        """The rise in deviance if each factor alone were dropped."""
+        unknown = 1 - np.einsum("svk,svk->sk", self.loadings, self.solved_loadings)
+        unknown, scores = np.maximum(unknown, 1e-12), (flip(self.alpha) @ self.loadings)[:, 0]
+        return (np.log(unknown) + scores**2 / unknown).sum(axis=0)
+
+    def excess(self) -> Array:
+        """Σ ggᵀ for g = Bᵀα, and its expectation Σ BᵀV⁻¹B."""
+        size, modes = self.design.modes.shape[2], self.design.modes
+        by_mode, solved = (flip(self.alpha) @ modes)[:, 0], self._solved[:, :, :size]
+        return np.array([by_mode.T @ by_mode, np.tensordot(modes, solved, ((0, 1), (0, 1)))])
+
+
+@dataclass
+class Slopes:
+    """Sums over subjects: half the deviance's gradient and curvature, and `_Solved`'s others."""
+
+    gradient: Array
+    information: Array | None
+    losses: Array
+    excess: Array
+
+
+class Likelihood:
+    """The design of some records on some bases. Small data keep what large data compute again."""
+
+    def __init__(self, records: SubjectRecords, bases: Bases) -> None:
+        self.records, self.bases = records, bases
+        self.batches = list(batches(records.offsets))
+        self.is_small = records.n_rows <= control.KEPT_ROWS
+        self._designs = list(self._build()) if self.is_small else None
+
+    def _build(self) -> Iterator[BatchDesign]:
+        return (BatchDesign(batch, self.records, self.bases) for batch in self.batches)
+
+    def solved(self, model: Model, working: SubjectRecords) -> Iterator[_Solved]:
+        return (_Solved(design, model, working) for design in self._designs or self._build())
+
+
+class Evaluation:
+    """The deviance at a model, and what it takes to minimise it over the mean.
+
+    On small data `centre` moves to the best mean, and slopes are taken there. On large data all
+    is done in one pass at the model's own mean, which by then is close to the best.
+
+    Attributes
+    ----------
+    gram, score
+        XᵀV⁻¹X and XᵀV⁻¹r.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, model: Model, working: SubjectRecords, curved: bool
+    ) -> None:
+        self._working, size = working, model.bases.mean.size
+        self.deviance, self._products = 0.0, np.zeros((size, size + 1))
+        self._rows = np.empty((3, working.n_rows * (model.family.name != "gaussian")))
+        solved = self._summed(likelihood.solved(model, working))
+        self._kept = list(solved) if likelihood.is_small else None
+        if self._kept is None:
+            self._slopes = self._sum_slopes(self._centred(solved, np.zeros(size), None), curved)
+        upper, self.score = np.triu(self._products[:, :-1]), self._products[:, -1]
+        self.gram = upper + np.triu(upper, 1).T
+
+    def _summed(self, parts: Iterable[_Solved]) -> Iterator[_Solved]:
+        for part in parts:
+            self.deviance += part.deviance
+            self._products += part.mean_products()
+            yield part
+
+    def _centred(
+        self, parts: Iterable[_Solved], shift: Array, covariance: Array | None
+    ) -> Iterator[_Solved]:
+        for part in parts:
+            part.centre(shift, covariance)
+            if self._rows.size:
+                found = part.alpha[:, :, 0], part.diagonal, part.level
+                for values, into in zip(found, self._rows, strict=True):
+                    part.design.batch.scatter(values, into)
+            yield part
+
+    @staticmethod
+    def _sum_slopes(parts: Iterable[_Solved], curved: bool) -> Slopes:
+        each = [(p.gradient(), p.information() if curved else 0, p.losses(), p.excess()) for p in parts]
+        gradient, information, losses, excess = (np.sum(kind, axis=0) for kind in zip(*each, strict=True))
+        return Slopes(gradient / 2, (information + information.T) / 4 if curved else None, losses, excess)
+
+    def centre(self, shift: Array, covariance: Array | None) -> None:
+        if self._kept is not None:
+            list(self._centred(self._kept, shift, covariance))
+
+    def cavities(self) -> Cavities:
+        return Cavities.of(self._working, *self._rows)
+
+    def slopes(self, curved: bool) -> Slopes:
+        return self._slopes if self._kept is None else self._sum_slopes(self._kept, curved)

@@ -1,0 +1,188 @@
+"""The model being fitted: its bases, its parameters and their priors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.penalty import Penalised
+from fpcovariate.errors import FPCAError
+from fpcovariate.limits import MAX_COEFFICIENTS
+from fpcovariate.process.families import Family
+from fpcovariate.process.process import LEAST_NOISE
+from fpcovariate.process.remainder import Remainder
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.splines.expansion import Expansion
+from fpcovariate.splines.modes import Features, TimeModes
+from fpcovariate.splines.surfaces import Surface
+
+
+@dataclass(frozen=True, eq=False)
+class Bases:
+    """The expansions of the mean, the factors and log σ², and the modes of log a.
+
+    The mean and the factors share their time modes, and so do the other two.
+    """
+
+    mean: Expansion
+    factors: Expansion
+    noise: Expansion
+
+    @classmethod
+    def of(cls, records: SubjectRecords, settings: Settings) -> Bases:
+        """With factors that do not depend on the covariates."""
+        least, root = settings.fixed_rank or 1, records.n_subjects ** (1 / 4)
+        if least >= records.n_subjects:
+            raise FPCAError(
+                f"n_components={least} needs more subjects than {records.n_subjects}. Ask for fewer."
+            )
+        smooths = sum(bool(term.smooth) for term in records.terms)
+        size = int(np.clip(min(4 + 1.1 * root, 3 + 40 / max(smooths, 1)), 5, 14))
+        features = Features.of(records, records.terms, max(size, 6 if smooths < 10 else 5))
+        shapes, nothing = TimeModes.of(records, control.SHAPE_SIZE, order=1), Features.of(records, (), 0)
+        noise = Expansion(shapes, nothing, (1, 0, 0))
+        if settings.noise != "constant":
+            plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
+            noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
+        count = settings.time_size or max(control.TIME_SIZES[0], least + 2)
+        time = TimeModes.of(records, count, least)
+        return cls(_mean(time, features), Expansion(time, nothing, (time.size, 0, 0)), noise)
+
+    def finer(self, records: SubjectRecords, size: int) -> Bases:
+        time = TimeModes.of(records, size)
+        factors = Expansion(time, self.factors.features, (time.size, 0, 0))
+        return Bases(_mean(time, self.mean.features), factors, self.noise)
+
+    def varying(self, records: SubjectRecords) -> Bases:
+        """With factors that depend on the covariates."""
+        size = int(np.clip(3.5 + 0.5 * records.n_subjects ** (1 / 4), 5, 8))
+        features = Features.of(records, [term for term in records.terms if not term.changes], size)
+        time = self.factors.time
+        depth = min(max(100 // max(features.size, 1), 3), time.size)
+        return replace(self, factors=Expansion(time, features, (self.factors.depths[0], depth, 0)))
+
+
+def _mean(time: TimeModes, features: Features) -> Expansion:
+    depth = min(max(400 // max(features.size, 1), 5), time.size)
+    expansion = Expansion(time, features, (time.size, depth, min(depth, 4)))
+    if expansion.size > MAX_COEFFICIENTS:
+        raise FPCAError(
+            f"This model needs {expansion.size:,} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS:,}. Use fewer terms or factor levels, or a smaller k."
+        )
+    return expansion
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One point of the search.
+
+    Attributes
+    ----------
+    parts
+        The covariance's parameters. "factors" has a row for each factor. "noise" holds log σ², and
+        is absent in the discrete families. With a remainder, "amplitude" holds log a without its
+        constant, and "serial" the logs of two variances and two ranges, less `serial_centre`.
+    unit
+        The size of the residuals from the mean alone. Priors scale with it.
+    """
+
+    bases: Bases
+    family: Family
+    mean: Penalised
+    parts: dict[str, Penalised]
+    unit: float = 1.0
+
+    @classmethod
+    def start(cls, bases: Bases, family: Family, size: float) -> Model:
+        """A mean of zero and white noise, for a linear predictor of about this `size`."""
+        vague = 1e-2 / size**2
+        parts = {"factors": Penalised.smooth(bases.factors, 0, vague, 1.0, ridge=True)}
+        if not family.discrete:
+            parts["noise"] = _shape(bases.noise, 0.25, 0)
+        return cls(bases, family, Penalised.smooth(bases.mean, 1, vague, 1.0, ridge=False), parts)
+
+    def on(self, bases: Bases) -> Model:
+        """The nearest model on other bases."""
+        vague, found = self.mean.base[0], []
+        for old, before, after in (
+            (self.mean, self.bases.mean, bases.mean),
+            (self.parts["factors"], self.bases.factors, bases.factors),
+        ):
+            fresh = Penalised.smooth(after, 0, vague, self.unit, ridge=old is not self.mean)
+            found.append(fresh.continuing(old, after.carry(old.values, before)))
+        return replace(self, bases=bases, mean=found[0]).having(factors=found[1])
+
+    def having(self, **parts: Penalised) -> Model:
+        return replace(self, parts=self.parts | parts)
+
+    def with_factors(self, values: Array) -> Model:
+        return self.having(factors=self.parts["factors"].resized(values))
+
+    def with_remainder(self, share: float) -> Model:
+        """With a remainder whose two parts each have this `share` of the residual variance."""
+        precision = np.repeat([control.VARIANCE_PRECISION, control.RANGE_PRECISION], 2)
+        logs = np.log([[share / control.SHARE] * 2 + [1.0] * 2])
+        shapes = self.bases.noise.time
+        amplitude = _shape(Expansion(shapes, self.bases.factors.features, (shapes.size, 0, 0)), 1.0, 1)
+        return self.having(amplitude=amplitude, serial=Penalised.fixed(logs, precision))
+
+    def without_remainder(self) -> Model:
+        kept = {name: part for name, part in self.parts.items() if name in ("factors", "noise")}
+        return replace(self, parts=kept)
+
+    @property
+    def factors(self) -> Array:
+        """(K, coefficients)."""
+        return self.parts["factors"].values
+
+    @property
+    def rank(self) -> int:
+        return len(self.factors)
+
+    @property
+    def noise_floor(self) -> float:
+        return max(control.NOISE_FLOOR * self.unit**2, LEAST_NOISE * 1e-2)
+
+    @cached_property
+    def remainder(self) -> Remainder | None:
+        if "serial" not in self.parts:
+            return None
+        centre = np.array([control.SHARE * self.unit**2] * 2 + list(control.RANGES))
+        values, shapes = centre * np.exp(self.parts["serial"].values[0]), self.bases.noise.time
+        logs = shapes.to_spline[:, 1:] @ self.parts["amplitude"].values[0]
+        return Remainder(np.sqrt(values[:2]), values[2:], Surface(shapes.basis, logs[:, None, None]))
+
+    @cached_property
+    def vector(self) -> Array:
+        """All of `parts`, end to end."""
+        return np.concatenate([part.values.ravel() for part in self.parts.values()])
+
+    @cached_property
+    def precision(self) -> Array:
+        return np.concatenate([part.precision.ravel() for part in self.parts.values()])
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        """A vector like `vector`, by part."""
+        found, start = {}, 0
+        for name, part in self.parts.items():
+            found[name] = vector[start : (start := start + part.values.size)]
+        return found
+
+    def at(self, vector: Array) -> Model:
+        return self.having(**{name: self.parts[name].at(v) for name, v in self.split(vector).items()})
+
+
+def _shape(expansion: Expansion, scale: float, first: int) -> Penalised:
+    """A function on the log scale that shrinks towards a constant, from coefficient `first` on."""
+    steps = (np.diff(expansion.time.to_spline, axis=0) ** 2).sum(axis=0)[expansion.mode]
+    patterns = np.array([steps * (expansion.feature == 0), 1.0 * (expansion.feature > 0)])[:, first:]
+    weights = np.array([control.SHAPE_PRECISION * scale, control.NOISE_EFFECT])
+    values, base = np.zeros((1, expansion.size - first)), np.full(expansion.size - first, 1e-3)
+    learn = np.array([control.SHAPE_LEARN & 1, control.SHAPE_LEARN & 2]) * patterns.any(axis=1) > 0
+    return Penalised(values, base + weights[~learn] @ patterns[~learn], patterns[learn], weights[None, learn], weights[learn])

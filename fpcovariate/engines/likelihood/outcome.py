@@ -1,0 +1,83 @@
+"""From the last state of the iteration to a `Process`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.engines.likelihood.scoring import Scoring
+from fpcovariate.engines.likelihood.search import is_stationary
+from fpcovariate.process.process import Diagnostics, Process
+from fpcovariate.process.remainder import Remainder
+from fpcovariate.process.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
+from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
+from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.surfaces import Surface
+
+# In fFPCA each subject has its own eigenproblem, which holds this many of the remainder's pairs.
+_REMAINDER_PAIRS = 12
+
+
+def as_process(scoring: Scoring, settings: Settings) -> Process:
+    model, records = scoring.model, scoring.likelihood.records
+    factors = model.bases.factors.surface(model.factors)
+    spectrum = _spectrum(factors, model.remainder, records, settings)
+    process = Process(
+        model.bases.mean.surface(model.mean.values),
+        spectrum,
+        spectrum.rank,
+        1.0,
+        "fixed",
+        factors=factors,
+        remainder=model.remainder,
+        posterior=scoring.posterior,
+        family=model.family,
+    )
+    if "noise" in model.parts:
+        logs = model.bases.noise.surface(model.parts["noise"].values)
+        process = replace(process, noise_surface=logs, noise_floor=model.noise_floor)
+        total = sum(process.noise_at(c.time, c.covariates, c.subject).sum() for c in records.chunks())
+        process = replace(process, noise=float(total / records.n_rows))
+        if model.bases.noise.size == 1:
+            process = replace(process, noise_surface=None, noise_floor=0.0)
+    return replace(process, diagnostics=_diagnostics(scoring, process, settings))
+
+
+def _spectrum(
+    factors: Surface, remainder: Remainder | None, records: SubjectRecords, settings: Settings
+) -> Components:
+    """The eigen-pairs of the whole curve."""
+    grid = settings.times
+    if remainder is None:
+        if factors.varies:
+            return VaryingComponents.from_factors(grid, factors, records)
+        return SharedComponents.from_loadings(grid, factors.time_basis, factors.coefficients[:, 0])
+    serial = remainder.covariance(grid, grid)
+    table = np.tensordot(factors.time_basis.dense(grid), factors.coefficients, 1)
+    if not factors.varies:
+        return SharedComponents.from_covariance(grid, table[:, 0] @ table[:, 0].T + serial)
+    values, functions = eigenpairs(grid, serial)
+    count = max(_REMAINDER_PAIRS, 2 * (settings.fixed_rank or 0))
+    pairs = (functions * np.sqrt(values))[:, None, :count] * np.eye(table.shape[1], 1)
+    basis = SplineBasis.through(grid)
+    whole = Surface(basis, basis.interpolate(grid, np.dstack([table, pairs])), factors.blocks)
+    found = VaryingComponents.from_factors(grid, whole, records)
+    return replace(found, rank=min(found.rank, len(grid)), tail=float(values[count:].sum()))
+
+
+def _diagnostics(scoring: Scoring, process: Process, settings: Settings) -> Diagnostics:
+    assert process.posterior is not None
+    model, converged, warnings = scoring.model, is_stationary(scoring), []
+    if not converged:
+        warnings.append(
+            f"The likelihood engine did not converge in {scoring.steps} iterations. The fit is "
+            "usable but may not be the best. A simpler formula or remainder=False may help."
+        )
+    freedom = {
+        "mean": float(process.posterior.freedom.sum()),
+        "covariance": scoring.covariance_freedom,
+        "component": float(scoring.part_freedom["factors"].sum()) / model.rank,
+    }
+    details = {"Iterations": str(scoring.steps), "B-splines in time": str(model.bases.mean.time.size)}
+    return Diagnostics(converged, tuple(warnings), details=details, freedom=freedom)

@@ -1,0 +1,83 @@
+"""Subjects with like numbers of visits, padded to one shape so that they are solved together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+
+# Up to this many visits are one dense block. Longer series are chains of smaller blocks.
+_DENSE_VISITS, _BLOCK_VISITS = 32, 16
+# A further batch costs about as much as this many rows of padding.
+_PADDING_ROWS = 500
+# Rows in a batch: few enough for the processor's cache, but a chain's loop wants more.
+_BATCH_ROWS, _CHAIN_ROWS = 6_000, 60_000
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some subjects' rows, as (subjects, visits) arrays cut into `blocks` equal runs of visits.
+
+    `rows` holds positions in the records. Past a subject's last visit, where `seen` is false,
+    it repeats that visit.
+    """
+
+    subjects: Array
+    rows: Array
+    seen: Array
+    blocks: int
+
+    @cached_property
+    def seen_rows(self) -> Array:
+        """The positions of the real rows, in the order of `values[seen]`."""
+        return self.rows[self.seen]
+
+    def gather(self, values: Array, fill: float = 0.0) -> Array:
+        """(rows, ...) values as (subjects, visits, ...), with `fill` as padding."""
+        return self.padded(values.take(self.rows, axis=0), fill)
+
+    def padded(self, values: Array, fill: float = 0.0) -> Array:
+        """(subjects, visits, ...) `values`, with the padding overwritten in place."""
+        values[~self.seen] = fill
+        return values
+
+    def scatter(self, values: Array, into: Array) -> None:
+        """The inverse of `gather`."""
+        into[self.seen_rows] = values[self.seen]
+
+
+def batches(offsets: Array) -> Iterator[Batch]:
+    """Every subject that has rows, once. Subject i owns rows `offsets[i]:offsets[i + 1]`."""
+    counts = np.diff(offsets)
+    for least, most in _groups(np.bincount(counts)):
+        members = np.flatnonzero((counts >= least) & (counts <= most))
+        blocks = _blocks(most)
+        visits = np.arange(blocks * -(-most // blocks))
+        size = _BATCH_ROWS if blocks == 1 else _CHAIN_ROWS
+        parts = min(len(members), 1 + len(members) * most // size)
+        for subjects in np.array_split(members, parts):
+            own = counts[subjects, None]
+            rows = offsets[subjects, None] + np.minimum(visits, own - 1)
+            yield Batch(subjects, rows, visits < own, blocks)
+
+
+def _blocks(visits: int) -> int:
+    return 1 if visits <= _DENSE_VISITS else -(-visits // _BLOCK_VISITS)
+
+
+def _groups(frequencies: Array) -> Iterator[tuple[int, int]]:
+    """Ranges of visit counts, each as wide as its padding is worth."""
+    least = most = padding = 0
+    for count in np.flatnonzero(frequencies[1:])[::-1] + 1:
+        padding += (most - count) * frequencies[count]
+        if not most or padding > _PADDING_ROWS * _blocks(most):
+            if most:
+                yield least, most
+            most, padding = int(count), 0
+        least = int(count)
+    if most:
+        yield least, most

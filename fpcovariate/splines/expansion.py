@@ -1,0 +1,109 @@
+"""A function of time and covariates as a design matrix times one vector of coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.splines.modes import Features, TimeModes
+from fpcovariate.splines.surfaces import Surface
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Products of time modes and features.
+
+    The coefficients are those of the first `depths[0]` modes alone; then of the first
+    `depths[1]` times each steady feature; then of the first `depths[2]` times each changing one.
+    """
+
+    time: TimeModes
+    features: Features
+    depths: tuple[int, int, int]
+
+    @cached_property
+    def _counts(self) -> Array:
+        steady = self.features.steady
+        return np.repeat(self.depths, [1, steady, self.features.size - steady])
+
+    @cached_property
+    def feature(self) -> Array:
+        """Each coefficient's feature, counted from 1; 0 is the constant."""
+        return np.repeat(np.arange(len(self._counts)), self._counts)
+
+    @cached_property
+    def mode(self) -> Array:
+        """Each coefficient's time mode. Mode 0 is constant over time."""
+        return np.concatenate([np.arange(count) for count in self._counts])
+
+    @property
+    def owner(self) -> Array:
+        """Each coefficient's term, as a position in the records' terms; −1 for time alone."""
+        return np.append(-1, self.features.owner)[self.feature]
+
+    @property
+    def size(self) -> int:
+        return len(self.mode)
+
+    @property
+    def steady_size(self) -> int:
+        """How many coefficients come before those of changing features."""
+        return self.depths[0] + self.depths[1] * self.features.steady
+
+    def design(self, time: Array, covariates: Array) -> Array:
+        """(rows, size), for a row of covariates at each time."""
+        return self.combine(self.time(time), self.features(covariates))
+
+    def combine(self, modes: Array, features: Array) -> Array:
+        """`design`, from each row's time modes and features."""
+        (alone, steady, changing), count = self.depths, self.features.steady
+        parts = [
+            modes[:, :alone],
+            row_kronecker(features[:, :count], modes[:, :steady]),
+            row_kronecker(features[:, count:], modes[:, :changing]),
+        ]
+        return np.hstack(parts)
+
+    def table(self, coefficients: Array) -> Array:
+        """(K, size) coefficients as (K, 1 + features, modes), with zeros where there are none."""
+        table = np.zeros((len(coefficients), 1 + self.features.size, self.time.size))
+        table[:, self.feature, self.mode] = coefficients
+        return table
+
+    def surface(self, coefficients: Array) -> Surface:
+        """The K functions with these (K, size) coefficients."""
+        mixing = np.column_stack([np.eye(len(self.features.mixing), 1), self.features.mixing])
+        table = mixing @ self.table(coefficients) @ self.time.to_spline.T
+        return Surface(self.time.basis, table.transpose(2, 1, 0).copy(), self.features.blocks)
+
+    def carry(self, coefficients: Array, old: Expansion) -> Array:
+        """The nearest functions to those with `coefficients` in `old`, whose features come first."""
+        table = old.table(coefficients)
+        if old.time is not self.time:
+            breaks = np.unique(self.time.basis.knots)
+            steps = np.linspace(0, len(breaks) - 1, 4 * self.time.size)
+            points = np.interp(steps, np.arange(len(breaks)), breaks)
+            table = table @ np.linalg.lstsq(self.time(points), old.time(points), None)[0].T
+        table = np.pad(table, ((0, 0), (0, self.features.size - old.features.size), (0, 0)))
+        return table[:, self.feature, self.mode]
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The mean's coefficients, their prior `precision` (a diagonal), and their `covariance`.
+
+    The covariance is (XᵀV⁻¹X + diag(precision))⁻¹, as mgcv's Vp.
+    """
+
+    expansion: Expansion
+    coefficients: Array
+    precision: Array
+    covariance: Array
+
+    @property
+    def freedom(self) -> Array:
+        """Each coefficient's effective degrees of freedom."""
+        return np.clip(1 - self.precision * np.diag(self.covariance), 0, 1)
