@@ -1,100 +1,94 @@
-"""Time, peak memory and error of this package and its peers, on the same data in one run.
+"""Time and peak memory of this package and its peers, on the same data in one run.
 
-python -m benchmarks.speed [--peer-python PATH] [--most SUBJECTS] [--no-growth]
+python -m benchmarks.speed [ROW ...] [--peer-python PATH] [--baseline CHECKOUT]
 
-Our time is the whole `cafpca` call at its defaults, from the DataFrame. A peer's is its fitting
-call alone. `--peer-python` names an interpreter that has fdars and pflm, and R's fdapace and
-face are found through `Rscript`. A peer that is not installed is reported as skipped.
+On simulated data our time is the whole `cafpca` call, from the DataFrame, and a peer's is its
+fitting call alone. On the real studies both include the predictions. R's packages are found
+through `Rscript`. A peer that is not installed is reported as skipped.
 """
 
 import argparse
+import math
 import sys
 import warnings
-from functools import partial
+from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
-from benchmarks.timing import cases, growth, tools
+from benchmarks.timing import aims, cases, field
+from benchmarks.timing.bench import Bench
 from fpcovariate import FPCAWarning
 
-SIZES = (100, 1_000, 10_000, 100_000, 1_000_000)
-# Past these numbers of pairs of visits a peer needs many minutes, or tens of gigabytes.
-MOST_PAIRS = {"fdars": 1e6, "pflm": 1e5, "fdapace": 1e6, "fdapace, CV": 1e5, "face": 1e5}
-# Each is a ratio of two times, and its bound.
-TARGETS = [
-    ((1_000, "fdapace, CV"), (1_000, "kernel mFPCA"), "at least", 150),
-    ((1_000, "fdars"), (1_000, "kernel mFPCA"), "at least", 4),
-    ((10_000, "fdapace"), (10_000, "kernel mFPCA"), "at least", 15),
-    ((10_000, "fdars"), (10_000, "kernel mFPCA"), "at least", 50),
-    *(((n, "kernel fFPCA"), (n, "kernel mFPCA"), "at most", 8) for n in (1_000, 10_000)),
-    *(((n, "likelihood mFPCA"), (n, "kernel mFPCA"), "at most", 3) for n in (1_000, 10_000)),
-    ((1_000_000, "kernel mFPCA"), (10_000, "fdars"), "at most", 1),
-]
+FIELD = "field"
+ROWS = {name: row.__doc__ for name, row in aims.ROWS.items()} | {FIELD: field.__doc__}
 
 
-def run_case(name, case, installed, options):
-    """A row for each tool."""
-    pairs, rows = (case.data.groupby("id").size() ** 2).sum(), {}
-    for tool, present in installed.items():
-        # On a regular grid fdapace takes sample covariances, and forms no pairs.
-        pair_free = tool in tools.OURS or (name, tool) == ("dense", "fdapace")
-        if not present:
-            rows[tool] = {"note": "skipped: not installed"}
-        elif not pair_free and pairs > MOST_PAIRS[tool]:
-            rows[tool] = {"note": "skipped: too many pairs of visits"}
+def arguments():
+    listing = "\n".join(f"  {name:18}{meaning}" for name, meaning in ROWS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog=f"rows:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("rows", nargs="*", metavar="ROW", help="what to measure; by default all but field")
+    add("--peer-python", default=sys.executable, help="an interpreter that has fdars and pflm")
+    add("--baseline", type=Path, metavar="CHECKOUT", help="a checkout of release 0.1.0")
+    add("--simulation", action="append", choices=cases.SIMULATIONS, help="by default both")
+    add("--family", action="append", choices=cases.FAMILIES, help="for family-growth")
+    add("--limit", type=int, default=600, help="seconds allowed for one tool")
+    add("--shrink", type=int, default=1, help="divides the numbers of subjects, for a quick check")
+    options = parser.parse_args()
+    if unknown := [name for name in options.rows if name not in ROWS]:
+        parser.error(f"no row is named {', '.join(unknown)}. Choose from {', '.join(ROWS)}.")
+    if options.baseline and not (options.baseline / "fpcovariate" / "__init__.py").exists():
+        parser.error(f"{options.baseline} holds no fpcovariate package. Name a checkout's root.")
+    if options.shrink < 1:
+        parser.error("--shrink must be at least 1.")
+    return options
+
+
+def print_aims(bench, names):
+    """A Markdown table, a line at a time, and whether every row ran to its end."""
+    print("| What | Aim | Measured | Verdict | Detail |\n| --- | --- | --- | --- | --- |")
+    complete = True
+    for name in names:
+        try:
+            for aim in aims.ROWS[name](bench):
+                value = "" if math.isnan(aim.value) else f"{aim.value:.3g}"
+                verdict = aim.verdict if bench.shrink == 1 else "not judged at this size"
+                cells = aim.what, f"{aim.sense} {aim.bound}", value, verdict, aim.detail
+                print(f"| {' | '.join(cells)} |", flush=True)
+        except Exception as problem:  # One failure must not hide the other rows.
+            print(f"| {name} | | | FAILED | {problem!r} |", flush=True)
+            complete = False
+    return complete
+
+
+def print_field(bench):
+    for title, table in field.tables(bench):
+        if table is None:
+            print(f"\n{title}: skipped, the data are not present")
         else:
-            rows[tool] = tools.measure(tool, case, options.peer_python, options.limit)
-    table = pd.DataFrame(list(rows.values()), list(rows), ["seconds", "peak MB", "error", "note"])
-    table.insert(1, "ratio", table["seconds"] / table.at["kernel mFPCA", "seconds"])
-    return table
-
-
-def print_targets(seconds):
-    print("\nTargets")
-    for top, bottom, sense, bound in TARGETS:
-        ratio = seconds.get(top, np.nan) / seconds.get(bottom, np.nan)
-        met = ratio >= bound if sense == "at least" else ratio <= bound
-        verdict = "skipped" if np.isnan(ratio) else f"{ratio:.3g}, {'met' if met else 'MISSED'}"
-        print(f"{top[1]} at {top[0]:,} / {bottom[1]} at {bottom[0]:,}, {sense} {bound}: {verdict}")
+            text = table.to_string(float_format="{:.4g}".format, na_rep="")
+            print(f"\n{title}\n{text}", flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer-python", default=sys.executable)
-    parser.add_argument("--most", type=int, default=SIZES[-1], help="the most subjects to simulate")
-    parser.add_argument("--limit", type=int, default=300, help="seconds allowed for one tool")
-    parser.add_argument("--no-growth", action="store_true", help="leave out the growth table")
-    options = parser.parse_args()
+    options = arguments()
     warnings.simplefilter("ignore", FPCAWarning)
-    everyone = (*tools.OURS, *tools.PYTHON_PEERS, *tools.R_PEERS)
-    installed = {tool: tools.is_installed(tool, options.peer_python) for tool in everyone}
-    plan = [
-        (n, f"{n:,} simulated subjects", partial(cases.sparse, n))
-        for n in SIZES
-        if n <= options.most
-    ]
-    plan.append(
-        ("dense", "1,000 simulated curves of 1,000 points", partial(cases.dense, 1000, 1000))
+    bench = Bench(
+        peer_python=options.peer_python,
+        baseline=options.baseline and options.baseline.resolve(),
+        limit=options.limit,
+        shrink=options.shrink,
+        simulations=tuple(options.simulation or cases.SIMULATIONS),
+        families=tuple(options.family or cases.FAMILIES),
     )
-    plan.append(("medfly", "The medfly split", cases.medfly))
-
-    seconds = {}
-    for name, title, build in plan:
-        if (case := build()) is None:
-            print(f"\n{title}: skipped, the data are not present")
-            continue
-        table = run_case(name, case, installed, options)
-        print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}", flush=True)
-        seconds.update({(name, tool): value for tool, value in table["seconds"].items()})
-    print_targets(seconds)
-    ours, base = map(growth.import_seconds, ("fpcovariate", "pandas, scipy.linalg, formulaic"))
-    print(
-        f"import: {ours:.2f} s, {ours / base:.2f} times that of pandas, scipy.linalg and formulaic"
-    )
-    if not options.no_growth:
-        print(f"\nGrowth\n{growth.growth().to_string(float_format='{:.1f}'.format)}")
+    judged = [name for name in options.rows or ROWS if name != FIELD]
+    complete = not judged or print_aims(bench, judged)
+    if FIELD in options.rows:
+        print_field(bench)
+    return int(not complete)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

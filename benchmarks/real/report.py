@@ -63,6 +63,16 @@ def _interval_lines(table):
         )
 
 
+def _auto_lines(table):
+    for figure, what, bound in [("error", "Error", 1.1), ("seconds", "Time", 10)]:
+        if len(ratios := (table.get(f"auto_{figure}", np.nan) / table[figure]).dropna()):
+            yield (
+                f'{what} of `method="auto"` over ours above: {geometric_mean(ratios):.3f} in the '
+                f"geometric mean of {len(ratios)} cases, with {(ratios > bound).sum()} over "
+                f"{bound}. The worst is {ratios.idxmax()}, at {ratios.max():.2f}."
+            )
+
+
 def _time_lines(table):
     """A peer is compared on the cases that both finished, and only if it was timed in this run."""
     ours = table["seconds"].dropna()
@@ -109,6 +119,7 @@ def markdown(table):
             *_error_lines(part, bound),
             *_interval_lines(part),
             *_time_lines(part),
+            *_auto_lines(part),
             *_gap_lines(part, suited),
         ]
         blocks += [

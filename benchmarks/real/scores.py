@@ -45,14 +45,20 @@ def timed_fit(split, **options):
     return fit, predicted, time.perf_counter() - start
 
 
-def our_scores(split, **options):
-    """Error, seconds, coverage and interval score, as far as they go before any `failure`."""
+def our_scores(split, auto=False, **options):
+    """Error, seconds, coverage and interval score, as far as they go before any `failure`.
+
+    With `auto`, also the error and seconds of `method="auto"`.
+    """
     found = {}
     try:
         fit, predicted, found["seconds"] = timed_fit(split, **options)
         found["error"] = error(split, predicted)
         bands = fit.get_prediction(split.test).summary_frame()
         found |= intervals(split, bands["obs_ci_lower"], bands["obs_ci_upper"])
+        if auto:
+            _, predicted, found["auto_seconds"] = timed_fit(split, **options | {"method": "auto"})
+            found["auto_error"] = error(split, predicted)
         if not np.isfinite(list(found.values())).all():
             found["failure"] = "a score is not finite"
     except Exception as problem:  # One failure is a result, and must not hide the other cases.

@@ -7,9 +7,7 @@ from functools import partial
 
 import pandas as pd
 
-from benchmarks.common import FORMULA
-from benchmarks.timing.cases import dense
-from benchmarks.timing.tools import OURS
+from benchmarks.timing.cases import dense, of_family
 from benchmarks.timing.worker import median_seconds
 from fpcovariate import cafpca
 
@@ -23,20 +21,24 @@ def _cost(call):
     return pd.Series({"time": seconds, "memory": peak}), result
 
 
-def _costs(tool, n_subjects, visits):
-    (engine, method), data = tool.split(), dense(n_subjects, visits, regular=False).data
-    fitting, fit = _cost(partial(cafpca, FORMULA, data, method, engine=engine))
-    return pd.concat({"fit": fitting, "predict": _cost(partial(fit.predict, data))[0]})
+def _costs(n_subjects, visits, simulation, options):
+    case = dense(n_subjects, visits, regular=False, simulation=simulation)
+    case = of_family(case, options.get("family", "gaussian"))
+    fitting, fit = _cost(partial(cafpca, case.formula, case.data, **options))
+    return pd.concat({"fit": fitting, "predict": _cost(partial(fit.predict, case.data))[0]})
 
 
-def growth():
-    """Ratios to the cost of 5,000 subjects with 6 visits, at times that never repeat."""
-    ratios = {}
-    for tool in (*OURS, "kernel eFPCA", "likelihood rFPCA", "likelihood gFPCA"):
-        base = _costs(tool, 5_000, 6)
-        ratios["subjects × 10", tool] = _costs(tool, 50_000, 6) / base
-        ratios["visits × 10", tool] = _costs(tool, 5_000, 60) / base
-    return pd.DataFrame(ratios).T.sort_index()
+def growth(n_subjects, simulation, **options):
+    """Ratios to the cost of `n_subjects` with 6 visits, at times that never repeat.
+
+    The rows are what grows tenfold. The columns are the call, then time or memory.
+    """
+    base = _costs(n_subjects, 6, simulation, options)
+    ratios = {
+        "subjects": _costs(10 * n_subjects, 6, simulation, options) / base,
+        "visits": _costs(n_subjects, 60, simulation, options) / base,
+    }
+    return pd.DataFrame(ratios).T
 
 
 def import_seconds(modules):

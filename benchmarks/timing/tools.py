@@ -1,5 +1,7 @@
 """Running each tool in a process of its own, and scoring its curves."""
 
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -8,10 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-OURS = ("kernel mFPCA", "kernel fFPCA", "likelihood mFPCA", "likelihood fFPCA")
+# Our calls, and their arguments to `cafpca`.
+OURS = {
+    "default": {},
+    "fFPCA": {"method": "fFPCA"},
+    "kernel mFPCA": {"engine": "kernel"},
+    "kernel fFPCA": {"method": "fFPCA", "engine": "kernel"},
+}
 PYTHON_PEERS = ("fdars", "pflm")
 R_PEERS = ("fdapace", "fdapace, CV", "face")
-_HERE = Path(__file__).parent
+_HERE = Path(__file__).resolve().parent
+CHECKOUT = _HERE.parents[1]
 
 
 def is_installed(tool, peer_python):
@@ -24,31 +33,43 @@ def is_installed(tool, peer_python):
     return shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
 
 
-def measure(tool, case, peer_python, limit):
-    """Seconds, peak megabytes and mean squared error; or a note on why there are none."""
-    scored = np.unique(case.targets["id"])
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        if tool in R_PEERS:
-            case.data.to_csv(folder / "data.csv", index=False)
-            command = ["Rscript", _HERE / "worker.R", tool, folder, str(len(scored))]
-        else:
-            columns = {name: case.data[name].to_numpy(float) for name in "tzy"}
-            np.savez(
-                folder / "data.npz", id=case.data["id"], scored=scored, noise=case.noise, **columns
-            )
-            python = sys.executable if tool in OURS else peer_python
-            command = [python, _HERE / "worker.py", tool, folder]
-        try:
-            done = subprocess.run(command, capture_output=True, text=True, timeout=limit)
-        except subprocess.TimeoutExpired:
-            return {"note": f"stopped after {limit} s"}
-        if done.returncode:
-            return {"note": "failed: " + (done.stderr.strip() or "killed").splitlines()[-1]}
-        grid, *curves = np.loadtxt(folder / "curves.csv", delimiter=",")
-    seconds, megabytes = map(float, done.stdout.split()[-2:])
+def _command(tool, case, scored, folder, peer_python, extra):
+    """Writes the worker's input, and gives the command that starts it."""
+    if tool in R_PEERS:
+        case.data.to_csv(folder / "data.csv", index=False)
+        return ["Rscript", _HERE / "worker.R", tool, folder, str(len(scored))]
+    columns = {name: column.to_numpy(float) for name, column in case.data.items()}
+    np.savez(folder / "data.npz", **columns | {"id": case.data["id"].to_numpy()})
+    call = {"formula": case.formula, "noise": case.noise, "scored": scored}
+    (folder / "call.json").write_text(json.dumps(call | {"options": OURS.get(tool, {}) | extra}))
+    return [sys.executable if tool in OURS else peer_python, _HERE / "worker.py", tool, folder]
+
+
+def _error(case, path):
+    grid, *curves = np.loadtxt(path, delimiter=",")
     errors = [
         np.interp(rows["t"], grid, curve) - rows["y"]
         for curve, (_, rows) in zip(curves, case.targets.groupby("id"), strict=True)
     ]
-    return {"seconds": seconds, "peak MB": megabytes, "error": np.mean(np.concatenate(errors) ** 2)}
+    return np.mean(np.concatenate(errors) ** 2)
+
+
+def measure(tool, case, peer_python, limit, checkout=CHECKOUT, **extra):
+    """Seconds, peak megabytes and mean squared error; or a note on why there are none.
+
+    Our calls use the package in `checkout`, with any `extra` arguments to `cafpca`.
+    """
+    scored = [] if case.targets is None else np.unique(case.targets["id"]).tolist()
+    environment = os.environ | ({"PYTHONPATH": str(checkout)} if tool in OURS else {})
+    with tempfile.TemporaryDirectory() as name:
+        command = _command(tool, case, scored, Path(name), peer_python, extra)
+        try:
+            done = subprocess.run(
+                command, capture_output=True, text=True, timeout=limit, env=environment
+            )
+        except subprocess.TimeoutExpired:
+            return {"note": f"stopped after {limit} s"}
+        if done.returncode:
+            return {"note": "failed: " + (done.stderr.strip() or "killed").splitlines()[-1]}
+        found = dict(zip(("seconds", "peak MB"), map(float, done.stdout.split()[-2:]), strict=True))
+        return found | ({"error": _error(case, Path(name, "curves.csv"))} if scored else {})

@@ -2,10 +2,12 @@
 
 python worker.py TOOL FOLDER
 
-It reads FOLDER/data.npz. It writes FOLDER/curves.csv, a row of times and then the first
-subjects' curves, and prints its seconds and peak megabytes. It needs only NumPy and the tool.
+It reads the columns in FOLDER/data.npz and the settings in FOLDER/call.json. If any subjects are
+scored it writes FOLDER/curves.csv, a row of times and then their curves. It prints its seconds
+and peak megabytes. It needs only NumPy and the tool.
 """
 
+import json
 import statistics
 import sys
 import time
@@ -40,47 +42,56 @@ def by_subject(data):
     return np.split(data["t"], cuts), np.split(data["y"], cuts)
 
 
-def ours(data, engine, method):
+def ours(data, call):
+    """Like each tool: its fitting call, and a function from the fit to a grid and curves."""
     import pandas as pd
 
     from fpcovariate import cafpca
 
-    frame = pd.DataFrame({name: data[name] for name in ("id", "t", "z", "y")})
-    seconds, fit = median_seconds(
-        lambda: cafpca("y ~ s(t) + s(z) | id", frame, method, engine=engine)
-    )
-    grid, ids = np.linspace(frame["t"].min(), frame["t"].max(), 201), data["scored"]
-    rows = pd.DataFrame({"id": ids.repeat(len(grid)), "t": np.tile(grid, len(ids))})
-    return seconds, grid, fit.predict(rows).to_numpy().reshape(len(ids), -1)
+    frame = pd.DataFrame(dict(data))
+
+    def curves(fit):
+        grid, ids = np.linspace(frame["t"].min(), frame["t"].max(), 201), np.array(call["scored"])
+        rows = pd.DataFrame({"id": ids.repeat(len(grid)), "t": np.tile(grid, len(ids))})
+        return grid, fit.predict(rows).to_numpy().reshape(len(ids), -1)
+
+    return lambda: cafpca(call["formula"], frame, **call["options"]), curves
 
 
-def fdars(data):
+def fdars(data, call):
     """It tunes nothing, so it is given a tenth of the range and the noise variance."""
     from fdars import pace_fpca
 
     visits = pace_fpca.irreg_fdata_from_lists(*by_subject(data))
     grid = np.linspace(data["t"].min(), data["t"].max(), 51)
-    options = {"bandwidth": np.ptp(grid) / 10, "sigma2": float(data["noise"]), "work_grid": grid}
-    seconds, fit = median_seconds(lambda: pace_fpca.pace_fpca(visits, ncomp=3, **options))
-    return seconds, grid, np.asarray(fit["fitted"])
+    options = {"bandwidth": np.ptp(grid) / 10, "sigma2": call["noise"], "work_grid": grid}
+    return (
+        lambda: pace_fpca.pace_fpca(visits, ncomp=3, **options),
+        lambda fit: (grid, np.asarray(fit["fitted"])),
+    )
 
 
-def pflm(data):
+def pflm(data, call):
     from pflm.fpca import FunctionalPCA
 
     times, values = by_subject(data)
-    seconds, fit = median_seconds(lambda: FunctionalPCA().fit(times, values))
-    return seconds, fit.smoothed_model_result_obs_.grid, fit.fitted_y_mat_.T
+    return (
+        lambda: FunctionalPCA().fit(times, values),
+        lambda fit: (fit.smoothed_model_result_obs_.grid, fit.fitted_y_mat_.T),
+    )
 
 
 def main(tool, folder):
     warnings.simplefilter("ignore")
-    data, peers = np.load(folder / "data.npz"), {"fdars": fdars, "pflm": pflm}
-    seconds, grid, curves = peers[tool](data) if tool in peers else ours(data, *tool.split())
-    np.savetxt(
-        folder / "curves.csv", np.vstack([grid, curves[: len(data["scored"])]]), delimiter=","
-    )
-    print(seconds, peak_megabytes())
+    data, call = np.load(folder / "data.npz"), json.loads((folder / "call.json").read_text())
+    fitting, curves_of = {"fdars": fdars, "pflm": pflm}.get(tool, ours)(data, call)
+    seconds, fit = median_seconds(fitting)
+    megabytes = peak_megabytes()
+    if call["scored"]:
+        grid, curves = curves_of(fit)
+        rows = np.vstack([grid, curves[: len(call["scored"])]])
+        np.savetxt(folder / "curves.csv", rows, delimiter=",")
+    print(seconds, megabytes)
 
 
 if __name__ == "__main__":
