@@ -19,11 +19,16 @@ def cafpca(
     method: str | None = None,
     *,
     engine: str | None = None,
-    n_components: str | int | float = "bic",
+    n_components: str | int | float | None = None,
     bandwidth: Mapping[str, Any] | None = None,
     kernel: str = "epanechnikov",
     degree: int = 1,
     noise: str = "likelihood",
+    remainder: bool | None = None,
+    family: Any = "gaussian",
+    link: str | None = None,
+    trials: str | None = None,
+    weights: str | None = None,
     grid: int = 51,
     domain: tuple[Any, Any] | None = None,
     missing: str = "drop",
@@ -46,11 +51,13 @@ def cafpca(
         do), "rFPCA" or "gFPCA" (unadjusted reduced-rank models), or "auto" (chosen by
         held-out error). The default is mFPCA with a covariate, else uFPCA.
     engine : {"kernel", "likelihood"}, optional
-        The paper's local smoothers, or a penalised spline likelihood, which is usually more
-        accurate. The default is "kernel" where the formula allows it.
-    n_components : str, int or float
-        "bic", "aic", "bic_conditional" or "aic_conditional"; K itself; or a fraction of
-        variance explained.
+        The paper's local smoothers, or a penalised spline likelihood. The default is
+        "likelihood", unless another option belongs to the kernel engine alone.
+    n_components : str, int or float, optional
+        By default BIC chooses how many components are reported, and the likelihood engine
+        predicts with its whole model. Any other value cuts predictions to the mean and K
+        components: "bic", "aic", "bic_conditional" or "aic_conditional"; K itself; or a fraction
+        of variance explained.
     bandwidth : dict, optional
         Kernel engine. Any of "mean", "cov" and "var", each a number (time) or a (time,
         covariate) pair in the data's units. What is not given is cross-validated.
@@ -58,8 +65,20 @@ def cafpca(
         Kernel engine.
     degree : {1, 0}
         Kernel engine: local linear, or Nadaraya–Watson.
-    noise : {"likelihood", "diagonal", "varying"}
-        Kernel engine: the σ² of greatest likelihood, the paper's equation 2.7, or σ²(t, z).
+    noise : {"likelihood", "constant", "diagonal", "varying"}
+        "likelihood" is a smooth function of time and covariates on the likelihood engine, and one
+        number on the kernel engine. "constant" is one number. The kernel engine also has the
+        paper's equation 2.7, "diagonal", and a smoothed σ²(t, z), "varying".
+    remainder : bool, optional
+        Whether subjects also have short-lived departures from their components. By default the
+        likelihood engine fits them where the data support them.
+    family : str or statsmodels family
+        "gaussian", "t" (for outliers), "poisson", "negativebinomial" or "binomial".
+    link : {"log", "sqrt", "logit", "probit", "identity"}, optional
+        By default counts take "log", or "sqrt" if that fits clearly better, and the binomial
+        takes "logit".
+    trials, weights : str, optional
+        The columns that hold a binomial row's trials, and each row's precision.
     grid : int
         The number of equally spaced times at which functions are computed and reported.
     domain : (low, high), optional
@@ -102,13 +121,24 @@ def cafpca(
         kernel=kernel,
         degree=degree,
         noise=noise,
+        remainder=remainder,
+        family=family,
+        link=link,
         grid=grid,
         seed=seed,
         n_jobs=n_jobs,
         progress=progress,
     )
     missing = one_of("missing", missing, ["drop", "raise"])
-    design, sample = prepare(formula, data, missing=missing, domain=domain)
+    design, sample = prepare(
+        formula,
+        data,
+        missing=missing,
+        domain=domain,
+        family=asked.family,
+        trials=trials,
+        weights=weights,
+    )
     candidates = options.candidates(asked, bandwidth, design)
     with single_threaded_blas():
         if asked.method == "auto":

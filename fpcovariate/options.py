@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
-from fpcovariate.engines.registry import ESTIMATORS, UNADJUSTED
+from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
 from fpcovariate.errors import FPCAError, one_of, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
-from fpcovariate.model.fitted import bandwidth_scales
+from fpcovariate.process.families import FAMILIES
 from fpcovariate.process.truncation import CRITERIA
 from fpcovariate.settings import Settings
 
@@ -32,45 +32,65 @@ def worker_count(n_jobs: Any) -> int:
 
 def requested(method: Any, engine: Any, **options: Any) -> Settings:
     """The options that can be checked without the data. An open method or engine is ""."""
-    if options["progress"] not in (None, True, False):
-        raise FPCAError(
-            f"progress={options['progress']!r} is not allowed. Use True, False or None."
-        )
+    for name in ("progress", "remainder"):
+        if options[name] not in (None, True, False):
+            raise FPCAError(f"{name}={options[name]!r} is not allowed. Use True, False or None.")
+    family, link = _family(options["family"], options["link"])
     return Settings(
         method="" if method is None else one_of("method", method, [*ESTIMATORS, "auto"]),
         engine="" if engine is None else one_of("engine", engine, ["kernel", "likelihood"]),
         n_components=_rank_rule(options["n_components"]),
         kernel=one_of("kernel", options["kernel"], KERNELS),
         degree=whole_number("degree", options["degree"], 0, 1),
-        noise=one_of("noise", options["noise"], ["likelihood", "diagonal", "varying"]),
+        noise=one_of("noise", options["noise"], ["likelihood", "constant", "diagonal", "varying"]),
         grid=whole_number("grid", options["grid"], _LEAST_GRID, MAX_GRID),
         seed=whole_number("seed", options["seed"], 0),
         n_jobs=worker_count(options["n_jobs"]),
         progress=options["progress"],
+        remainder=None if options["remainder"] is None else bool(options["remainder"]),
+        family=family,
+        link=link,
     )
+
+
+def _family(family: Any, link: Any) -> tuple[str, str | None]:
+    """From a name or a statsmodels family, which brings its own link."""
+    if hasattr(family, "starting_mu"):
+        family = family() if isinstance(family, type) else family
+        own = type(family.link).__name__.casefold()
+        if link is not None and str(link).casefold() != own:
+            raise FPCAError(f'The family object has the link "{own}", but link={link!r}. Give one.')
+        family, link = type(family).__name__, own
+    name = one_of("family", family, FAMILIES)
+    return name, None if link is None else one_of(f"{name} link", link, FAMILIES[name].links)
 
 
 def candidates(settings: Settings, bandwidth: Any, design: Design) -> list[Settings]:
     """The one estimator that the options name, or all that "auto" should compare."""
-    settings = replace(settings, bandwidth=_bandwidths(bandwidth, design))
+    settings = replace(
+        settings, bandwidth=_bandwidths(bandwidth, design), time_size=design.time_size
+    )
+    usual = "mFPCA" if design.terms else "uFPCA"
+    method = usual if settings.method in ("", "auto") else settings.method
+    engine = _engine(replace(settings, method=method), design)
+    if engine == "kernel" or method in COMPARATORS:
+        _refuse_likelihood_options(settings, design, method if method in COMPARATORS else "")
+        noise = "likelihood" if settings.noise == "constant" else settings.noise
+        settings = replace(settings, n_components=settings.n_components or "bic", noise=noise)
     if settings.method != "auto":
-        method = settings.method or ("mFPCA" if design.terms else "uFPCA")
-        settings = replace(settings, method=method, engine=_engine(method, settings.engine, design))
-        _check_applies(settings)
+        settings = replace(settings, method=method, engine=engine)
+        _check_bandwidths(settings)
         return [settings]
-    if settings.engine == "kernel":
-        _engine("mFPCA" if design.terms else "uFPCA", "kernel", design)
-    else:
-        _refuse_kernel_options(settings, 'method="auto", which also tries the likelihood engine')
     return [
         replace(settings, method=method, engine=engine)
         for method in _AUTO_METHODS[: None if design.terms else 1]
-        for engine in _suitable(method, design)
-        if settings.engine in ("", engine)
+        if engine in ESTIMATORS[method]
     ]
 
 
-def _rank_rule(rule: Any) -> str | int | float:
+def _rank_rule(rule: Any) -> str | int | float | None:
+    if rule is None:
+        return None
     if isinstance(rule, str):
         return one_of("n_components", rule, CRITERIA)
     if isinstance(rule, Integral):
@@ -83,44 +103,60 @@ def _rank_rule(rule: Any) -> str | int | float:
     )
 
 
-def _suitable(method: str, design: Design) -> list[str]:
-    """The method's engines that can fit this formula, the default first."""
-    simple = method in UNADJUSTED or [column.kind for column in design.columns] == ["smooth"]
-    return [engine for engine in ESTIMATORS[method] if simple or engine != "kernel"]
+def suits_kernel(method: str, design: Design) -> bool:
+    """Whether the kernel engine can fit this method with the formula's covariates."""
+    return method in UNADJUSTED or [column.kind for column in design.columns] == ["smooth"]
 
 
-def _engine(method: str, engine: str, design: Design) -> str:
+def _engine(settings: Settings, design: Design) -> str:
+    """The engine that was named, or that the other options need, or else the method's first."""
+    method, default = settings.method, Settings("", "")
     if method not in UNADJUSTED and not design.terms:
         raise FPCAError(
             f"{method} adjusts for a covariate, but the formula has none. Add one, as in "
             '"y ~ s(t) + s(z) | id", or use method="uFPCA".'
         )
-    if engine and engine not in ESTIMATORS[method]:
-        raise FPCAError(f'{method} does not run on engine="{engine}". Leave `engine` out.')
-    suitable = [name for name in _suitable(method, design) if engine in ("", name)]
-    if not suitable:
+    if settings.engine not in ("", *ESTIMATORS[method]):
+        raise FPCAError(f'{method} does not run on engine="{settings.engine}". Leave `engine` out.')
+    own = [
+        name
+        for name in _KERNEL_OPTIONS
+        if getattr(settings, name) not in (getattr(default, name), "constant")
+    ]
+    if own and (settings.engine == "likelihood" or "kernel" not in ESTIMATORS[method]):
+        raise FPCAError(
+            f"`{own[0]}` belongs to the kernel engine and does not apply to {method} on the "
+            'likelihood engine. Leave it out, or use engine="kernel".'
+        )
+    engine = settings.engine or ("kernel" if own else next(iter(ESTIMATORS[method])))
+    if engine == "kernel" and not suits_kernel(method, design):
         terms = " + ".join(term.name for term in design.terms)
         raise FPCAError(
             f"The kernel engine takes one s() covariate, but the formula has `{terms}`. Use "
-            'engine="likelihood" with method "mFPCA" or "fFPCA".'
+            'engine="likelihood" with method "mFPCA" or "fFPCA"'
+            + (f", and leave out `{own[0]}`, which belongs to the kernel engine." if own else ".")
         )
-    return suitable[0]
+    return engine
 
 
-def _refuse_kernel_options(settings: Settings, context: str) -> None:
-    default = Settings("", "")
-    for name in _KERNEL_OPTIONS:
-        if getattr(settings, name) != getattr(default, name):
-            raise FPCAError(
-                f"`{name}` belongs to the kernel engine and does not apply to {context}. Leave "
-                'it out, or use engine="kernel".'
-            )
+def _refuse_likelihood_options(settings: Settings, design: Design, comparator: str) -> None:
+    used = {
+        f'family="{settings.family}"': settings.family != "gaussian",
+        "remainder=True": settings.remainder,
+        "`weights`": design.weights_name is not None,
+        "offset()": design.parsed.offset is not None,
+        "tv()": any(term.changes for term in design.terms),
+        "`k=`": design.time_size or any(any(term.sizes) for term in design.terms),
+    }
+    for name in (name for name, given in used.items() if given):
+        raise FPCAError(
+            f"{comparator or 'The kernel engine'} does not take {name}. Use uFPCA, mFPCA or fFPCA "
+            'on engine="likelihood", without `bandwidth` or other kernel options.'
+        )
 
 
-def _check_applies(settings: Settings) -> None:
+def _check_bandwidths(settings: Settings) -> None:
     method = settings.method
-    if settings.engine != "kernel":
-        _refuse_kernel_options(settings, f"{method} on the likelihood engine")
     adjusted = {
         "mean": method not in UNADJUSTED,
         "cov": method in ("fFPCA", "eFPCA"),
@@ -132,6 +168,12 @@ def _check_applies(settings: Settings) -> None:
                 f'bandwidth["{name}"] is a (time, covariate) pair, but in {method} that surface '
                 "does not depend on the covariate. Give one number, for time."
             )
+
+
+def bandwidth_scales(design: Design) -> tuple[float, ...]:
+    """An internal bandwidth of one in the data's units: for time, and a smooth covariate."""
+    smooth = [column.scale for column in design.columns if column.kind == "smooth"]
+    return (design.time.span, *smooth[:1])
 
 
 def _bandwidths(bandwidth: Any, design: Design) -> dict[str, tuple[float, ...]]:

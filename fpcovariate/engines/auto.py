@@ -9,7 +9,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import estimate, refit
 from fpcovariate.errors import FPCAError
 from fpcovariate.parallel import run_tasks, single_threaded_blas
-from fpcovariate.process.conditional import left_out_errors
+from fpcovariate.process.conditional import condition
 from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
@@ -85,7 +85,9 @@ def _trial(records: SubjectRecords, settings: Settings) -> tuple[Process, Array]
         for fold in range(folds.max() + 1):
             held = records.take(np.flatnonzero(folds == fold))
             rest = refit(records.take(np.flatnonzero(folds != fold)), settings, model)
-            losses[folds == fold] = held.sum_by_subject(left_out_errors(rest, held) ** 2)
+            losses[folds == fold] = held.sum_by_subject(
+                (held.response - condition(rest, held).cavities.mean) ** 2
+            )
     except FPCAError as error:
         return str(error)
     return model, losses

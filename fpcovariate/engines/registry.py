@@ -1,5 +1,6 @@
 """The table of estimators, and the steps that follow every one of them."""
 
+from dataclasses import replace
 from importlib import import_module
 
 from fpcovariate.process.process import Process
@@ -10,14 +11,15 @@ from fpcovariate.settings import Settings
 # Each module has `fit(records, settings, like=None) -> Process`, and loads on first use.
 # A method's first engine is its default.
 ESTIMATORS = {
-    "uFPCA": {"kernel": "kernel.estimator", "likelihood": "likelihood.estimator"},
-    "mFPCA": {"kernel": "kernel.estimator", "likelihood": "likelihood.estimator"},
-    "fFPCA": {"kernel": "kernel.estimator", "likelihood": "likelihood.estimator"},
+    "uFPCA": {"likelihood": "likelihood.estimator", "kernel": "kernel.estimator"},
+    "mFPCA": {"likelihood": "likelihood.estimator", "kernel": "kernel.estimator"},
+    "fFPCA": {"likelihood": "likelihood.estimator", "kernel": "kernel.estimator"},
     "eFPCA": {"kernel": "kernel.estimator"},
     "rFPCA": {"likelihood": "comparators.em"},
     "gFPCA": {"likelihood": "comparators.stiefel"},
 }
 UNADJUSTED = ("uFPCA", "rFPCA", "gFPCA")
+COMPARATORS = ("rFPCA", "gFPCA")
 
 
 def estimate(records: SubjectRecords, settings: Settings) -> Process:
@@ -27,7 +29,7 @@ def estimate(records: SubjectRecords, settings: Settings) -> Process:
 
 def refit(records: SubjectRecords, settings: Settings, like: Process) -> Process:
     """Fit resampled `records` with the tuning of `like`, and its K if that many are found."""
-    model = _fit(records, settings, like)
+    model = replace(_fit(records, settings, like), truncated=like.truncated)
     count = min(like.n_components, model.spectrum.rank)
     return with_rank(model, records, count, settings.seed, like.noise)
 

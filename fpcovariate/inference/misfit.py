@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.process.conditional import Products, lower_gram
+from fpcovariate.process.nested import Products, lower_gram
 from fpcovariate.process.process import LEAST_NOISE, Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.basis import SplineBasis

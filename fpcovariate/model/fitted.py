@@ -1,4 +1,4 @@
-"""`FittedModel`: a decomposition together with the units and the data it came from."""
+"""`FittedModel`: a `Process` together with the units and the data it came from."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.parallel import single_threaded_blas
-from fpcovariate.process.conditional import condition
+from fpcovariate.process import forecast
+from fpcovariate.process.conditional import log_likelihood
 from fpcovariate.process.process import Process
 from fpcovariate.settings import Settings
 
@@ -42,11 +43,9 @@ class Facts:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The training data, with each subject's `Conditioned.weights` and each row's fitted value."""
+    """The training data."""
 
     sample: Sample
-    weights: Array
-    fitted: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +68,8 @@ class FittedModel:
         sample: Sample,
         comparison: tuple[Candidate, ...] = (),
     ) -> FittedModel:
-        """Score the training subjects and take stock."""
-        records, notes = sample.records, sample.notes
-        given = condition(process, records)
+        """Take stock of a fit."""
+        records, notes = sample.records, sample.notes + process.diagnostics.notes
         if settings.method in UNADJUSTED and design.terms:
             terms = ", ".join(term.name for term in design.terms)
             notes += (f"{settings.method} ignores the formula's covariates: {terms}.",)
@@ -84,12 +82,12 @@ class FittedModel:
                 float(np.median(records.counts)),
                 float(records.counts.max()),
             ),
-            float(given.log_likelihood.sum() - records.n_rows * np.log(design.response_scale)),
+            log_likelihood(process, records) - records.n_rows * np.log(design.response_scale),
             np.stack([records.covariates.min(axis=0), records.covariates.max(axis=0)]),
             notes,
             comparison,
         )
-        return cls(design, settings, process, facts, Training(sample, given.weights, given.fitted))
+        return cls(design, settings, process, facts, Training(sample))
 
     def require_data(self, purpose: str) -> Training:
         """The training data, or an error that says `purpose` needs them."""
@@ -108,6 +106,18 @@ class FittedModel:
         return value
 
     @property
+    def weights(self) -> Array:
+        """The training subjects' `forecast.weights`."""
+        records = self.require_data("`scores`").sample.records
+        return self.remember("weights", lambda: forecast.weights(self.process, records))
+
+    @property
+    def fitted(self) -> Array:
+        """The linear predictor at the rows of the training records."""
+        records = self.require_data("`fittedvalues`").sample.records
+        return self.remember("fitted", lambda: forecast.fitted(self.process, records))
+
+    @property
     def adjusted(self) -> bool:
         """Whether covariates enter the model."""
         return self.settings.method not in UNADJUSTED
@@ -124,9 +134,3 @@ class FittedModel:
 
     def to_response(self, values: Array) -> Array:
         return self.design.response_center + self.design.response_scale * values
-
-
-def bandwidth_scales(design: Design) -> tuple[float, ...]:
-    """An internal bandwidth of one in the data's units: for time, and a smooth covariate."""
-    smooth = [column.scale for column in design.columns if column.kind == "smooth"]
-    return (design.time.span, *smooth[:1])

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.fitted import FittedModel, bandwidth_scales
+from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.ranges import check_covariates, check_times
+from fpcovariate.options import bandwidth_scales
 
 
 def component_names(count: int) -> pd.Index:

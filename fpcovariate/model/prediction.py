@@ -15,7 +15,7 @@ from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.histories import History, gather, read_history, require_covariates
 from fpcovariate.model.ranges import check_covariates, check_times
-from fpcovariate.process.conditional import condition, curves_at
+from fpcovariate.process import forecast
 from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 
@@ -51,10 +51,9 @@ class Query:
         aligned[self.rows] = values
         return aligned
 
-    def evaluate(self, process: Process) -> Array:
-        """The curves at the target rows, on the internal scale."""
-        weights = condition(process, self.history).weights[self.source]
-        return curves_at(process, weights, self.targets)
+    def evaluate(self, process: Process, deriv: int = 0) -> Array:
+        """The curves at the target rows, or their slopes, on the internal scales."""
+        return forecast.predict(process, self.history, self.targets, self.source, deriv)
 
 
 def difference_points(model: FittedModel, time: Array) -> tuple[Array, Array, Array]:
@@ -154,12 +153,8 @@ def predict(model: FittedModel, newdata: Any, history: Any, level: Any, deriv: A
     if deriv == 0:
         values = model.to_response(query.evaluate(model.process))
     else:
-        *times, factor = difference_points(model, query.targets.time)
-        before, after = (
-            replace(query, targets=replace(query.targets, time=time)).evaluate(model.process)
-            for time in times
-        )
-        values = (after - before) * factor * model.design.response_scale
+        factor = model.design.time.slope(np.clip(query.targets.time, 0, 1))
+        values = query.evaluate(model.process, 1) * factor * model.design.response_scale
     return pd.Series(query.align(values), query.index, name=model.design.response_name)
 
 
@@ -169,6 +164,6 @@ def transform(model: FittedModel, history: Any) -> pd.DataFrame:
     check_times(model, past.records.time)
     check_covariates(model, past.records.covariates)
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
-    weights = condition(model.process, records).weights
+    weights = forecast.weights(model.process, records)
     ids = pd.RangeIndex(1) if past.ids is None else past.ids
     return functions.scores(model, weights, records.covariates, ids)

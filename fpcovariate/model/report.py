@@ -10,7 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query, query_rows
-from fpcovariate.process.conditional import condition
+from fpcovariate.process.forecast import fitted
 from fpcovariate.process.process import Process
 from fpcovariate.process.truncation import select
 from fpcovariate.records import SubjectRecords
@@ -59,7 +59,7 @@ def _fitting_errors(model: FittedModel) -> Array:
         [
             (
                 choice.n_components,
-                weights @ (condition(choice, records).fitted - records.response) ** 2,
+                weights @ (fitted(choice, records) - records.response) ** 2,
             )
             for choice in _choices(model)
         ]

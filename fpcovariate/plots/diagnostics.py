@@ -10,7 +10,8 @@ from matplotlib.ticker import StrMethodFormatter
 from scipy.special import ndtri
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.fitted import FittedModel, bandwidth_scales
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.options import bandwidth_scales
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels
 from fpcovariate.plots.points import Covariate, leading_covariate
@@ -25,7 +26,7 @@ _TAIL = 100
 def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
     training = model.require_data("`plot_diagnostics`")
     records = training.sample.records
-    residuals = (records.response - training.fitted) * model.design.response_scale
+    residuals = (records.response - model.fitted) * model.design.response_scale
     drawings: list[Callable[[Any], None]] = [partial(_by_time, model, records.time, residuals)]
     if covariate := leading_covariate(model, records.covariates):
         drawings.append(partial(_by_covariate, model, covariate, records.subject, residuals))

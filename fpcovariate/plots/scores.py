@@ -26,7 +26,7 @@ def plot_scores(model: FittedModel, components: Any, ax: Any) -> Figure:
     covariates, ids = training.sample.records.covariates, training.sample.ids
     covariate = leading_covariate(model, covariates)
     kept, remark = style.thinned(len(ids), model.settings.seed)
-    scores = functions.scores(model, training.weights[kept], covariates[kept], pd.Index(kept))
+    scores = functions.scores(model, model.weights[kept], covariates[kept], pd.Index(kept))
     scores = scores.iloc[:, chosen]
     canvas = panels(ax)
     (panel,) = canvas.axes

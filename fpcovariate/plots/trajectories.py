@@ -14,7 +14,7 @@ from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.model.fitted import FittedModel, Training
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
-from fpcovariate.process.conditional import curves_at
+from fpcovariate.process.forecast import from_weights
 from fpcovariate.records import SubjectRecords
 
 _DEFAULT_SUBJECTS = 6
@@ -37,7 +37,7 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     crowd = together and len(positions) > len(style.COLOURS)
     limits = subject_curves(model, positions)[1:] if bands and not crowd else None
     own, (time, grid) = records.take(positions), style.time_ruler(model)
-    weights = training.weights[positions]
+    weights = model.weights[positions]
     curves, means = _curves(model, own, weights), _curves(model, own, 0 * weights)
     visits = time.place(model.design.time.from_unit(own.time))
     observed, names = model.to_response(own.response), [show_id(ids, p) for p in positions]
@@ -80,12 +80,12 @@ def _curves(model: FittedModel, subjects: SubjectRecords, weights: Array) -> Arr
     grid = SubjectRecords(
         np.tile(times, count), np.zeros(offsets[-1]), offsets, subjects.covariates
     )
-    return model.to_response(curves_at(model.process, weights, grid)).reshape(count, -1)
+    return model.to_response(from_weights(model.process, weights, grid)).reshape(count, -1)
 
 
 def _representative(training: Training, count: int) -> Array:
     """Subjects at even steps through the ranks of the first score."""
-    order = np.argsort(training.weights[:, 0], kind="stable")
+    order = np.argsort(model.weights[:, 0], kind="stable")
     count = min(count, len(order))
     return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
 

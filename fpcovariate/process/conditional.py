@@ -111,6 +111,14 @@ def condition(model: Process, records: SubjectRecords) -> Conditioned:
     return Conditioned(records, *(np.concatenate([getattr(p, n) for p in parts]) for n in names))
 
 
+def log_likelihood(model: Process, records: SubjectRecords) -> float:
+    """That of the whole model; but where the model is its spectrum, that of the K in use."""
+    if model.factors is None:
+        model = replace(model, spectrum=model.components)
+    parts = (_condition(model, chunk).log_likelihood for chunk in records.chunks(CHUNK_ROWS))
+    return float(sum(part.sum() for part in parts))
+
+
 def working(model: Process, records: SubjectRecords) -> tuple[Process, SubjectRecords]:
     """A Gaussian model and records that give the same curves as these."""
     if model.family.name == "gaussian":

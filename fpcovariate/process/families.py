@@ -194,7 +194,9 @@ class Binomial(Discrete):
         return rng.binomial(np.asarray(size).astype(np.int64), self.mean(eta))
 
     def deviance(self, y: Array, mean: Array, size: Array) -> Array:
-        return 2 * (special.rel_entr(y, size * mean) + special.rel_entr(size - y, size * (1 - mean)))
+        return 2 * (
+            special.rel_entr(y, size * mean) + special.rel_entr(size - y, size * (1 - mean))
+        )
 
 
 FAMILIES: dict[str, type[Family]] = {

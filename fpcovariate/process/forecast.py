@@ -199,7 +199,9 @@ def fitted(model: Process, records: SubjectRecords) -> Array:
     return from_weights(model, weights(model, records), records)
 
 
-def covariance_given(model: Process, history: SubjectRecords, times: Array, deriv: int = 0) -> Array:
+def covariance_given(
+    model: Process, history: SubjectRecords, times: Array, deriv: int = 0
+) -> Array:
     """Each subject's conditional covariance at `times`: (subjects, times, times). Give a few."""
     model, history = working(model, history)
     shape, serial = (history.n_subjects, len(times), -1), model.remainder

@@ -140,7 +140,9 @@ def _student(
 ) -> tuple[Array, Array, Array]:
     """The t is a normal whose precision has a gamma multiplier, over which this sums."""
     assert family.shape is not None
-    prior = family.shape / 2 * (_LOG_MULTIPLIERS - np.exp(_LOG_MULTIPLIERS)) + np.log(np.cosh(_ARCS))
+    prior = family.shape / 2 * (_LOG_MULTIPLIERS - np.exp(_LOG_MULTIPLIERS)) + np.log(
+        np.cosh(_ARCS)
+    )
     own = np.exp(-_LOG_MULTIPLIERS)[:, None] * (noise / weights)
     precision = 1 / (variance + own)
     logs = (np.log(precision) - precision * (y - mean) ** 2) / 2 + prior[:, None]

@@ -100,14 +100,14 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
     @property
     def fittedvalues(self) -> pd.Series:
         """Each subject's predicted curve at its own rows, on the index of the rows used."""
-        fitted = self._model.require_data("`fittedvalues`").fitted
+        fitted = self._model.fitted
         return functions.by_row(self._model, self._model.to_response(fitted), "fittedvalues")
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
         training = self._model.require_data("`resid`")
-        errors = training.sample.records.response - training.fitted
+        errors = training.sample.records.response - self._model.fitted
         return functions.by_row(self._model, errors * self._model.design.response_scale, "resid")
 
     @property
@@ -115,7 +115,7 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
         """Conditional scores: subjects by ``PC1``, ``PC2``, and so on."""
         training = self._model.require_data("`scores`")
         covariates, ids = training.sample.records.covariates, training.sample.ids
-        return functions.scores(self._model, training.weights, covariates, ids)
+        return functions.scores(self._model, self._model.weights, covariates, ids)
 
     def mean(self, t: Any = None, at: Any = None) -> pd.Series:
         """The mean μ(t, z), by time."""

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.model import functions
-from fpcovariate.model.fitted import FittedModel, bandwidth_scales
+from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.report import report
+from fpcovariate.options import bandwidth_scales
 from fpcovariate.plots.sweep import sweep
 from fpcovariate.plots.wording import SURFACES, bandwidth_names, percent, spell
 from fpcovariate.process.truncation import with_rank

@@ -83,10 +83,7 @@ class Expansion:
         """The nearest functions to those with `coefficients` in `old`, whose features come first."""
         table = old.table(coefficients)
         if old.time is not self.time:
-            breaks = np.unique(self.time.basis.knots)
-            steps = np.linspace(0, len(breaks) - 1, 4 * self.time.size)
-            points = np.interp(steps, np.arange(len(breaks)), breaks)
-            table = table @ np.linalg.lstsq(self.time(points), old.time(points), None)[0].T
+            table = table @ (self.time.nearest(old.time.basis) @ old.time.to_spline).T
         table = np.pad(table, ((0, 0), (0, self.features.size - old.features.size), (0, 0)))
         return table[:, self.feature, self.mode]
 

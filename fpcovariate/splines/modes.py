@@ -70,6 +70,13 @@ class TimeModes:
         values = self.basis.dense(time.ravel(), continued=True) @ self.to_spline
         return values.reshape(*time.shape, self.size)
 
+    def nearest(self, basis: SplineBasis) -> Array:
+        """(size, basis size): the least-squares coefficients of each function of `basis`."""
+        breaks = np.unique(self.basis.knots)
+        steps = np.linspace(0, len(breaks) - 1, 4 * self.size)
+        points = np.interp(steps, np.arange(len(breaks)), breaks)
+        return np.linalg.lstsq(self(points), basis.dense(points), None)[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Features:
@@ -131,6 +138,9 @@ class Features:
     def __call__(self, covariates: Array) -> Array:
         """(rows, features)."""
         return np.hstack([block(covariates) for block in self.blocks]) @ self.mixing
+
+
+NO_FEATURES = Features((Block(),), np.zeros((1, 0)), np.zeros(0, dtype=np.intp), np.zeros(0), 0)
 
 
 def _values(records: SubjectRecords, changes: bool) -> Array:
@@ -196,7 +206,9 @@ def _margin(covariates: Array, column: int, size: int) -> tuple[Margin, Array]:
     """Splines of one covariate, orthogonal to the constant, and their roughness."""
     tame = bulk(covariates[:, column])
     values = np.sort(squeeze(covariates[:, column], *tame))
-    values = np.append(values[:: 1 + len(values) // _PLACING], values[-1:][: len(values) // _PLACING])
+    values = np.append(
+        values[:: 1 + len(values) // _PLACING], values[-1:][: len(values) // _PLACING]
+    )
     if np.count_nonzero(np.diff(values)) < min(size, 5):
         basis = SplineBasis.on(spread_nodes(values, 5), 1)
     else:

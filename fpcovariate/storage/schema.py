@@ -134,7 +134,7 @@ _FACTS = record(
 
 _ROWS = record(SubjectRecords, time=ARRAY, response=ARRAY, offsets=ARRAY, covariates=ARRAY)
 _DATA = record(
-    lambda weights, fitted, **sample: Training(Sample(**sample), weights, fitted),
+    lambda weights, fitted, **sample: Training(Sample(**sample)),
     rows=(_ROWS, "sample.records"),
     ids=(_LABELS, "sample.ids"),
     index=(_LABELS, "sample.index"),

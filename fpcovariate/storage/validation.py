@@ -193,8 +193,6 @@ def _training(model: FittedModel, training: Training) -> None:
     _reals(records.time, (rows,), "times")
     _reals(records.response, (rows,), "responses")
     _reals(records.covariates, (subjects, len(model.design.columns)), "covariates")
-    _reals(training.fitted, (rows,), "fitted values")
-    _reals(training.weights, (subjects, model.process.conditioning.rank), "scores")
     offsets = records.offsets
     _positions(offsets, subjects + 1, "offsets")
     require(offsets[0] == 0 and offsets[-1] == rows, "offsets")

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
-from fpcovariate.engines.likelihood import estimator
 from fpcovariate.engines.likelihood.bases import Features, TimeModes
 from fpcovariate.engines.likelihood.information import Likelihood, Parameters
-from fpcovariate.engines.likelihood.penalty import Penalty
 from fpcovariate.engines.likelihood.weights import _UNEVEN, log_linear
+
+from fpcovariate.engines.likelihood import estimator
+from fpcovariate.engines.likelihood.penalty import Penalty
 from fpcovariate.settings import Settings
 from tests.twins import gaussian_deviance, random_records
 

@@ -12,9 +12,8 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut, snap
 from fpcovariate.engines.kernel.smoothing.local import Bandwidth
-from fpcovariate.process.conditional import Products, lower_gram
+from fpcovariate.process.nested import Products, lower_gram, noise_profile
 from fpcovariate.process.spectrum import eigenpairs
-from fpcovariate.process.truncation import noise_profile
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.basis import SplineBasis
 

@@ -1,8 +1,11 @@
 """The engine's tuning constants. Time is on [0, 1], and "unit" is the residuals' size."""
+
 import os
+
 
 def _e(name, default):
     return type(default)(eval(os.environ[name])) if name in os.environ else default
+
 
 TIME_SIZES = _e("TIME_SIZES", (12, 20, 32, 50, 80))
 SATURATED = _e("SATURATED", 0.75)
@@ -26,4 +29,6 @@ X1 = _e("X1", 0.0)
 X2 = _e("X2", 0.0)
 X3 = _e("X3", 0.0)
 X4 = _e("X4", 0.0)
-KEPT_ROWS = 100_000
+KEPT_ROWS = 150_000
+PILOT_SUBJECTS, PILOT_ROWS = 1_000, 20_000
+LINK_EVIDENCE = 10.0

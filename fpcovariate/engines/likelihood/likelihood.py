@@ -45,7 +45,9 @@ class _Solved:
         if working.shift is not None:
             response -= batch.gather(working.shift)[:, :, None]
         self._columns = np.concatenate([design.modes, design.changing, response], axis=2)
-        self._columns[:, :, -1:] -= self._columns[:, :, :-1] @ design.mean_columns(model.mean.values[0])
+        self._columns[:, :, -1:] -= self._columns[:, :, :-1] @ design.mean_columns(
+            model.mean.values[0]
+        )
         self._solved = self.solver.solve(self._columns)
         self.residual, self.alpha = self._columns[:, :, -1:], self._solved[:, :, -1:]
 
@@ -195,9 +197,15 @@ class Evaluation:
 
     @staticmethod
     def _sum_slopes(parts: Iterable[_Solved], curved: bool) -> Slopes:
-        each = [(p.gradient(), p.information() if curved else 0, p.losses(), p.excess()) for p in parts]
-        gradient, information, losses, excess = (np.sum(kind, axis=0) for kind in zip(*each, strict=True))
-        return Slopes(gradient / 2, (information + information.T) / 4 if curved else None, losses, excess)
+        each = [
+            (p.gradient(), p.information() if curved else 0, p.losses(), p.excess()) for p in parts
+        ]
+        gradient, information, losses, excess = (
+            np.sum(kind, axis=0) for kind in zip(*each, strict=True)
+        )
+        return Slopes(
+            gradient / 2, (information + information.T) / 4 if curved else None, losses, excess
+        )
 
     def centre(self, shift: Array, covariance: Array | None) -> None:
         if self._kept is not None:

@@ -18,7 +18,7 @@ from fpcovariate.process.remainder import Remainder
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.expansion import Expansion
-from fpcovariate.splines.modes import Features, TimeModes
+from fpcovariate.splines.modes import NO_FEATURES, Features, TimeModes
 from fpcovariate.splines.surfaces import Surface
 
 
@@ -34,24 +34,31 @@ class Bases:
     noise: Expansion
 
     @classmethod
-    def of(cls, records: SubjectRecords, settings: Settings) -> Bases:
-        """With factors that do not depend on the covariates."""
-        least, root = settings.fixed_rank or 1, records.n_subjects ** (1 / 4)
+    def of(
+        cls, records: SubjectRecords, settings: Settings, mean: Expansion | None = None
+    ) -> Bases:
+        """With factors that do not depend on the covariates, and with `mean` if it is given."""
+        least = settings.fixed_rank or 1
         if least >= records.n_subjects:
             raise FPCAError(
                 f"n_components={least} needs more subjects than {records.n_subjects}. Ask for fewer."
             )
-        smooths = sum(bool(term.smooth) for term in records.terms)
-        size = int(np.clip(min(4 + 1.1 * root, 3 + 40 / max(smooths, 1)), 5, 14))
-        features = Features.of(records, records.terms, max(size, 6 if smooths < 10 else 5))
-        shapes, nothing = TimeModes.of(records, control.SHAPE_SIZE, order=1), Features.of(records, (), 0)
-        noise = Expansion(shapes, nothing, (1, 0, 0))
+        if mean is None:
+            smooths = max(1, sum(bool(term.smooth) for term in records.terms))
+            size = min(np.clip(4 + 1.1 * records.n_subjects ** (1 / 4), 6, 14), 5 + 20 / smooths)
+            count = settings.time_size or max(control.TIME_SIZES[0], least + 2)
+            features = Features.of(records, records.terms, int(size))
+            mean = _mean(TimeModes.of(records, count, least), features)
+        shapes = TimeModes.of(records, control.SHAPE_SIZE, order=1)
+        noise = Expansion(shapes, NO_FEATURES, (1, 0, 0))
         if settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
-        count = settings.time_size or max(control.TIME_SIZES[0], least + 2)
-        time = TimeModes.of(records, count, least)
-        return cls(_mean(time, features), Expansion(time, nothing, (time.size, 0, 0)), noise)
+        return cls(mean, Expansion(mean.time, NO_FEATURES, (mean.time.size, 0, 0)), noise)
+
+    @property
+    def amplitude(self) -> Expansion:
+        return Expansion(self.noise.time, NO_FEATURES, (self.noise.time.size, 0, 0))
 
     def finer(self, records: SubjectRecords, size: int) -> Bases:
         time = TimeModes.of(records, size)
@@ -87,25 +94,27 @@ class Model:
     parts
         The covariance's parameters. "factors" has a row for each factor. "noise" holds log σ², and
         is absent in the discrete families. With a remainder, "amplitude" holds log a without its
-        constant, and "serial" the logs of two variances and two ranges, less `serial_centre`.
-    unit
-        The size of the residuals from the mean alone. Priors scale with it.
+        constant, and "serial" the logs of two variances and two ranges, less their prior means.
+    size, unit
+        Of the linear predictor, and of the residuals from the mean alone. Priors scale with them.
     """
 
     bases: Bases
     family: Family
     mean: Penalised
     parts: dict[str, Penalised]
-    unit: float = 1.0
+    size: float
+    unit: float
 
     @classmethod
-    def start(cls, bases: Bases, family: Family, size: float) -> Model:
+    def start(cls, bases: Bases, family: Family, size: float, unit: float = 1.0) -> Model:
         """A mean of zero and white noise, for a linear predictor of about this `size`."""
         vague = 1e-2 / size**2
-        parts = {"factors": Penalised.smooth(bases.factors, 0, vague, 1.0, ridge=True)}
+        parts = {"factors": Penalised.smooth(bases.factors, 0, vague, unit, ridge=True)}
         if not family.discrete:
             parts["noise"] = _shape(bases.noise, 0.25, 0)
-        return cls(bases, family, Penalised.smooth(bases.mean, 1, vague, 1.0, ridge=False), parts)
+        mean = Penalised.smooth(bases.mean, 1, vague, unit, ridge=False)
+        return cls(bases, family, mean, parts, size, unit)
 
     def on(self, bases: Bases) -> Model:
         """The nearest model on other bases."""
@@ -115,7 +124,7 @@ class Model:
             (self.parts["factors"], self.bases.factors, bases.factors),
         ):
             fresh = Penalised.smooth(after, 0, vague, self.unit, ridge=old is not self.mean)
-            found.append(fresh.continuing(old, after.carry(old.values, before)))
+            found.append(fresh.continuing(old.weights, after.carry(old.values, before)))
         return replace(self, bases=bases, mean=found[0]).having(factors=found[1])
 
     def having(self, **parts: Penalised) -> Model:
@@ -124,12 +133,19 @@ class Model:
     def with_factors(self, values: Array) -> Model:
         return self.having(factors=self.parts["factors"].resized(values))
 
-    def with_remainder(self, share: float) -> Model:
-        """With a remainder whose two parts each have this `share` of the residual variance."""
+    def with_noise(self, variance: float) -> Model:
+        noise = self.parts["noise"]
+        return self.having(noise=noise.at(np.log(variance) * np.eye(*noise.values.shape)))
+
+    @property
+    def _serial_centre(self) -> Array:
+        return np.array([control.SHARE * self.unit**2] * 2 + list(control.RANGES))
+
+    def with_remainder(self, variances: Array, ranges: Array) -> Model:
+        """With a stationary remainder, from (smooth, rough) pairs."""
         precision = np.repeat([control.VARIANCE_PRECISION, control.RANGE_PRECISION], 2)
-        logs = np.log([[share / control.SHARE] * 2 + [1.0] * 2])
-        shapes = self.bases.noise.time
-        amplitude = _shape(Expansion(shapes, self.bases.factors.features, (shapes.size, 0, 0)), 1.0, 1)
+        logs = np.log(np.append(variances, ranges) / self._serial_centre)[None]
+        amplitude = _shape(self.bases.amplitude, 1.0, 1)
         return self.having(amplitude=amplitude, serial=Penalised.fixed(logs, precision))
 
     def without_remainder(self) -> Model:
@@ -153,10 +169,14 @@ class Model:
     def remainder(self) -> Remainder | None:
         if "serial" not in self.parts:
             return None
-        centre = np.array([control.SHARE * self.unit**2] * 2 + list(control.RANGES))
-        values, shapes = centre * np.exp(self.parts["serial"].values[0]), self.bases.noise.time
+        values, shapes = (
+            self._serial_centre * np.exp(self.parts["serial"].values[0]),
+            self.bases.noise.time,
+        )
         logs = shapes.to_spline[:, 1:] @ self.parts["amplitude"].values[0]
-        return Remainder(np.sqrt(values[:2]), values[2:], Surface(shapes.basis, logs[:, None, None]))
+        return Remainder(
+            np.sqrt(values[:2]), values[2:], Surface(shapes.basis, logs[:, None, None])
+        )
 
     @cached_property
     def vector(self) -> Array:
@@ -175,14 +195,24 @@ class Model:
         return found
 
     def at(self, vector: Array) -> Model:
-        return self.having(**{name: self.parts[name].at(v) for name, v in self.split(vector).items()})
+        return self.having(
+            **{name: self.parts[name].at(v) for name, v in self.split(vector).items()}
+        )
 
 
 def _shape(expansion: Expansion, scale: float, first: int) -> Penalised:
     """A function on the log scale that shrinks towards a constant, from coefficient `first` on."""
     steps = (np.diff(expansion.time.to_spline, axis=0) ** 2).sum(axis=0)[expansion.mode]
-    patterns = np.array([steps * (expansion.feature == 0), 1.0 * (expansion.feature > 0)])[:, first:]
+    patterns = np.array([steps * (expansion.feature == 0), 1.0 * (expansion.feature > 0)])[
+        :, first:
+    ]
     weights = np.array([control.SHAPE_PRECISION * scale, control.NOISE_EFFECT])
     values, base = np.zeros((1, expansion.size - first)), np.full(expansion.size - first, 1e-3)
     learn = np.array([control.SHAPE_LEARN & 1, control.SHAPE_LEARN & 2]) * patterns.any(axis=1) > 0
-    return Penalised(values, base + weights[~learn] @ patterns[~learn], patterns[learn], weights[None, learn], weights[learn])
+    return Penalised(
+        values,
+        base + weights[~learn] @ patterns[~learn],
+        patterns[learn],
+        weights[None, learn],
+        weights[learn],
+    )

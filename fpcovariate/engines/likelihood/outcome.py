@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.engines.likelihood.search import is_stationary
 from fpcovariate.process.process import Diagnostics, Process
@@ -37,7 +36,9 @@ def as_process(scoring: Scoring, settings: Settings) -> Process:
     if "noise" in model.parts:
         logs = model.bases.noise.surface(model.parts["noise"].values)
         process = replace(process, noise_surface=logs, noise_floor=model.noise_floor)
-        total = sum(process.noise_at(c.time, c.covariates, c.subject).sum() for c in records.chunks())
+        total = sum(
+            process.noise_at(c.time, c.covariates, c.subject).sum() for c in records.chunks()
+        )
         process = replace(process, noise=float(total / records.n_rows))
         if model.bases.noise.size == 1:
             process = replace(process, noise_surface=None, noise_floor=0.0)
@@ -79,5 +80,13 @@ def _diagnostics(scoring: Scoring, process: Process, settings: Settings) -> Diag
         "covariance": scoring.covariance_freedom,
         "component": float(scoring.part_freedom["factors"].sum()) / model.rank,
     }
-    details = {"Iterations": str(scoring.steps), "B-splines in time": str(model.bases.mean.time.size)}
-    return Diagnostics(converged, tuple(warnings), details=details, freedom=freedom)
+    details = {
+        "Iterations": str(scoring.steps),
+        "B-splines in time": str(model.bases.mean.time.size),
+    }
+    tuning = {
+        "scales": np.array([model.size, model.unit]),
+        "mean": model.mean.weights,
+        "factors": model.parts["factors"].weights,
+    }
+    return Diagnostics(converged, tuple(warnings), details=details, tuning=tuning, freedom=freedom)

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood import control
 from fpcovariate.splines.expansion import Expansion
 
 _WEIGHT_RANGE = (1e-10, 1e14)
@@ -100,9 +99,9 @@ class Penalised:
         fresh = np.tile(self.first, (max(0, len(values) - len(self.weights)), 1))
         return replace(self, values=values, weights=np.vstack([self.weights[: len(values)], fresh]))
 
-    def continuing(self, old: Penalised, values: Array) -> Penalised:
-        """With the weights of `old`, whose patterns correspond to the first of these."""
+    def continuing(self, old: Array, values: Array) -> Penalised:
+        """With the `old` weights, whose patterns correspond to the first of these."""
         new = self.resized(values)
-        weights, shared = new.weights.copy(), min(len(self.first), len(old.first))
-        weights[:, :shared] = old.weights[: len(values), :shared]
+        weights, shared = new.weights.copy(), min(len(self.first), old.shape[1])
+        weights[:, :shared] = old[: len(values), :shared]
         return replace(new, weights=weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -53,8 +53,8 @@ class _MeanFit:
         self.shift = self.factor.solve(score)
         self.gain = float(score @ self.shift)
         self.mean = mean.at(mean.values[0] + self.shift)
-        log_det = 2 * np.log(np.diag(self.factor.lower)[: self._steady]).sum()
-        self.deviance = found.deviance + mean.cost - self.gain + log_det
+        self.log_det = 2 * np.log(np.diag(self.factor.lower)[: self._steady]).sum()
+        self.deviance = found.deviance + mean.cost - self.gain + self.log_det
 
     def steady_covariance(self) -> Array | None:
         if not self._steady:
@@ -82,7 +82,7 @@ def _without_rotations(information: Array, factors: Array) -> Array:
 
 
 class Scoring:
-    """The state of the iteration. With `adapt` false the penalties stay as they are.
+    """The state of the iteration.
 
     `remaining` is the fall in deviance that Newton's step from here promises: zero at a
     stationary point of the parameters, the penalties and the sites.
@@ -93,10 +93,10 @@ class Scoring:
         likelihood: Likelihood,
         model: Model,
         working: SubjectRecords,
-        adapt: bool = True,
+        steps: int = 0,
         information: Array | None = None,
     ) -> None:
-        self.likelihood, self.working, self.adapt, self.steps = likelihood, working, adapt, 0
+        self.likelihood, self.working, self.steps, self.correction = likelihood, working, steps, 0.0
         features = 1 + model.bases.mean.features.steady
         subjects = likelihood.records.n_subjects
         self._restricted = likelihood.is_small and subjects < max(500, 5 * features**2)
@@ -123,12 +123,12 @@ class Scoring:
 
     def _settle(self, found: Evaluation) -> None:
         """Update the mean, the sites and the penalties at the current covariance."""
-        fit, self.remaining = self._fit_mean(found, self.model.mean), 0.0
-        if self.adapt:
-            variances = (fit.factor.inverse_root() ** 2).sum(axis=0)
-            mean = self.model.mean.reweighted(fit.mean.values, variances, self._pace)
-            before, fit = fit.shift, self._fit_mean(found, mean)
-            self.remaining += float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
+        fit = self._fit_mean(found, self.model.mean)
+        variances = (fit.factor.inverse_root() ** 2).sum(axis=0)
+        mean = self.model.mean.reweighted(fit.mean.values, variances, self._pace)
+        # On large data the slopes were taken before the mean moved at all.
+        before, fit = fit.shift * self.likelihood.is_small, self._fit_mean(found, mean)
+        self.remaining = float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
         found.centre(fit.shift, fit.steady_covariance())
         self.model = replace(self.model, mean=fit.mean)
         if self.model.family.name != "gaussian":
@@ -166,13 +166,12 @@ class Scoring:
         model, factor = self.model, _Factor(self._stiff, self.model.precision)
         variances = (factor.inverse_root() ** 2).sum(axis=0)
         self.part_freedom = model.split(np.clip(1 - model.precision * variances, 0, 1))
-        if self.adapt:
-            ahead = model.split(model.vector + self._pace * self._newton(self._damping))
-            parts = {
-                name: model.parts[name].reweighted(ahead[name], own, self._pace)
-                for name, own in model.split(variances).items()
-            }
-            self.model = model.having(**parts)
+        ahead = model.split(model.vector + self._pace * self._newton(self._damping))
+        parts = {
+            name: model.parts[name].reweighted(ahead[name], own, self._pace)
+            for name, own in model.split(variances).items()
+        }
+        self.model = model.having(**parts)
 
     def _newton(self, damping: float) -> Array:
         """Damping bounds relative changes, and spares well-determined directions."""
@@ -195,6 +194,12 @@ class Scoring:
         """The penalised deviance of the working records."""
         return self._mean_fit.deviance + sum(part.cost for part in self.model.parts.values())
 
+    @property
+    def criterion(self) -> float:
+        """AIC, up to a constant."""
+        fit, spent = self._mean_fit, self.posterior.freedom.sum() + self.covariance_freedom
+        return float(fit.deviance - fit.mean.cost - fit.log_det - 2 * self.correction + 2 * spent)
+
     def _set_pace(self, step: Array) -> None:
         """Shorten the steps if they swing to and fro, by Aitken's rule; else let them recover."""
         if self._last is not None:
@@ -212,7 +217,6 @@ class Scoring:
             if length == 1 and not rotate:
                 self._set_pace(step)
             logs = step[model.factors.size :]
-            logs /= max(1.0, np.abs(logs).max(initial=0) / 1.5) if control.X4 else 1.0
             step /= max(1.0, np.abs(logs).max(initial=0) / 2)
             proposal = model.at(model.vector + length * self._pace * step)
             cost = sum(part.cost for part in proposal.parts.values())
@@ -221,11 +225,18 @@ class Scoring:
             found = self._evaluate(proposal)
             after = self._fit_mean(found, model.mean).deviance + cost
             if control.VERBOSE:
-                print(f"{self.steps:3d} K={model.rank} dev {before:.2f} fall {before-after:.2f} rem {self.remaining:.2f} damp {self._damping:.1f} pace {self._pace:.2f}", np.round(self.slopes.losses, 1), np.round(model.vector[-4:], 2))
+                print(
+                    f"{self.steps:3d} K={model.rank} dev {before:.2f} fall {before - after:.2f} rem {self.remaining:.2f} damp {self._damping:.1f} pace {self._pace:.2f}",
+                    np.round(self.slopes.losses, 1),
+                    np.round(model.vector[-4:], 2),
+                )
             if after < before + 1e-3:
                 self._damping = max(self._damping / (3 if length == 1 else 1), self._least_damping)
-                self.model = proposal
+                self.model, promised = proposal, self.remaining
                 self._settle(found)
+                self._inherited &= self.remaining < promised / 5
                 return
             self._damping, length = 4 * self._damping, length / 2
-        self.stuck = True
+        self.stuck = not self._inherited
+        if self._inherited:
+            self.restart(model)

@@ -9,12 +9,12 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
-from fpcovariate.engines.likelihood.penalty import Penalised
 from fpcovariate.engines.likelihood.scoring import Scoring, principal_axes
 from fpcovariate.process.families import Family
 from fpcovariate.process.sites import first_sites
 from fpcovariate.process.truncation import MOST_BY_CRITERION
 from fpcovariate.records import SubjectRecords
+from fpcovariate.settings import Settings
 
 _MOST_STEPS = 200
 _ROTATED_STEPS = 6
@@ -29,10 +29,15 @@ def is_stationary(scoring: Scoring) -> bool:
     return scoring.remaining < tolerance(scoring)
 
 
-def converge(scoring: Scoring, slack: float = 1.0) -> Scoring:
+def _is_done(scoring: Scoring, rough: bool) -> bool:
+    """A `rough` fit is only the start of another, and stops sooner."""
+    return scoring.stuck or scoring.remaining < (10 if rough else 1) * tolerance(scoring)
+
+
+def converge(scoring: Scoring, rough: bool = False) -> Scoring:
     """Iterate with the parts as they are."""
     for _ in range(_MOST_STEPS):
-        if scoring.stuck or scoring.remaining < slack * tolerance(scoring):
+        if _is_done(scoring, rough):
             break
         scoring.step()
     return scoring
@@ -47,15 +52,19 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     for _ in range(2):
         model = scoring.model
         if not family.discrete:
-            model = _with_noise(model, _mean_square(scoring))
+            model = model.with_noise(_mean_square(scoring))
         scoring.restart(model)
     model = scoring.model
     unit = np.sqrt(_mean_square(scoring)) if not family.discrete else 1.0
     model = replace(model, unit=float(unit)).on(bases)
     if not family.discrete:
-        model = _with_noise(model, unit**2 / 4)
+        model = model.with_noise(unit**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
-    scoring.restart(model.with_remainder(0.05) if remainder else model)
+    scoring.restart(
+        model.with_remainder(np.full(2, 0.05 * unit**2), np.array(control.RANGES))
+        if remainder
+        else model
+    )
     return scoring
 
 
@@ -64,11 +73,6 @@ def _mean_square(scoring: Scoring) -> float:
     model = scoring.model
     slope = 2 * model.split(scoring.slopes.gradient)["noise"][0] / scoring.working.n_rows
     return max(float(np.exp(model.parts["noise"].values[0, 0]) * (1 - slope)), 1e-8)
-
-
-def _with_noise(model: Model, variance: float) -> Model:
-    noise = model.parts["noise"]
-    return model.having(noise=noise.at(np.log(variance) * np.eye(*noise.values.shape)))
 
 
 def most_factors(scoring: Scoring) -> int:
@@ -90,7 +94,9 @@ def _excess(scoring: Scoring) -> tuple[Array, Array]:
 def _with_more_factors(scoring: Scoring, model: Model, count: int) -> Model:
     ratios, directions = _excess(scoring)
     new = np.zeros((count, model.factors.shape[1]))
-    new[:, : len(ratios)] = directions[:count] * np.sqrt(np.maximum(ratios[:count] - 1, 0.3))[:, None]
+    new[:, : len(ratios)] = (
+        directions[:count] * np.sqrt(np.maximum(ratios[:count] - 1, 0.3))[:, None]
+    )
     return model.with_factors(np.vstack([model.factors, new]))
 
 
@@ -104,7 +110,7 @@ def _price(scoring: Scoring) -> float:
     return float(control.PRICE * freedom + control.PRICE_LOG * np.log(scoring.working.n_subjects))
 
 
-def choose_rank(scoring: Scoring, least: int, explore: bool, slack: float = 1.0) -> Scoring:
+def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False) -> Scoring:
     """Iterate, keeping at least `least` factors.
 
     With `explore`, factors are added until one proves not to be needed.
@@ -113,13 +119,17 @@ def choose_rank(scoring: Scoring, least: int, explore: bool, slack: float = 1.0)
     for _ in range(_MOST_STEPS):
         rank = scoring.model.rank
         settled = scoring.remaining < max(2.0, 1e-3 * scoring.working.n_rows) or age > 15
-        if age > 2 and rank > least and scoring.slopes.losses[-1] < (_price(scoring) if settled else 1):
+        if (
+            age > 2
+            and rank > least
+            and scoring.slopes.losses[-1] < (_price(scoring) if settled else 1)
+        ):
             scoring.restart(scoring.model.with_factors(principal_axes(scoring.model.factors)[:-1]))
             explore = False
         elif age > 2 and settled and explore and rank < most:
             add_factors(scoring, min(max(1, rank // 2), most - rank))
             age = 0
-        elif scoring.stuck or (age > 2 and scoring.remaining < slack * tolerance(scoring)):
+        elif scoring.stuck or (age > 2 and _is_done(scoring, rough)):
             break
         else:
             scoring.step(rotate=age < _ROTATED_STEPS)
@@ -129,9 +139,25 @@ def choose_rank(scoring: Scoring, least: int, explore: bool, slack: float = 1.0)
 
 def moved(scoring: Scoring, bases: Bases) -> Scoring:
     """The same iteration on other bases."""
-    new = Scoring(Likelihood(scoring.likelihood.records, bases), scoring.model.on(bases), scoring.working)
-    new.steps = scoring.steps
-    return new
+    likelihood = Likelihood(scoring.likelihood.records, bases)
+    return Scoring(likelihood, scoring.model.on(bases), scoring.working, scoring.steps)
+
+
+def explore(
+    records: SubjectRecords, bases: Bases, family: Family, settings: Settings, rough: bool
+) -> Scoring:
+    scoring = begin(records, bases, family, settings.remainder is not False)
+    return choose_rank(scoring, 1, True, rough)
+
+
+def complete(scoring: Scoring, settings: Settings, rough: bool) -> Scoring:
+    converge(scoring, rough)
+    if settings.time_size is None:
+        scoring = refine(scoring)
+    lacking = (settings.fixed_rank or 1) - scoring.model.rank
+    if lacking > 0 and scoring.model.remainder is None:
+        add_factors(scoring, lacking)
+    return scoring
 
 
 def refine(scoring: Scoring) -> Scoring:
