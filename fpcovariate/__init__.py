@@ -1,15 +1,13 @@
 """Covariate-adjusted functional principal component analysis for sparse longitudinal data.
 
 The names exported here, and the members of the objects they return, are the public interface.
-Every submodule but `datasets` is private.
+Every submodule but `datasets` and `sklearn` is private.
 """
 
-from fpcovariate import datasets
+from typing import TYPE_CHECKING
+
 from fpcovariate._version import __version__
-from fpcovariate.api import cafpca
 from fpcovariate.errors import FPCAError, FPCAWarning
-from fpcovariate.results.comparison import compare
-from fpcovariate.results.results import FPCAResults, load
 
 __all__ = [
     "FPCAError",
@@ -20,4 +18,19 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "read_table",
 ]
+
+if TYPE_CHECKING:
+    from fpcovariate._public import FPCAResults, cafpca, compare, datasets, load, read_table
+else:
+    # NumPy and pandas load on first use, by when the command line can answer Ctrl-C.
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'fpcovariate' has no attribute {name!r}")
+        import fpcovariate._public as public
+
+        return getattr(public, name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,26 +1,28 @@
-"""The `fpcovariate` command: read files, call the library, write files."""
+"""The `fpcovariate` command: its flags, its streams and its exit status.
+
+Nothing slow is imported here, so that --help is quick and Ctrl-C is answered from the start.
+"""
 
 from __future__ import annotations
 
 import argparse
+import errno
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 from fpcovariate._version import __version__
 from fpcovariate.errors import FPCAError
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from fpcovariate.inputs.files.request import Conventions
-    from fpcovariate.results.results import FPCAResults
-
 _PROGRAM = "fpcovariate"
+_SCALES = ("link", "response")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,23 +33,23 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A terminal that lacks σ or an accent should still get the summary.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = _parser().parse_args(argv)
     try:
+        try:
+            # argparse would hide a failure to write its help.
+            with redirect_stdout(io.StringIO()) as said:
+                arguments = _parser().parse_args(argv)
+        except SystemExit:
+            _emit(said.getvalue())
+            raise
+        run = getattr(_commands(), arguments.command)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            arguments.run(arguments)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # The reader, such as `head`, has left; Python must not flush to it again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+            _emit(run(arguments))
     except KeyboardInterrupt:
-        _tell("error", "Interrupted.")
         return 130
     except (FPCAError, OSError) as error:
+        if isinstance(error.__cause__, BrokenPipeError):
+            return 141
         _tell("error", error)
         return 1
     except MemoryError:
@@ -59,15 +61,74 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _commands() -> Any:
+    """Import the library. Extension modules turn Ctrl-C into other errors, so it ends at once."""
+    own = threading.current_thread() is threading.main_thread()
+    if own := own and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, lambda *_: os._exit(130))
+    try:
+        from fpcovariate import _public, commands  # noqa: F401
+    finally:
+        if own:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    return commands
+
+
+def _emit(output: str | bytes) -> None:
+    """Write all of this to standard output, or raise."""
+    stream = sys.stdout
+    if not output:
+        return
+    if stream is None:
+        raise FPCAError("Standard output is closed. Send it to a file or a pipe.")
+    if not hasattr(stream, "buffer"):
+        stream.write(output if isinstance(output, str) else output.decode())
+        return
+    if isinstance(output, str):
+        # A terminal that lacks σ or an accent should still get the summary.
+        output = output.replace("\n", os.linesep).encode(stream.encoding, "backslashreplace")
+    try:
+        stream.flush()
+        rest = memoryview(output)
+        while rest:
+            # An unbuffered stream may take only a part, and says so only by this count.
+            if not (count := stream.buffer.write(rest)):
+                raise OSError(errno.EAGAIN, os.strerror(errno.EAGAIN))
+            rest = rest[count:]
+        stream.flush()
+    except OSError as error:
+        _abandon(stream)
+        raise FPCAError(
+            f"The output is incomplete: {error.strerror}. Check the free space where it goes."
+        ) from error
+
+
+def _abandon(stream: TextIO) -> None:
+    """Keep Python from flushing to a failed stream again on exit."""
+    with suppress(OSError), open(os.devnull, "wb") as null:
+        os.dup2(null.fileno(), stream.fileno())
+
+
 def _tell(kind: str, message: object) -> None:
     """One line on standard error, without control characters from the user's files."""
     line = "".join(c if c.isprintable() else "?" for c in " ".join(str(message).split()))
-    print(f"{_PROGRAM}: {kind}: {line}", file=sys.stderr)
+    if sys.stderr is not None:
+        try:
+            print(f"{_PROGRAM}: {kind}: {line}", file=sys.stderr, flush=True)
+        except OSError:
+            _abandon(sys.stderr)
 
 
 def _text(argument: str) -> str:
     """Under an ASCII locale, Python leaves the UTF-8 bytes of an argument undecoded."""
     return argument.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
+def _count(argument: str) -> int | float | str:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(argument)
+    return argument
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -81,130 +142,62 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "fit a model and print its summary"
     fit = commands.add_parser("fit", help=about, description=about, allow_abbrev=False)
-    fit.set_defaults(run=_fit)
+    fit.set_defaults(command="fit")
     add = fit.add_argument
-    add("data", metavar="DATA", type=Path, help="CSV, TSV, xlsx, Parquet or Stata; a row a visit")
+    add("data", metavar="DATA", type=Path, help="a file with a row for each visit")
     add("formula", metavar="FORMULA", type=_text, help='in quotes, such as "y ~ s(t) + s(z) | id"')
     add("--method", help="uFPCA, mFPCA, fFPCA, eFPCA, rFPCA, gFPCA or auto (default: by formula)")
-    add("--engine", help="kernel or likelihood (default: kernel where the formula allows it)")
+    add("--engine", help="likelihood (the default) or kernel, the paper's estimator")
+    add("--n-components", metavar="K", type=_count, help="a number, a share of variance or aic")
+    about = "fit a serial remainder beside the components (default: where the data show one)"
+    add("--remainder", action=argparse.BooleanOptionalAction, help=about)
+    add("--noise", metavar="KIND", help="constant, for one noise variance at all times")
+    add("--family", help="gaussian (the default), t, poisson, negativebinomial or binomial")
+    add("--link", help="sqrt or probit, in place of the family's own")
+    add("--trials", metavar="COLUMN", type=_text, help="a binomial row's number of trials")
+    add("--weights", metavar="COLUMN", type=_text, help="each row's precision")
+    add = fit.add_argument_group("writing files").add_argument
     add("--report", metavar="FILE", type=Path, help="write a self-contained HTML report")
     add("--scores", metavar="FILE", type=Path, help="write the subjects' scores as CSV")
     add("--save", metavar="FILE", type=Path, help="write the model, for `predict`")
-    add("--remove-data", action="store_true", help="keep rows, ids and scores out of the model")
+    about = "keep rows, ids and scores out of the model"
+    add("--remove-data", action="store_true", default=None, help=about)
+    add("--means", metavar="FILE", type=Path, help="write mean curves with intervals as CSV")
+    add("--contrasts", metavar="FILE", type=Path, help="write their differences as CSV")
+    add("--centiles", metavar="FILE", type=Path, help="write centiles of a new observation as CSV")
+    about = "a curve for each of a covariate's values, as arm or age=40,60; may be repeated"
+    add("--by", metavar="COLUMN", type=_text, action="append", help=about)
+    add("--reference", metavar="VALUE", type=_text, help="contrast the others with this one")
+    add(
+        "--scale", choices=_SCALES, help="of means and contrasts (default: the formula's left side)"
+    )
 
     about = "predict from a saved model and write CSV"
     predict = commands.add_parser("predict", help=about, description=about, allow_abbrev=False)
-    predict.set_defaults(run=_predict)
+    predict.set_defaults(command="predict")
     add = predict.add_argument
     add("model", metavar="MODEL", type=Path, help="a file written by `fit --save`")
     add("data", metavar="DATA", type=Path, help="the subjects, times and covariates to predict at")
     add("--history", metavar="FILE", type=Path, help="observed visits to condition the curves on")
     add("--output", metavar="FILE", type=Path, help="write here, not to standard output")
+    add("--scale", choices=_SCALES, help="of the predictions (default: the formula's left side)")
 
     for command in (fit, predict):
         add = command.add_argument_group("reading files").add_argument
         add("--encoding", metavar="NAME", help="code page of text that is not Unicode, as cp1252")
         add("--decimal", metavar="MARK", choices=(".", ","), help="decimal mark, . or ,")
         add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/03")
-        add("--sheet", metavar="NAME", help="the sheet of a workbook")
-        add("--na", metavar="TEXT", action="append", help="a code for missing; may be repeated")
+        add(
+            "--sheet",
+            metavar="NAME",
+            type=_text,
+            help="a sheet, a file in a zip, or an R data frame",
+        )
+        add(
+            "--na",
+            metavar="TEXT",
+            type=_text,
+            action="append",
+            help="a missing code; may be repeated",
+        )
     return parser
-
-
-def _fit(arguments: argparse.Namespace) -> None:
-    from fpcovariate import cafpca
-    from fpcovariate.inputs.files.table import read_table
-    from fpcovariate.inputs.formula import parse
-    from fpcovariate.output import atomic_write
-
-    if arguments.remove_data and not arguments.save:
-        raise FPCAError("--remove-data applies to the saved model. Add --save FILE.")
-    outputs = {"--report": arguments.report, "--scores": arguments.scores, "--save": arguments.save}
-    _check_outputs(outputs, [arguments.data])
-    data = read_table(arguments.data, parse(arguments.formula), "fit", _conventions(arguments))
-    fit = cafpca(arguments.formula, data, arguments.method, engine=arguments.engine)
-    # Files first: a reader that closes the pipe early must not cost the user their model.
-    if arguments.save:
-        fit.save(arguments.save, remove_data=arguments.remove_data)
-    if arguments.scores:
-        atomic_write(arguments.scores, _csv(fit.scores.reset_index(allow_duplicates=True)))
-    if arguments.report:
-        fit.to_html(arguments.report)
-    print(fit.summary())
-
-
-def _predict(arguments: argparse.Namespace) -> None:
-    from fpcovariate import load
-    from fpcovariate.inputs.files.table import read_table
-    from fpcovariate.inputs.formula import parse
-    from fpcovariate.output import atomic_write
-
-    _check_outputs(
-        {"--output": arguments.output}, [arguments.model, arguments.data, arguments.history]
-    )
-    fit = load(arguments.model)
-    formula, conventions = parse(fit.formula), _conventions(arguments)
-    rows = read_table(arguments.data, formula, "predict", conventions)
-    history = arguments.history and read_table(arguments.history, formula, "history", conventions)
-    _align_ids(fit, [table for table in (rows, history) if table is not None], formula.subject)
-    predicted = fit.predict(rows, history=history).to_numpy()
-    rows.insert(rows.shape[1], "predicted", predicted, allow_duplicates=True)
-    if arguments.output:
-        atomic_write(arguments.output, _csv(rows))
-    else:
-        sys.stdout.buffer.write(_csv(rows))
-
-
-def _align_ids(fit: FPCAResults, tables: Sequence[pd.DataFrame], key: Sequence[str]) -> None:
-    """Where "7" and "007" are two subjects, a file that has only 7 means the first."""
-    from fpcovariate.inputs.frames.ids import zeros_matter
-
-    training = fit._model.training
-    for name in key:
-        holders = [table for table in tables if name in table]
-        sides = [table[name] for table in holders]
-        if training is not None:
-            sides.append(training.sample.ids.get_level_values(name))
-        if any(map(zeros_matter, sides)):
-            for table in holders:
-                table[name] = table[name].astype("string")
-
-
-def _conventions(arguments: argparse.Namespace) -> Conventions:
-    from fpcovariate.inputs.files.request import Conventions
-
-    return Conventions(
-        arguments.encoding, arguments.decimal, arguments.date_order, arguments.sheet, arguments.na
-    )
-
-
-def _check_outputs(outputs: Mapping[str, Path | None], inputs: Sequence[Path | None]) -> None:
-    """Refuse, before any work is done, outputs that cannot be written or would destroy data."""
-    taken = [(path, "an input") for path in inputs if path]
-    for flag, path in outputs.items():
-        if path is None:
-            continue
-        if path.is_dir():
-            raise FPCAError(f"{flag} {path} is a folder. Give a file's name.")
-        if not path.parent.is_dir():
-            raise FPCAError(f"{flag} {path}: there is no folder {path.parent}. Create it first.")
-        for other, role in taken:
-            linked = path.exists() and other.exists() and path.samefile(other)
-            if linked or path.resolve() == other.resolve():
-                raise FPCAError(f"{flag} {path} would overwrite {role}. Choose another name.")
-        taken.append((path, f"the file for {flag}"))
-
-
-def _csv(table: pd.DataFrame) -> bytes:
-    """UTF-8 CSV in which no text can become a spreadsheet formula."""
-    from fpcovariate.output import csv_safe
-
-    def guarded(cell: Any) -> Any:
-        return csv_safe(cell) if isinstance(cell, str) else cell
-
-    header = [csv_safe(str(name)) for name in table.columns]
-    table = table.set_axis(range(table.shape[1]), axis=1)
-    for column in table:
-        if table[column].dtype.kind in "OU":
-            table[column] = table[column].astype(object).map(guarded)
-    return table.to_csv(header=header, index=False, lineterminator="\n").encode()

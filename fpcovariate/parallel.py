@@ -7,20 +7,29 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+from threadpoolctl import ThreadpoolController
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _SECONDS_BEFORE_BAR = 2.0
 _lock = threading.Lock()
-_limits: list[Any] = []
+# A thread's id for each `single_threaded_blas` it is in, and the settings that the first found.
+_holders: list[int] = []
+_found: list[int] = []
 
 
 @cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
+def _blas_pools() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
-    return ThreadpoolController()
+
+def _set_threads(pool: Any, count: int) -> None:
+    pool.set_num_threads(count)
+    # threadpoolctl 3.8 ignores every other thread until this one gives up control.
+    if hasattr(pool, "clear_controlling_thread"):
+        pool.clear_controlling_thread()
 
 
 @contextmanager
@@ -30,14 +39,24 @@ def single_threaded_blas() -> Iterator[None]:
     Our matrices are small, so BLAS threads cost more than they save, and one thread makes
     sums round alike whatever `n_jobs` is.
     """
+    thread = threading.get_ident()
     with _lock:
-        _limits.append(None if _limits else _thread_pools().limit(limits=1, user_api="blas"))
+        if not _holders:
+            _found[:] = [pool.num_threads for pool in _blas_pools()]
+        if thread not in _holders:
+            for pool in _blas_pools():
+                _set_threads(pool, 1)
+        _holders.append(thread)
     try:
         yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            _holders.remove(thread)
+            for pool, count in zip(_blas_pools(), _found, strict=True):
+                # The other libraries may keep a setting for each thread, which only it can undo.
+                shared = pool.internal_api == "openblas" and pool.threading_layer != "openmp"
+                if not _holders or not (shared or thread in _holders):
+                    _set_threads(pool, count)
 
 
 def _call(function: Callable[[_Item], _Result], item: _Item) -> _Result:

@@ -119,7 +119,7 @@ def test_a_link_to_an_input_is_the_input(run, link):
 
 
 def test_a_fault_of_our_own_has_no_traceback(run, monkeypatch):
-    monkeypatch.setattr(fpcovariate, "cafpca", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(fpcovariate._public, "cafpca", lambda *_, **__: 1 / 0)
     status, _, err = run("fit", "data.csv", FORMULA)
     assert status == 70 and "ZeroDivisionError" in err and err.count("\n") == 1
 

@@ -19,6 +19,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def rows_where(keep: Array) -> Array | slice:
+    """An index for these rows, which copies nothing if they are all."""
+    return slice(None) if keep.all() else np.flatnonzero(keep)
+
+
+def among_rows(locate: Locate, rows: Array | slice) -> Locate:
+    """`locate` for positions among `rows`, which come from `rows_where`."""
+    return locate if isinstance(rows, slice) else lambda position: locate(rows[position])
+
+
 def require_finite(values: Array, label: str, locate: Locate) -> None:
     """Count infinite values, and undefined ones, which can only come from a transform."""
     if values.dtype.kind != "f" or np.isfinite(values).all():

@@ -15,9 +15,11 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.checks import (
     Locate,
+    among_rows,
     evaluate_finite,
     is_constant,
     require_width,
+    rows_where,
     standardise,
 )
 from fpcovariate.inputs.formula import Factor, Formula, with_margins
@@ -103,12 +105,12 @@ class Coding:
         values = {}
         for factor, levels in zip(self.formula.factors, self.levels, strict=True):
             names = factor.expression.columns
-            rows = np.flatnonzero(np.logical_and.reduce([known[name] for name in names]))
+            rows = rows_where(np.logical_and.reduce([known[name] for name in names]))
             found = evaluate_finite(
                 factor.expression,
                 {name: data[name][rows] for name in names},
                 self.moments,
-                lambda position, rows=rows: locate(rows[position]),  # type: ignore[misc]
+                among_rows(locate, rows),
             )
             values[factor] = np.full(n_rows, np.nan)
             values[factor][rows] = (
@@ -116,7 +118,8 @@ class Coding:
             )
         matrix = np.empty((n_rows, len(self.columns)))
         for j, (center, scale) in enumerate(self.scaling):
-            matrix[:, j] = (_product(self._layout[0][j], values) - center) / scale
+            np.subtract(_product(self._layout[0][j], values), center, out=matrix[:, j])
+            matrix[:, j] /= scale
         return matrix
 
 

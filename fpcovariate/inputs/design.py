@@ -11,7 +11,7 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, suggestion
-from fpcovariate.inputs.checks import Locate, evaluate_finite
+from fpcovariate.inputs.checks import Locate, among_rows, evaluate_finite, rows_where
 from fpcovariate.inputs.coding import Coding, Column
 from fpcovariate.inputs.formula import Formula
 from fpcovariate.inputs.frames.baseline import carried
@@ -225,11 +225,11 @@ class Design:
         def locate(position: int) -> str:
             return f"row {table.index[position]} of `{what}`"
 
-        def complete(names: tuple[str, ...]) -> tuple[dict[str, Values], Array, Locate]:
+        def complete(names: tuple[str, ...]) -> tuple[dict[str, Values], Array | slice, Locate]:
             columns = {name: self._column(table.column(name), name) for name in names}
-            rows = np.flatnonzero(~np.logical_or.reduce([c.missing for c in columns.values()]))
+            rows = rows_where(~np.logical_or.reduce([c.missing for c in columns.values()]))
             columns = {name: column.take(rows) for name, column in columns.items()}
-            return columns, rows, lambda position: locate(rows[position])
+            return columns, rows, among_rows(locate, rows)
 
         self._require_columns(table, response)
         time, observed, shift = np.full(n_rows, np.nan), None, None
@@ -285,15 +285,16 @@ class Design:
     def _covariates(self, table: Frame, subject: Array, n_subjects: int, locate: Locate) -> Array:
         data, known = {}, {}
         for name in self.parsed.covariates:
-            known[name] = np.zeros(len(subject), dtype=bool)
-            data[name] = np.zeros(len(subject), dtype=float if name in self.clocks else object)
+            values = np.broadcast_to(np.nan, len(subject))
             if name in table:
                 column = self._column(table.column(name), name)
                 values = column.floats()
                 if name not in self.parsed.changing:
                     values = carried(values, subject, n_subjects)
-                known[name] = ~np.isnan(values)
-                data[name][known[name]] = column.decode(values[known[name]])
+            known[name] = ~np.isnan(values)
+            if name not in self.clocks and known[name].any():
+                values = column.decode(np.nan_to_num(values))
+            data[name] = values
         return self.coding.encode(data, known, len(subject), locate)
 
     def _column(self, series: pd.Series, name: str, days: bool = False) -> Values:

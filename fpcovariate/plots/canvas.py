@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -114,13 +115,19 @@ def _borrowed(axes: list[Any], count: int, solid: bool) -> Canvas:
 def _display_once(figure: Figure) -> None:
     """A notebook shows a cell's value, and then every open figure: twice, if they are the same.
 
-    IPython calls this hook only when it shows the figure as a value.
+    IPython calls this hook whenever it shows the figure, also for `display(figure)`.
     """
     vars(figure).setdefault("_repr_mimebundle_", partial(_withdraw, figure))
 
 
 def _withdraw(figure: Figure, include: Any = None, exclude: Any = None) -> None:
-    if figure.canvas.manager is not None and "inline" in matplotlib.get_backend():
+    """Close a cell's value just before the inline back end would show it again and close it."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if shell is None or not shell.displayhook.is_active or shell.ast_node_interactivity == "all":
+        return
+    if matplotlib.is_interactive() and "inline" in matplotlib.get_backend():
         from matplotlib import pyplot
+        from matplotlib_inline.config import InlineBackend
 
-        pyplot.close(figure)
+        if InlineBackend.instance().close_figures:
+            pyplot.close(figure)

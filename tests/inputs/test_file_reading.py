@@ -1,3 +1,4 @@
+import io
 import sys
 import unicodedata
 
@@ -7,12 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.files.request import Conventions
-from fpcovariate.inputs.files.table import read_table
-from fpcovariate.inputs.formula import parse
+from fpcovariate import FPCAError, read_table
 
-FORMULA = parse("y ~ s(t) + région | id")
+FORMULA = "y ~ s(t) + région | id"
 TEXT = "id,t,région,y\n007,0.5,Genève,1200.25\n007,2,Genève,NA\n7,1,Zürich,-3\n"
 TABLE = pd.DataFrame(
     {
@@ -30,7 +28,7 @@ def read(tmp_path):
     def read(content, formula=FORMULA, purpose="fit", **conventions):
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, formula, purpose, Conventions(**conventions))
+        return read_table(path, formula, purpose=purpose, **conventions)
 
     return read
 
@@ -101,7 +99,7 @@ def test_flags_settle_what_the_file_does_not(read, content, conventions):
 
 
 def test_the_formula_settles_a_code_page_that_only_the_header_needs(read):
-    assert read("вес;t;id\n1;2;3\n".encode("cp1251"), parse("вес ~ s(t) | id")).вес.item() == 1
+    assert read("вес;t;id\n1;2;3\n".encode("cp1251"), "вес ~ s(t) | id").вес.item() == 1
 
 
 def test_rows_are_labelled_by_their_line(read):
@@ -115,7 +113,7 @@ def test_na_is_a_level_when_another_missing_code_is_named(read):
 
 
 def test_columns_that_differ_in_case_alone_are_told_apart(read):
-    table = read("T,t,id,y\n1,2,3,4\n", parse("y ~ s(t) + T | id"))
+    table = read("T,t,id,y\n1,2,3,4\n", "y ~ s(t) + T | id")
     assert table.iloc[0].to_dict() == {"id": 3, "t": 2, "T": 1, "y": 4}
 
 
@@ -125,7 +123,7 @@ def test_prediction_needs_only_time(read):
 
 def test_bare_columns_keep_their_meaning(read):
     text = "id;t;y;a;b;c;d\n1;1;1;1,5;01;TRUE;null\n2;1;1;NA;2;FALSE;wild\n"
-    table = read(text, parse("y ~ s(t) + a + b + c + d | id"))
+    table = read(text, "y ~ s(t) + a + b + c + d | id")
     assert table.iloc[0][list("abcd")].tolist() == [1.5, "01", True, "null"]
 
 
@@ -151,7 +149,6 @@ def test_bare_columns_keep_their_meaning(read):
         (EUROPEAN.replace("-3", "3.5"), "but the decimal mark is"),
         (b"PK\x03\x04 cut short", "cannot be read as an xlsx"),
         (b"PAR1\0", "cannot be read as Parquet"),
-        (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
     ],
     ids=lambda value: str(value)[:25],
 )
@@ -239,7 +236,7 @@ def test_a_workbooks_own_numbers_and_dates_are_never_respelled(tmp_path):
     path = tmp_path / "book.xlsx"
     table = pd.DataFrame({"id": [1, "2"], "t": [DAYS[0], "1 Feb 2024"], "y": [1.234, "2,5"]})
     table.to_excel(path, index=False)
-    read = read_table(path, parse("y ~ s(t) | id"))
+    read = read_table(path, "y ~ s(t) | id")
     assert {name: list(read[name]) for name in read} == {"id": [1, 2], "t": DAYS, "y": [1.234, 2.5]}
 
 
@@ -247,15 +244,15 @@ def test_a_word_among_a_workbooks_numbers_is_not_taken_for_a_date(tmp_path):
     path = tmp_path / "book.xlsx"
     pd.DataFrame({"id": 1, "t": [1, 2, 3], "y": [1.5, "about 1.75", 2]}).to_excel(path)
     with pytest.raises(FPCAError, match=r"'about 1\.75' in row 3, which is not a number"):
-        read_table(path, parse("y ~ s(t) | id"))
+        read_table(path, "y ~ s(t) | id")
 
 
 def test_a_workbooks_error_cells_are_treated_as_in_its_csv_export(tmp_path):
-    path, formula = tmp_path / "book.xlsx", parse("y ~ s(t) | id")
+    path, formula = tmp_path / "book.xlsx", "y ~ s(t) | id"
     pd.DataFrame({"id": 1, "t": [1, 2, 3, 4], "y": [1.5, "#N/A", "#DIV/0!", None]}).to_excel(path)
     with pytest.raises(FPCAError, match=r"'#DIV/0!' in row 4.*--na"):
         read_table(path, formula)
-    read = read_table(path, formula, "fit", Conventions(na=["#DIV/0!"]))
+    read = read_table(path, formula, na=["#DIV/0!"])
     assert read["y"].isna().tolist() == [False, True, True, True]
 
 
@@ -268,20 +265,22 @@ def test_choosing_a_sheet(tmp_path):
     with pytest.raises(FPCAError, match=r"\['2023', '2024'\].*--sheet"):
         read_table(path, FORMULA)
     with pytest.raises(FPCAError, match="no sheet 'Data'"):
-        read_table(path, FORMULA, "fit", Conventions(sheet="Data"))
-    assert_is_the_table(read_table(path, FORMULA, "fit", Conventions(sheet="2023")))
+        read_table(path, FORMULA, sheet="Data")
+    assert_is_the_table(read_table(path, FORMULA, sheet="2023"))
 
 
 def test_a_missing_extra_is_named(read, monkeypatch):
+    TABLE.to_excel(book := io.BytesIO(), engine="openpyxl")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(FPCAError, match=r"fpcovariate\[excel\]"):
-        read(b"PK\x03\x04")
+        read(book.getvalue())
 
 
 CELLS = [*',;\t \n"', "\n", ",", "1", "02", ".", "1,5", "NA", "é", "inf", "1/2/2024", " 25:00"]
 CELLS += ["1 may 99", "9" * 25, "0001-01-01", ":00", " days", "true", "20240231", "-"]
 
 
+@pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 @settings(max_examples=200)
 @given(st.lists(st.lists(st.sampled_from(CELLS), max_size=3).map("".join), min_size=8, max_size=8))
 def test_any_cells_give_a_table_or_our_error(tmp_path_factory, cells):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Sequence
-from itertools import product
+from itertools import pairwise, product
 
 import pandas as pd
 
@@ -24,6 +25,8 @@ _DATE = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+# Planned visits may lie this far ahead.
+_YEARS_AHEAD = 5
 _FIELDS = {"d": ("%d",), "m": ("%m", "%b", "%B"), "y": ("%Y", "%y")}
 
 
@@ -50,6 +53,28 @@ def iso_dates(words: Sequence[str], order: str) -> list[str | None]:
     return [
         iso[day] + _time_of_day(match) if match and day in iso else None
         for day, match in zip(days, matches, strict=True)
+    ]
+
+
+def in_past_century(words: Sequence[str], dates: Sequence[str]) -> list[str] | None:
+    """`dates`, the readings of `words`, with two-digit years placed anew if one is in the future.
+
+    The years are then taken to be as close together as they can, and to end by about now.
+    """
+    today = datetime.date.today()
+    short = [
+        date[:4] not in re.split("[ T][0-9]+:", word)[0]
+        for word, date in zip(words, dates, strict=True)
+    ]
+    if not any(own and date[:10] > str(today) for own, date in zip(short, dates, strict=True)):
+        return None
+    years = sorted({int(date[2:4]) for own, date in zip(short, dates, strict=True) if own})
+    last = max(pairwise([*years, years[0] + 100]), key=lambda pair: pair[1] - pair[0])[0]
+    limit = today.year + _YEARS_AHEAD
+    last = limit - (limit - last) % 100
+    return [
+        f"{last - (last - int(date[:4])) % 100}{date[4:]}" if own else date
+        for own, date in zip(short, dates, strict=True)
     ]
 
 

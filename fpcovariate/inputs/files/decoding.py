@@ -6,6 +6,7 @@ import codecs
 import re
 
 from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.files.formats import READABLE
 from fpcovariate.inputs.files.request import Request
 
 _MARKS = (
@@ -44,7 +45,7 @@ def decode(data: bytes, encoding: str | None) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FPCAError(
             f"Line {line} has a NUL character, so this is not a plain text table. Remove it, or "
-            "unpack or save the file as CSV, TSV, xlsx, Parquet or Stata."
+            f"save the file as {READABLE}."
         )
     return text.lstrip("\ufeff")
 

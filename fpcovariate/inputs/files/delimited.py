@@ -1,94 +1,192 @@
-"""CSV, TSV and R's `write.table`, cut into cells."""
+"""Text tables as spreadsheets, R, NumPy and people write them, cut into cells."""
 
 from __future__ import annotations
 
 import csv
-import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 
 import pandas as pd
 
 from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.files.cells import interpret
 from fpcovariate.inputs.files.decoding import decode, is_decoded, recognised, unknown_encoding
-from fpcovariate.inputs.files.grid import HEADER_ROWS, Row, collect, find_header
-from fpcovariate.inputs.files.request import Request
+from fpcovariate.inputs.files.grid import (
+    HEADER_ROWS,
+    Row,
+    collect,
+    find_header,
+    has_digit,
+    is_total,
+)
+from fpcovariate.inputs.files.regular import read_regular
+from fpcovariate.inputs.files.request import Conventions, Request
 
 # A tab comes first and so wins when there is one column, whose decimal commas must stay whole.
 _SEPARATORS = "\t,;| "
 _HEAD_CHARACTERS = 120_000
+_SAMPLE_ROWS = 1_000
+_COMMENT = re.compile(r"^ *(#+|%+|//) *", re.MULTILINE)
 
 
-def read_delimited(data: bytes, request: Request, encoding: str | None) -> tuple[pd.DataFrame, str]:
-    """The wanted columns as text, and the separator.
+def read_delimited(data: bytes, request: Request, rules: Conventions) -> pd.DataFrame:
+    """The wanted columns, read according to their roles.
 
-    The separator is the one under which some row names the most wanted columns. Unlike
-    sniffing, that is not misled by a title or by decimal commas.
+    The separator is the one under which a row names the wanted columns and the rows below fit
+    it. Unlike sniffing, that is not misled by a title or by decimal commas.
     """
-    text = decode(data, encoding)
+    text = decode(data, rules.encoding)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
     head = text[:_HEAD_CHARACTERS]
-    found = {
-        separator: find_header(list(islice(_rows(head, separator), HEADER_ROWS)), request)
-        for separator in _SEPARATORS
-    }
-    # Spaces cut any title into many cells, so they separate only if that finds more columns.
-    separator = max(found, key=lambda mark: (found[mark][0][0], mark != " ", found[mark][0][1]))
-    rows = islice(_rows(text, separator, strict=True), found[separator][1], None)
-    line, header = next(rows, (0, []))
-    if not header:
+    cuts = {mark: dict(islice(_rows(head, mark), HEADER_ROWS)) for mark in _SEPARATORS}
+    if not any(cuts.values()):
         raise FPCAError("The file is empty. Export the table again.")
+    bare = _COMMENT.sub("", head)
+    uncommented = {
+        mark: dict(islice(_rows(bare, mark), HEADER_ROWS)) for mark in _SEPARATORS if bare != head
+    }
+    line, header, separator = find_header(cuts, request, uncommented)
     header = [recognised(cell, request) for cell in header]
     if any(not name.isascii() and not request.is_in(name, header) for name in request.roles):
         _require_decoded(data, [(line, cell) for cell in header])
-    first = list(islice(rows, HEADER_ROWS))
-    # Between commas, an unquoted decimal comma would also give each row one more cell.
-    if (separator != "," or head.startswith('"')) and _has_row_names(len(header), first):
+    request.positions(header)
+    commented = bool(_COMMENT.match(head.split("\n")[line - 1]))
+
+    def below() -> Iterator[Row]:
+        for number, cells in _rows(text, separator, line):
+            # An id may start with "#" too, and so does a spreadsheet's error.
+            remark = commented or len(cells) < len(header) or cells[0].startswith("# ")
+            if not (remark and cells[0].startswith("#")):
+                yield number, cells
+
+    if len(text) > len(head) and not commented and is_decoded(text):
+        first = list(islice(below(), _SAMPLE_ROWS))
+        if (table := _quickly(text, first, header, separator, request, rules)) is not None:
+            return table
+    rows = list(below())
+    if _has_row_names(header, rows, separator, text, request):
         header = ["", *header]
-    table = collect(header, _full(chain(first, rows), header, separator), request)
+    table = collect(header, _full(rows, header, separator), request)
     if not is_decoded(text):
         for name in table:
             _require_decoded(data, table[name].items())
-    return table, separator
+    return interpret(table, request.roles, rules, point=separator in ", ")
 
 
-def _rows(text: str, separator: str, strict: bool = False) -> Iterator[Row]:
+def _quickly(
+    text: str,
+    first: list[Row],
+    header: list[str],
+    separator: str,
+    request: Request,
+    rules: Conventions,
+) -> pd.DataFrame | None:
+    """The table, if it is regular and its `first` rows show all that needs deciding."""
+    if not first or (len(first[0][1]) > len(header) and not first[0][1][-1].strip()):
+        return None
+    if _has_row_names(header, first, separator, text, request):
+        header = ["", *header]
+    head = collect(header, _full(first, header, separator), request)
+    start, end = sum(map(len, islice(_lines(text), first[0][0] - 1))), len(text)
+    while text[end - 1] == "\n":
+        end -= 1
+    if is_total(text[text.rfind("\n", 0, end) + 1 : end].replace('"', "").split(separator)):
+        return None
+    body = (text[start : end + 1] if end < len(text) else text[start:] + "\n").encode()
+    if b"#" in body and b"\n#" in body:
+        return None
+    positions = request.positions(header)
+    return read_regular(body, separator, len(header), positions, head, request, rules)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One line at a time, without a copy of the whole."""
+    return (line[0] for line in re.finditer(r".*\n|.+", text))
+
+
+def _rows(text: str, separator: str, header: int | None = None) -> Iterator[Row]:
     """The rows that are not blank, each with the line on which it starts.
 
-    While separators are being tried, quoting cannot be judged, so `strict` is off.
+    Given the line of the `header`, they are those below it. Until then quoting cannot be judged.
     """
-    lines: Iterable[str] = io.StringIO(text, newline=None)
+    lines: Iterable[str] = islice(_lines(text), (header or 1) - 1, None)
     if separator == " ":
-        lines = (line.strip() + "\n" for line in lines)
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    lines = (_unescaped(line, separator) if '\\"' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = 1
+    line = first = header or 1
     try:
         for cells in reader:
+            following = first + reader.line_num
             # A stray quote swallows the lines up to the next one, and with them their rows.
-            if strict and reader.line_num > line and _swallowed(cells, separator):
+            if header and following > line + 1 and _swallowed(cells, separator):
                 raise csv.Error("a quoted value runs over the rows below")
-            if "".join(cells).strip() and not cells[0].startswith("```"):
+            if line != header and "".join(cells).strip() and not cells[0].startswith("```"):
                 yield line, cells
-            line = reader.line_num + 1
+            line = following
     except csv.Error as error:
         raise FPCAError(
             f"Line {line} cannot be read ({error}). Look there for a quote that is not closed."
         ) from None
 
 
+def _unescaped(line: str, separator: str) -> str:
+    """R's backslash before a quote as CSV's second quote, unless it ends a value such as a path."""
+    mark = re.escape(separator)
+    quoted = re.compile(rf'(?:^|(?<={mark})) *"(?:[^"]|"")*" *(?={mark}|$)')
+    doubled = line.replace('\\"', '""')
+    return doubled if '"' in quoted.sub("", line) and '"' not in quoted.sub("", doubled) else line
+
+
 def _swallowed(cells: list[str], separator: str) -> bool:
     """Whether a cell holds a line that looks like a whole row."""
     inner = (line for cell in cells for line in cell.split("\n")[1:])
-    return separator != " " and any(
-        line.count(separator) >= max(len(cells) - 1, 2) for line in inner
-    )
+    if separator == " ":
+        # Prose has as many spaces as a row does, but fewer numbers.
+        inner = (line for line in inner if sum(map(has_digit, line.split())) >= 2)
+    return any(line.count(separator) >= max(len(cells) - 1, 2) for line in inner)
 
 
-def _has_row_names(width: int, rows: list[Row]) -> bool:
-    """R's `write.table` starts each row with a name that has no heading."""
-    return (
-        all(len(cells) == width + 1 for _, cells in rows)
-        and any(cells[-1].strip() for _, cells in rows)
-        and len({cells[0] for _, cells in rows}) == len(rows)
+def _has_row_names(
+    header: list[str], rows: list[Row], separator: str, text: str, request: Request
+) -> bool:
+    """R's `write.table` starts each row with a name of its own, which has no heading."""
+    sample = [cells for _, cells in rows[:_SAMPLE_ROWS]]
+    names = [cells[0] for _, cells in rows]
+    longer = sum(len(cells) == len(header) + 1 for cells in sample)
+    if longer <= len(sample) / 2 or len(set(names)) < len(names):
+        return False
+    counting = names == [str(number + 1) for number in range(len(names))]
+    quoted = next(islice(_lines(text), rows[0][0] - 1, None)).startswith('"')
+    positions = request.positions(header)
+    # A long table repeats its ids, so a first column that never repeats cannot be theirs.
+    ids = [name for name in request.required if "id" in request.roles[name]]
+    if any(cells[-1].strip() for _, cells in rows):
+        # Between commas, an unquoted decimal comma would also give each row one more cell.
+        return separator != "," or quoted or (counting and bool(ids))
+
+    # Each row ends with a separator too many, or has a name and an empty last column.
+    def possible(shift: int) -> bool:
+        columns = {
+            name: [c[j + shift] for c in sample if len(c) > j + shift]
+            for name, j in positions.items()
+        }
+        numbers = [name for name in columns if "number" in request.roles[name]]
+        return all("".join(cells).strip() for cells in columns.values()) and all(
+            any(map(has_digit, columns[name])) for name in numbers
+        )
+
+    if not possible(1) or any("." in name for name in names if not quoted):
+        return False
+    single = request.repeats and len(ids) == 1 and positions[ids[0]] == 0
+    if single or not possible(0) or (quoted and all(map(str.isdigit, names))):
+        return True
+    raise FPCAError(
+        f"Line {rows[0][0]} and the rest have one cell more than the header. Either they start "
+        "with row names or they end with a spare separator. Give the first or last column a "
+        "heading, or write the file with row.names = FALSE."
     )
 
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.files.request import Request, tidy
+from fpcovariate.inputs.files.request import Request, fold, tidy
 
 # A row's number in the file, counted from 1, and its cells.
 Row = tuple[int, Sequence[Any]]
+Grid = Mapping[int, Sequence[Any]]
 
 HEADER_ROWS = 200
 _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|mean|average):?", re.I)
@@ -22,16 +23,67 @@ def is_blank(cells: Sequence[Any]) -> bool:
     return all(isinstance(cell, str) and not cell.strip() for cell in cells)
 
 
-def find_header(rows: Sequence[Row], request: Request) -> tuple[tuple[int, int], int]:
-    """How well the best of these rows serves as the header, and its position.
+def has_digit(cell: Any) -> bool:
+    return any(map(str.isdigit, str(cell)))
 
-    The best names the most wanted columns, then has the most cells; the first wins a tie.
+
+def find_header(
+    cuts: Mapping[str, Grid], request: Request, uncommented: Mapping[str, Grid] | None = None
+) -> tuple[int, Sequence[Any], str]:
+    """The header's line and cells, and the separator of the rows below it.
+
+    A title may name the columns too, so the header is the last line that does before the data.
+
+    Parameters
+    ----------
+    cuts
+        The first rows by line, as each separator cuts them.
+    uncommented
+        The same without the comment marks in front.
     """
-    scores = [
-        (request.matches(cells), sum(not is_blank([cell]) for cell in cells)) for _, cells in rows
+    headers = [
+        (request.matches(cells), line, cells, separator)
+        for grids in (cuts, uncommented or {})
+        for separator, grid in grids.items()
+        for line, cells in grid.items()
     ]
-    best = max(scores, default=(0, 0))
-    return best, scores.index(best) if scores else 0
+    complete = [own for own in headers if own[0] and request.is_met_by(own[2])]
+    # Below the first few, they are data that happen to hold the names.
+    complete, options = sorted(complete, key=lambda own: own[1])[:40], []
+    for matches, line, cells, own in complete:
+        # Blanks stand for tabs too, but only a tab can mark off an empty cell.
+        for separator in dict.fromkeys(["\t" if own == " " else own, own, *cuts]):
+            if fitting := _fitting(cells, line, cuts.get(separator, {}), request):
+                options.append((fitting, matches, line, cells, separator))
+    if options:
+        rows = max((option[0] for option in options), key=len)
+        above = [own for own in options if own[2] < rows[0] and 2 * len(own[0]) >= len(rows)]
+        return max(above, key=lambda own: (own[2], len(own[0]), own[1]))[2:]
+    # Nothing fits, and the likeliest header will give the clearest error. Spaces cut any title
+    # into many cells, so they separate only if that finds more columns.
+    return max(
+        headers, key=lambda h: (h[0], h[3] != " ", sum(not is_blank([c]) for c in h[2]), -h[1])
+    )[1:]
+
+
+def _fitting(header: Sequence[Any], line: int, grid: Grid, request: Request) -> list[int]:
+    """The later lines that could be rows under this header: as wide, with a digit in the time."""
+    time = next(name for name, roles in request.roles.items() if "time" in roles)
+    j = [fold(cell) for cell in header].index(fold(time))
+    width = max(k for k, cell in enumerate(header) if not is_blank([cell])) + 1
+    rows = {k: cells for k, cells in grid.items() if k > line and str(cells[0])[:1] != "#"}
+    named = len({cells[0] for cells in rows.values()}) == len(rows)
+    return [
+        number
+        for number, cells in rows.items()
+        if (len(cells) >= width and is_blank(cells[len(header) :]) and has_digit(cells[j]))
+        or (named and len(cells) == len(header) + 1 and has_digit(cells[j + 1]))
+    ]
+
+
+def is_total(cells: Sequence[Any]) -> bool:
+    word = next((cell for cell in cells if not is_blank([cell])), None)
+    return isinstance(word, str) and bool(_TOTAL.fullmatch(tidy(word)))
 
 
 def collect(header: Sequence[Any], rows: Iterable[Row], request: Request) -> pd.DataFrame:
@@ -53,9 +105,9 @@ def collect(header: Sequence[Any], rows: Iterable[Row], request: Request) -> pd.
 
 def _refuse_totals(table: pd.DataFrame, last: Sequence[Any], positions: dict[str, int]) -> None:
     """A last row of totals would pass for one more subject, with enormous values."""
-    j, word = next((j, cell) for j, cell in enumerate(last) if not is_blank([cell]))
-    if not isinstance(word, str) or not _TOTAL.fullmatch(tidy(word)):
+    if not is_total(last):
         return
+    j, word = next((j, cell) for j, cell in enumerate(last) if not is_blank([cell]))
     repeated = any((table[name] == word).sum() > 1 for name in positions if positions[name] == j)
     if not repeated:
         raise FPCAError(

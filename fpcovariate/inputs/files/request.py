@@ -6,7 +6,8 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.frames.frame import no_column
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ def tidy(cell: str) -> str:
     return cell.strip()
 
 
-def _fold(cell: object) -> str:
+def fold(cell: object) -> str:
     return tidy(str(cell)).casefold()
 
 
@@ -39,21 +40,35 @@ class Request:
     Attributes
     ----------
     roles
-        For each column, its roles in the formula (see `Formula.roles`), "time" or "id".
+        For each column, its roles in the formula (see `Formula.roles`), "response", "time" or "id".
     required
         The columns that the file must have.
+    repeats
+        Whether some subject must have several rows.
     """
 
     roles: Mapping[str, set[str]]
     required: tuple[str, ...]
+    repeats: bool = False
 
     def matches(self, row: Sequence[object]) -> int:
         """How many of the wanted columns this row names, if it is taken for the header."""
-        return len({_fold(cell) for cell in row} & {_fold(name) for name in self.roles})
+        return len({fold(cell) for cell in row} & {fold(name) for name in self.roles})
+
+    def is_met_by(self, row: Sequence[object]) -> bool:
+        return set(map(fold, self.required)) <= set(map(fold, row))
+
+    def only(self, headers: Mapping[str, Sequence[object]], plural: str) -> str:
+        """Which of several tables names the most wanted columns; a tie is an error."""
+        most = max(map(self.matches, headers.values()))
+        best = [name for name, header in headers.items() if self.matches(header) == most]
+        if len(best) > 1 and self.is_met_by(headers[best[0]]):
+            raise FPCAError(f"The {plural} {best} all have these columns. Choose one with --sheet.")
+        return best[0]
 
     @staticmethod
     def is_in(name: str, row: Sequence[object]) -> bool:
-        return _fold(name) in map(_fold, row)
+        return fold(name) in map(fold, row)
 
     def positions(self, header: Sequence[object]) -> dict[str, int]:
         """Where each wanted column is. Letter case matters only if it tells columns apart."""
@@ -63,7 +78,7 @@ class Request:
             places = [j for j, cell in enumerate(names) if cell == tidy(name)] or [
                 j
                 for j, cell in enumerate(names)
-                if _fold(cell) == _fold(name) and cell not in spelled
+                if fold(cell) == fold(name) and cell not in spelled
             ]
             if len(places) > 1:
                 raise FPCAError(
@@ -73,10 +88,5 @@ class Request:
             if places:
                 found[name] = places[0]
             elif name in self.required:
-                known = [cell[:40] for cell in names if cell]
-                listed = ", ".join(f"`{cell}`" for cell in known[:12]) + ", …" * (len(known) > 12)
-                raise FPCAError(
-                    f"There is no column `{name}`.{suggestion(name, known)} The header has: "
-                    f"{listed}."
-                )
+                raise FPCAError(f"The table has {no_column(name, list(filter(None, names)))}")
         return found

@@ -127,7 +127,9 @@ class Expression:
             return (left == right) if self.operation == "equal" else (left != right)
         try:
             with np.errstate(all="ignore"):
-                return self._apply([value.astype(float) for value in values], moments, learn)
+                return self._apply(
+                    [value.astype(float, copy=False) for value in values], moments, learn
+                )
         except (TypeError, ValueError) as error:
             raise FPCAError(
                 f"`{self.label}` cannot be computed from real numbers. Compute it as a column "

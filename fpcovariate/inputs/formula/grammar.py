@@ -6,11 +6,11 @@ import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
-from typing import Any
 
 from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.formula.algebra import SHAPE, check_term_count, expand
 from fpcovariate.inputs.formula.expressions import (
     Expression,
     expression_of,
@@ -18,12 +18,9 @@ from fpcovariate.inputs.formula.expressions import (
     literal_of,
     syntax_tree,
 )
-from fpcovariate.inputs.formula.masking import Masked, mask
-from fpcovariate.limits import MAX_BASIS_SIZE, MAX_TERMS
+from fpcovariate.inputs.formula.masking import Masked, grouped_as_in_r, mask
+from fpcovariate.limits import MAX_BASIS_SIZE
 
-_SHAPE = 'A formula looks like "y ~ s(t) + s(z) | id": response, time, covariates, subject.'
-# Terms before duplicates merge. It bounds the parser's work, which `*` makes exponential.
-_MAX_EXPANSION = 1_000
 # Fewer functions than this span no more than a straight line.
 _MIN_BASIS_SIZE = 3
 
@@ -79,6 +76,12 @@ class Formula:
         return self.offset.columns if self.offset else ()
 
     @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything that is computed from the table."""
+        parts = (self.response, self.time, self.offset, *(item.expression for item in self.factors))
+        return tuple(part for part in parts if part)
+
+    @property
     def roles(self) -> dict[str, set[str]]:
         """What is asked of each column but the subject key.
 
@@ -104,13 +107,18 @@ def parse(text: str) -> Formula:
     ('log(y)', ('z', 'sex'), ('site', 'id'))
     """
     if not isinstance(text, str):
-        raise FPCAError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
+        raise FPCAError(f"The formula must be a string, not {type(text).__name__}. {SHAPE}")
+    return _parse(text)
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Formula:
     masked = mask(text)
     left, middle, right = _split(masked)
-    response = syntax_tree(left, masked)
+    response = syntax_tree(grouped_as_in_r(left), masked)
     if isinstance(response, ast.BinOp) and isinstance(response.op, ast.Add):
         raise FPCAError("The left of `~` must be one response. For a sum write I(a + b).")
-    offset, products = _offset(_terms(middle, masked), masked)
+    offset, products = _offset(expand(grouped_as_in_r(middle), masked), masked)
     time, size, terms = _time_and_terms(products, masked)
     formula = Formula(
         text, expression_of(response, masked), time, terms, _subject(right, masked), size, offset
@@ -130,16 +138,8 @@ def with_margins(
             for left_out in combinations(crossed, size):
                 if margin := tuple(factor for factor in term if factor not in left_out):
                     found.setdefault(frozenset(margin), margin)
-                _check_term_count(len(found))
+                check_term_count(len(found))
     return sorted(found.values(), key=len)
-
-
-def _check_term_count(count: int, limit: int = MAX_TERMS) -> None:
-    if count > limit:
-        raise FPCAError(
-            f"The formula expands to more than {MAX_TERMS} covariate terms, which is the limit. "
-            "Use fewer covariates or interactions."
-        )
 
 
 def _split(masked: Masked) -> list[str]:
@@ -151,70 +151,21 @@ def _split(masked: Masked) -> list[str]:
             cuts.append(position)
     marks = "".join(masked.text[cut] for cut in cuts)
     if marks.count("~") != 1:
-        raise FPCAError(f"The formula needs exactly one `~`. {_SHAPE}")
+        raise FPCAError(f"The formula needs exactly one `~`. {SHAPE}")
     if marks == "~":
         aside = " Write `| id` last, in place of `(1 | id)`." if "|" in masked.text else ""
-        raise FPCAError(f"The formula does not end with `| subject`.{aside} {_SHAPE}")
+        raise FPCAError(f"The formula does not end with `| subject`.{aside} {SHAPE}")
     if marks != "~|":
         raise FPCAError(
             f"The formula needs exactly one `|`, after the `~`. For a subject key of two columns "
-            f"write `| site:id`. {_SHAPE}"
+            f"write `| site:id`. {SHAPE}"
         )
     text = masked.text
     parts = [text[: cuts[0]], text[cuts[0] + 1 : cuts[1]], text[cuts[1] + 1 :]]
     for part, name in zip(parts, ("response", "time", "subject"), strict=True):
         if not part.strip():
-            raise FPCAError(f"The formula names no {name}. {_SHAPE}")
+            raise FPCAError(f"The formula names no {name}. {SHAPE}")
     return parts
-
-
-def _terms(part: str, masked: Masked) -> list[list[ast.expr]]:
-    """Expand `+`, `:`, `*` and `**`; each term is a list of its factors' trees."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
-    parser = DefaultFormulaParser(
-        include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
-    )
-    try:
-        tree = parser.get_ast(part)
-        _expansion(tree)
-        terms = [
-            [factor.expr for factor in term.factors]
-            for term in parser.get_terms_from_ast(tree, context={})
-        ]
-    except FPCAError:
-        raise
-    # On odd input formulaic's parser fails in more ways than its own error class.
-    except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, AttributeError,
-            RuntimeError, MemoryError, StopIteration) as error:  # fmt: skip
-        raise FPCAError(
-            f"`{' '.join(masked.restore(part).split())}` is not a valid part of a formula. Join "
-            "terms by `+`, put arithmetic inside I(), and put a column name with spaces between "
-            f"backticks. {_SHAPE}"
-        ) from error
-    return [[syntax_tree(code, masked) for code in term] for term in terms if term != ["1"]]
-
-
-def _expansion(node: Any) -> int:
-    """An upper bound on the number of terms under a node of formulaic's tree."""
-    if not hasattr(node, "operator"):
-        return 1
-    sizes = [_expansion(argument) for argument in node.args]
-    symbol, size = node.operator.symbol, sum(sizes)
-    # Formula algebra would read age - t, z/2 or z**2 as something other than arithmetic.
-    if symbol not in ("+", ":", "*", "**") or (symbol == "**" and sizes[0] == 1):
-        raise FPCAError(
-            f"`{symbol}` cannot stand between terms here. Put arithmetic inside I(), as in "
-            "I(a - b) or I(z**2), and join terms by `+`, `:` or `*`. The overall mean curve "
-            "cannot be removed by `- 1` or `+ 0`."
-        )
-    if symbol == "**":
-        size = sizes[0] ** min(int(node.args[1].token), _MAX_EXPANSION)
-    elif symbol in ("*", ":"):
-        size = sizes[0] * sizes[1] + size * (symbol == "*")
-    _check_term_count(size, _MAX_EXPANSION)
-    return size
 
 
 def _called(node: ast.expr, name: str) -> ast.Call | None:
@@ -270,7 +221,7 @@ def _time_and_terms(
 ) -> tuple[Expression, int | None, tuple[tuple[Factor, ...], ...]]:
     smooths = [call for product in products for node in product if (call := _called(node, "s"))]
     if not smooths:
-        raise FPCAError(f"The formula names no time. Put the time column inside s(). {_SHAPE}")
+        raise FPCAError(f"The formula names no time. Put the time column inside s(). {SHAPE}")
     time = _smooth_arguments(smooths[0], masked)[0]
     sizes: dict[Expression, int] = {}
     for call in smooths:
@@ -295,7 +246,7 @@ def _time_and_terms(
                 f"`{':'.join(factor.label for factor in term)}` crosses more than two smooth "
                 "covariates. Keep to pairs, such as s(a):s(b)."
             )
-    _check_term_count(len(terms))
+    check_term_count(len(terms))
     return time, sizes.get(time), tuple(terms.values())
 
 

@@ -6,8 +6,10 @@ a column may have any name and a string can hide nothing.
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
+from itertools import groupby
 
 from fpcovariate.errors import FPCAError
 from fpcovariate.limits import MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING
@@ -25,7 +27,8 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _PLACEHOLDER = re.compile(r"\b_([cs])([0-9]+)\b")
-CONSTANTS = {"True": 1.0, "False": 0.0, "np.pi": 3.141592653589793, "np.e": 2.718281828459045}
+_COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
+CONSTANTS = {"np.pi": math.pi, "np.e": math.e, "True": 1.0, "False": 0.0, "TRUE": 1.0, "FALSE": 0.0}
 
 
 @dataclass(frozen=True)
@@ -79,8 +82,51 @@ def mask(formula: str) -> Masked:
             # In R `^` is a power, and nobody means exclusive or by it.
             pieces.append(" " if token["space"] else token[0].replace("^", "**"))
     text = "".join(pieces)
+    membership = f"% _c{columns.get('in')} %"
+    if "%%" in text or "%/%" in text or membership in text:
+        raise FPCAError(
+            "R's operators between percent signs are not allowed. Write `%` for `%%`, `//` for "
+            "`%/%`, and I(x == 1 | x == 2) for `x %in% c(1, 2)`."
+        )
     _check_brackets(text)
     return Masked(text, tuple(columns), tuple(strings))
+
+
+def grouped_as_in_r(text: str) -> str:
+    """Masked text with the brackets that make Python read `&`, `|` and `!` as R does.
+
+    In R they bind less tightly than a comparison, and in Python more.
+
+    Examples
+    --------
+    >>> grouped_as_in_r("I(a&!b>c)")
+    'I(a&~(b>c))'
+    """
+    levels: list[list[str]] = [[]]
+    for token in re.findall(r"[<>=!]=|.", text):
+        if token in "([{":
+            levels.append([token])
+        elif token in ")]}":
+            opening, *inside = levels.pop()
+            levels[-1].append(opening + _grouped(inside) + token)
+        else:
+            levels[-1].append(token)
+    return _grouped(levels[0])
+
+
+def _grouped(tokens: list[str]) -> str:
+    """The text between two brackets, in which each inner bracket is one token."""
+    pieces = []
+    for _, run in groupby(tokens, lambda token: token in ("&", "|", ",")):
+        operand = list(run)
+        text = "".join(operand)
+        rest = text.lstrip(" !~")
+        signs = text[: len(text) - len(rest)]
+        compares = not _COMPARISONS.isdisjoint(operand)
+        if "!" in signs or (compares and ("~" in signs or "&" in tokens or "|" in tokens)):
+            text = f"{signs.replace('!', '~')}({rest})"
+        pieces.append(text)
+    return "".join(pieces)
 
 
 def _check_brackets(text: str) -> None:

@@ -2,18 +2,38 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import narwhals as nw
 import pandas as pd
 
 from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.inputs.frames.values import categorical
 
 
 def _key(name: object) -> str:
     # An accent is one code point or two, depending on the system that wrote the name.
     return unicodedata.normalize("NFC", str(name))
+
+
+def no_column(name: str, known: Sequence[str]) -> str:
+    """The end of a message about a column that is not among the `known` ones."""
+    listed = ", ".join(f"`{item[:40]}`" for item in known[:12]) + ", …" * (len(known) > 12)
+    text = f"no column `{name}`.{suggestion(name, known)} Its columns are: {listed or 'none'}."
+    patterns = [re.sub(r"[0-9]+([.,][0-9]+)?", "0", item) for item in known]
+    for pattern, count in Counter(patterns).most_common(1):
+        if count >= 3 and "0" in pattern:
+            first, second, *_ = (k for k, p in zip(known, patterns, strict=True) if p == pattern)
+            text += (
+                f" If `{first}`, `{second}` and so on are visits, the table is wide. Make it "
+                "long, with a row for each visit, by pandas' melt or wide_to_long, R's "
+                "pivot_longer, or Stata's reshape long."
+            )
+    return text
 
 
 class Frame:
@@ -46,11 +66,7 @@ class Frame:
         """The column called `name`, or an error that names the nearest one."""
         if name not in self:
             known = [*self._labels, *self._levels]
-            listed = ", ".join(f"`{item}`" for item in known[:12]) + ", …" * (len(known) > 12)
-            raise FPCAError(
-                f"`{self.what}` has no column `{name}`.{suggestion(name, known)} "
-                f"Its columns are: {listed or 'none'}."
-            )
+            raise FPCAError(f"`{self.what}` has {no_column(name, known)}")
         labels = self._labels.get(_key(name))
         if labels is None:
             return pd.Series(self.index.get_level_values(self._levels[_key(name)]))
@@ -61,7 +77,21 @@ class Frame:
             )
         if self._native:
             return self._table[labels[0]]
-        return _to_pandas(self._table.get_column(labels[0]))
+        column = self._table.get_column(labels[0])
+        if column.implementation.is_pyarrow() and column.dtype == nw.Categorical:
+            return arrow_factor(self._table.to_native(), labels[0])
+        return _to_pandas(column)
+
+
+def arrow_factor(table: Any, name: str) -> pd.Series | None:
+    """A column of an Arrow table as a categorical, if it is one or pandas wrote it from one."""
+    column, notes = table[name], table.schema.pandas_metadata or {"columns": []}
+    kinds = {own.get("field_name"): own["pandas_type"] for own in notes["columns"]}
+    from_pandas = kinds.get(name) == "categorical"
+    if hasattr(column.type, "ordered"):
+        return categorical(column, stated=from_pandas or b"r" in (table.schema.metadata or {}))
+    # Parquet keeps a dictionary of text only.
+    return categorical(column.dictionary_encode()) if from_pandas else None
 
 
 def _table(data: Any, what: str) -> Any:
@@ -78,23 +108,19 @@ def _table(data: Any, what: str) -> Any:
                 f"`{what}` is not a table ({error}). Give each column one value a row."
             ) from error
 
-    import narwhals as nw
-
     table = nw.from_native(data, pass_through=True)
     if isinstance(table, nw.LazyFrame):
         return table.collect()
     if not isinstance(table, nw.DataFrame):
         raise FPCAError(
             f"`{what}` must be a pandas, Polars or Arrow table with one row a visit, not "
-            f"{type(data).__name__}. For a file, use pandas.read_csv first."
+            f"{type(data).__name__}. For a file, use read_table first."
         )
     return table
 
 
 def _to_pandas(column: Any) -> pd.Series:
     """A narwhals column as a Series, without the pyarrow that Polars' own conversion needs."""
-    import narwhals as nw
-
     dtype = column.dtype
     if dtype.is_integer() and column.null_count():
         # By way of floats, long ids and epoch nanoseconds would be rounded.
@@ -105,5 +131,7 @@ def _to_pandas(column: Any) -> pd.Series:
     if dtype.is_integer() or dtype.is_float() or dtype in (nw.Datetime, nw.Duration):
         return pd.Series(column.to_numpy())
     values = pd.Series(column.to_list(), dtype=object)
-    # Only an Enum states an order; other categories are listed as the rows first show them.
+    if dtype == nw.Categorical:
+        # Sorted, since only an Enum states an order.
+        return values.astype("category")
     return values.astype(pd.CategoricalDtype(dtype.categories)) if dtype == nw.Enum else values

@@ -12,12 +12,22 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.inputs.frames.frame import Frame
-from fpcovariate.inputs.frames.values import NUMBER, factorize, plain
+from fpcovariate.inputs.frames.values import NUMBER, factorize, plain, refuse_error_cells
+
+# A spreadsheet shows a number of 12 digits or more as 1.23457E+11, and saves it so.
+_SHORTENED = re.compile(r"[1-9]([.,][0-9]{1,9})?E\+(1[1-9]|[2-9][0-9])", re.I)
 
 
 def read_ids(frame: Frame, names: Sequence[str]) -> tuple[Array, pd.Index]:
     """Each row's subject as a position, -1 where the id is missing, and the sorted ids."""
     parts = [_number(frame.column(name), name) for name in names]
+    for name, (_, ids) in zip(names, parts, strict=True):
+        if shown := _rounded(ids, frame.column(name).dtype):
+            warn(
+                f"`{name}` has ids such as {shown}, which look rounded, as a spreadsheet or a "
+                "column of floats rounds long numbers. Different subjects may then share an id. "
+                "Export the ids again from their source, as text."
+            )
     if len(parts) == 1:
         return parts[0]
     present = np.logical_and.reduce([codes >= 0 for codes, _ in parts])
@@ -82,7 +92,9 @@ def _number(series: pd.Series, name: str) -> tuple[Array, pd.Index]:
             return codes, pd.Index(values[starts].astype(np.int64), name=name)
     codes, distinct = factorize(series, name)
     ids = _simple(distinct)
-    if not ids.is_unique:
+    if _kind(ids) == "text" and ids.str.contains("#|Err:").any():
+        refuse_error_cells(ids.tolist(), codes, series.index, name)
+    if distinct.dtype == object and not ids.is_unique:
         raise FPCAError(
             f"`{name}` holds the id {ids[ids.duplicated()][0]} both as text and as a number. If "
             f"they are one subject, convert the column with .astype(str)."
@@ -95,8 +107,27 @@ def _number(series: pd.Series, name: str) -> tuple[Array, pd.Index]:
     return rank[codes], ids[order].rename(name)
 
 
+def _rounded(ids: pd.Index, dtype: Any) -> str | None:
+    """One of these sorted ids that seems to have lost its last digits, if any does."""
+    if _kind(ids) == "text":
+        return next(filter(_SHORTENED.fullmatch, ids[ids.str.contains("+", regex=False)]), None)
+    if ids.dtype.kind not in "iuf" or not len(ids) or not np.isfinite(ids[-1]):
+        return None
+    if (
+        isinstance(dtype, np.dtype)
+        and dtype.kind == "f"
+        and ids[-1] > 2 / float(np.finfo(dtype).eps)
+    ):
+        return f"{ids[-1]:.5E}"
+    # Once such a file has been read as numbers, only the zeros at the end give it away.
+    long = ids[ids.searchsorted(10**11) :][:1000]
+    return f"{long[0]:.5E}" if len(long) and all(float(f"{n:.5E}") == n for n in long) else None
+
+
 def _simple(ids: pd.Index) -> pd.Index:
     """The ids in one plain dtype: whole numbers as integers, and mixtures as text."""
+    if ids.dtype == "str" and isinstance(ids.dtype, pd.StringDtype):
+        return ids
     if not isinstance(ids.dtype, np.dtype) or ids.dtype == object:
         ids = pd.Index(ids.tolist(), tupleize_cols=False)
     if ids.dtype == object and ids.inferred_type not in ("string", "date", "boolean", "integer"):

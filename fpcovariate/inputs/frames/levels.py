@@ -38,6 +38,7 @@ def _find(value: Level, levels: Sequence[Level], label: str) -> int:
         position
         for position, level in enumerate(levels)
         if _visible(level) == _visible(value)
+        or _same_in_single_precision(level, value)
         or (isinstance(level, str) != isinstance(value, str) and _loose(level) == _loose(value))
     ]
     if len(near) == 1:
@@ -47,6 +48,14 @@ def _find(value: Level, levels: Sequence[Level], label: str) -> int:
         f"`{label}` has the level {value!r}, which the fitted data do not have."
         f"{suggestion(value, levels) if isinstance(value, str) else ''} Use one of {listed}."
     )
+
+
+def _same_in_single_precision(level: Level, value: Level) -> bool:
+    """A float32 column gives 0.2, but 0.20000000298 once something else has made it a double."""
+    if not (isinstance(level, float) and isinstance(value, float)):
+        return False
+    with np.errstate(over="ignore"):
+        return float(np.float32(level)) == value or float(np.float32(value)) == level
 
 
 def _visible(level: Level) -> str:

@@ -27,6 +27,8 @@ _NUMBER_LIKE = re.compile(r"[+-]?[0-9.,]*[0-9][0-9.,]*(e[+-]?[0-9]+)?", re.I)
 ZERO_PADDED = re.compile(r"0[0-9]+")
 _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?")
 _OFFSET = re.compile(r":[0-9.]+ ?(Z|[+-][0-9]{2}(:?[0-9]{2})?)$")
+# Excel's in any language, LibreOffice's, and what is copied from a column that is too narrow.
+_ERROR_CELL = re.compile(r"#[¡¿]?[^\W\d][\w/]*[!?]|#{3,}|Err:[0-9]{3}")
 _TICKS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
@@ -83,9 +85,36 @@ def plain(value: Any) -> Level:
         return bool(value)
     if isinstance(value, numbers.Integral):
         return int(value)
+    if isinstance(value, np.float32 | np.float16):
+        value = widened(np.array([value]))[0]
     if isinstance(value, numbers.Real | decimal.Decimal) and math.isfinite(value):
         return int(float(value)) if float(value).is_integer() else float(value)
     return str(value)
+
+
+def widened(values: Array) -> Array:
+    """Floats as doubles. A float32 0.2 becomes 0.2, and not 0.20000000298, which is above it."""
+    wide = values.astype(float, copy=False)
+    if values.dtype.itemsize >= 8:
+        return wide
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** (np.finfo(values.dtype).precision - np.floor(np.log10(np.abs(wide))))
+        fractional, typed = wide != np.round(wide), wide
+        for own in (scale, scale / 10):
+            short = np.round(wide * own) / own
+            typed = np.where(fractional & (short.astype(values.dtype) == values), short, typed)
+    return typed
+
+
+def refuse_error_cells(items: Sequence[Any], codes: Array, rows: pd.Index, name: str) -> None:
+    """`items` are a column's distinct values, and `codes` each row's position among them."""
+    for code, item in enumerate(items):
+        if isinstance(item, str) and _ERROR_CELL.fullmatch(item) and code in codes:
+            raise FPCAError(
+                f"`{name}` has {item!r} in row {rows[np.argmax(codes == code)]}, which is a "
+                "spreadsheet's error. Correct that cell's formula there, or make it missing: "
+                f"empty the cell, or read the file with --na '{item}'."
+            )
 
 
 def read_values(series: pd.Series, name: str, roles: Collection[str]) -> Values:
@@ -97,6 +126,8 @@ def read_values(series: pd.Series, name: str, roles: Collection[str]) -> Values:
         )
     if "number" in roles:
         return read_quantities(series, name)
+    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
+        series = categorical(series.array.__arrow_array__()).set_axis(series.index)
     if "text" in roles and pd.api.types.is_numeric_dtype(series.dtype):
         raise FPCAError(f"`{name}` is not text. Compare it with a value without quotes.")
     if "text" in roles or isinstance(series.dtype, pd.CategoricalDtype):
@@ -125,15 +156,27 @@ def read_values(series: pd.Series, name: str, roles: Collection[str]) -> Values:
     return labels
 
 
+def categorical(column: Any, stated: bool = False) -> pd.Series:
+    """An Arrow dictionary as a categorical.
+
+    Unless its order is `stated`, that is only the order in which the rows first show the values.
+    """
+    series = column.to_pandas()
+    if stated or column.type.ordered:
+        return series
+    return series.cat.reorder_categories(series.cat.categories.sort_values())
+
+
 def read_labels(series: pd.Series, name: str) -> Values:
     """Categories, in a categorical's own order or else sorted. Blank text is missing."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        codes, found = series.cat.codes.to_numpy(), [plain(item) for item in series.cat.categories]
+        codes, found = series.cat.codes.to_numpy(), list(map(plain, _wide(series.cat.categories)))
         levels = list(dict.fromkeys(found))
     else:
         codes, distinct = factorize(series, name)
         found = [plain(item) for item in distinct]
         levels = sorted(set(found), key=lambda level: (isinstance(level, str), level))
+    refuse_error_cells(found, codes, series.index, name)
     levels = [level for level in levels if str(level).strip()]
     position = {level: code for code, level in enumerate(levels)}
     codes = np.array([position.get(level, -1) for level in found] + [-1])[codes]
@@ -146,6 +189,7 @@ def read_quantities(series: pd.Series, name: str) -> Values:
         return typed
     codes, distinct = factorize(series, name)
     items = [item.strip() if isinstance(item, str) else item for item in distinct]
+    refuse_error_cells(items, codes, series.index, name)
     present = [not (isinstance(item, str) and item.casefold() in MISSING_WORDS) for item in items]
     items = [item for item, keep in zip(items, present, strict=True) if keep]
     if not items:
@@ -172,7 +216,19 @@ def factorize(series: pd.Series, name: str) -> tuple[Array, pd.Index]:
         ) from error
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories.take(distinct.codes)
-    return codes, distinct
+    return codes, _wide(distinct)
+
+
+def _wide(items: pd.Index) -> pd.Index:
+    return pd.Index(_floats(items)) if items.dtype.kind == "f" else items
+
+
+def _floats(column: pd.Series | pd.Index) -> Array:
+    """A column of floats of any library and width, with NaN where missing."""
+    if isinstance(column.dtype, np.dtype):
+        return widened(column.to_numpy())
+    own = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", float))
+    return widened(column.to_numpy(own, na_value=np.nan))
 
 
 def as_series(values: Any, name: str) -> pd.Series:
@@ -213,7 +269,7 @@ def _typed(series: pd.Series, name: str) -> Values | None:
         return None
     native = isinstance(dtype, np.dtype)
     if dtype.kind == "f":
-        data = series.to_numpy(float) if native else series.to_numpy(float, na_value=np.nan)
+        data = _floats(series)
         return Values("number", data, np.isnan(data))
     missing = np.zeros(len(series), dtype=bool) if native else series.isna().to_numpy()
     if missing.any():
@@ -224,8 +280,8 @@ def _typed(series: pd.Series, name: str) -> Values | None:
 
 def quantities_of(items: Sequence[Any], name: str) -> pd.Series:
     """Python objects or text, none missing, as numbers, dates or durations of one dtype."""
-    if all(isinstance(item, datetime.timedelta | np.timedelta64) for item in items):
-        return pd.Series(pd.to_timedelta(items))
+    if all(isinstance(item, datetime.timedelta | np.timedelta64 | datetime.time) for item in items):
+        return pd.Series(pd.to_timedelta([_since_midnight(item) for item in items]))
     dated = [
         isinstance(item, datetime.date | np.datetime64)
         or (isinstance(item, str) and bool(_ISO_DATE.fullmatch(item)))
@@ -245,6 +301,10 @@ def quantities_of(items: Sequence[Any], name: str) -> pd.Series:
     if all(_INTEGER.fullmatch(word) and abs(int(word)) < 2**63 for word in words):
         return pd.Series([int(word) for word in words], dtype=np.int64)
     return pd.Series([float(word) for word in words])
+
+
+def _since_midnight(item: Any) -> Any:
+    return item.replace(tzinfo=None).isoformat() if isinstance(item, datetime.time) else item
 
 
 def _dates(items: Sequence[Any], name: str) -> pd.Series:

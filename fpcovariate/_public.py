@@ -1,0 +1,9 @@
+"""The public names. One module imports them all, so that threads wait for it and for no part."""
+
+import fpcovariate.datasets as datasets
+from fpcovariate.api import cafpca
+from fpcovariate.inputs.files.table import read_table
+from fpcovariate.results.comparison import compare
+from fpcovariate.results.results import FPCAResults, load
+
+__all__ = ["FPCAResults", "cafpca", "compare", "datasets", "load", "read_table"]

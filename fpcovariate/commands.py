@@ -1,0 +1,181 @@
+"""What `fit` and `predict` do: read files, call the library, write files."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import fpcovariate
+from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.inputs.files.request import Conventions
+from fpcovariate.inputs.files.table import read_file, request_for
+from fpcovariate.inputs.formula import parse
+from fpcovariate.inputs.frames.ids import zeros_matter
+from fpcovariate.inputs.frames.values import NUMBER, plain
+from fpcovariate.output import atomic_write, csv_safe
+from fpcovariate.results.results import FPCAResults
+
+_FIT_OPTIONS = "method engine n_components remainder noise family link trials weights"
+_FIT_FILES = "report scores save means contrasts centiles"
+# Flags that would do nothing without one of some others.
+_NEEDS = {
+    "remove_data": ("save",),
+    "by": ("means", "contrasts", "centiles"),
+    "contrasts": ("by",),
+    "reference": ("contrasts",),
+    "scale": ("means", "contrasts"),
+}
+
+
+def fit(arguments: Namespace) -> str:
+    """Fit, write the files, and return the summary."""
+    for name, others in _NEEDS.items():
+        if _given(arguments, name) and not _given(arguments, " ".join(others)):
+            flags = " or ".join(f"--{other}" for other in others)
+            raise FPCAError(f"--{name.replace('_', '-')} does nothing alone. Add {flags}.")
+    _check_outputs(_given(arguments, _FIT_FILES), [arguments.data])
+    formula = parse(arguments.formula)
+    by = _by(arguments.by or (), formula.covariates)
+    request = request_for(formula, "fit", [arguments.trials, arguments.weights])
+    data = read_file(arguments.data, request, _conventions(arguments))
+    result = fpcovariate.cafpca(arguments.formula, data, **_given(arguments, _FIT_OPTIONS))
+    # The model comes first: neither a wrong --by nor a closed pipe must cost the user their fit.
+    if arguments.save:
+        result.save(arguments.save, remove_data=bool(arguments.remove_data))
+    if arguments.scores:
+        _write(arguments.scores, result.scores)
+    if arguments.report:
+        result.to_html(arguments.report)
+    _write_curves(result, by, arguments)
+    return f"{result.summary()}\n"
+
+
+def predict(arguments: Namespace) -> bytes:
+    """The predictions as CSV, unless they were written to a file."""
+    inputs = [arguments.model, arguments.data, arguments.history]
+    _check_outputs(_given(arguments, "output"), inputs)
+    result = fpcovariate.load(arguments.model)
+    design, conventions = result._model.design, _conventions(arguments)
+    # A column that was a quantity stays one, even if each of its values here has a label.
+    numbers = [item.name for item in design.variables if item.levels is None]
+
+    def read(path: Path, purpose: str) -> pd.DataFrame:
+        names = [*numbers, design.trials_name, design.weights_name]
+        return read_file(path, request_for(design.parsed, purpose, names), conventions)
+
+    rows = read(arguments.data, "predict")
+    history = arguments.history and read(arguments.history, "history")
+    _align_ids(result, [own for own in (rows, history) if own is not None], design.parsed.subject)
+    predicted = result.predict(rows, history=history, **_given(arguments, "scale")).to_numpy()
+    rows.insert(rows.shape[1], "predicted", predicted, allow_duplicates=True)
+    if not arguments.output:
+        return _csv(rows)
+    atomic_write(arguments.output, _csv(rows))
+    return b""
+
+
+def _given(arguments: Namespace, names: str) -> dict[str, Any]:
+    """Those of these options that the user gave; the library has the defaults of the rest."""
+    return {name: own for name in names.split() if (own := getattr(arguments, name)) is not None}
+
+
+def _by(words: Sequence[str], covariates: Sequence[str]) -> dict[str, list[str]]:
+    """Each --by's column, with the values that it lists."""
+    by = {}
+    for word in words:
+        name, _, values = (word, "", "") if word in covariates else word.partition("=")
+        if name not in covariates:
+            raise FPCAError(
+                f"--by {name} is not a covariate's column.{suggestion(name, covariates)} Add it "
+                "to the formula."
+            )
+        by[name] = [value.strip() for value in values.split(",")] if values else []
+    return by
+
+
+def _write_curves(result: Any, by: Mapping[str, list[str]], arguments: Namespace) -> None:
+    variables = {item.name: item for item in result._model.design.variables}
+
+    def typed(word: str, name: str) -> Any:
+        spelled = {str(level): level for level in variables[name].levels or ()}
+        return spelled.get(word, plain(float(word)) if NUMBER.fullmatch(word) else word)
+
+    values = {
+        name: [typed(word, name) for word in words]
+        or list(
+            variables[name].levels or dict.fromkeys((variables[name].quantiles or ())[25:76:25])
+        )
+        for name, words in by.items()
+    }
+    groups = values if len(by) > 1 or any(by.values()) else next(iter(by), None)
+    options = _given(arguments, "scale")
+    if arguments.means:
+        _write(arguments.means, result.means(groups, **options).summary_frame())
+    if arguments.contrasts:
+        if (reference := arguments.reference) is not None:
+            options["reference"] = typed(reference, *by) if len(by) == 1 else reference
+        _write(arguments.contrasts, result.contrasts(groups, **options).summary_frame())
+    if arguments.centiles:
+        tables = {
+            key: result.centiles(at=dict(zip(values, key, strict=True)) or None)
+            for key in product(*values.values())
+        }
+        _write(arguments.centiles, pd.concat(tables, names=list(values)) if values else tables[()])
+
+
+def _write(path: Path, table: pd.DataFrame) -> None:
+    atomic_write(path, _csv(table.reset_index(allow_duplicates=True)))
+
+
+def _align_ids(fit: FPCAResults, tables: Sequence[pd.DataFrame], key: Sequence[str]) -> None:
+    """Where "7" and "007" are two subjects, a file that has only 7 means the first."""
+    training = fit._model.training
+    for name in key:
+        holders = [table for table in tables if name in table]
+        sides = [table[name] for table in holders]
+        if training is not None:
+            sides.append(training.sample.ids.get_level_values(name))
+        if any(map(zeros_matter, sides)):
+            for table in holders:
+                table[name] = table[name].astype("string")
+
+
+def _conventions(arguments: Namespace) -> Conventions:
+    return Conventions(
+        arguments.encoding, arguments.decimal, arguments.date_order, arguments.sheet, arguments.na
+    )
+
+
+def _check_outputs(outputs: Mapping[str, Path], inputs: Sequence[Path | None]) -> None:
+    """Refuse, before any work is done, outputs that cannot be written or would destroy data."""
+    taken = [(path, "an input") for path in inputs if path]
+    for name, path in outputs.items():
+        flag = f"--{name}"
+        if path.is_dir():
+            raise FPCAError(f"{flag} {path} is a folder. Give a file's name.")
+        if not path.parent.is_dir():
+            raise FPCAError(f"{flag} {path}: there is no folder {path.parent}. Create it first.")
+        for other, role in taken:
+            linked = path.exists() and other.exists() and path.samefile(other)
+            if linked or path.resolve() == other.resolve():
+                raise FPCAError(f"{flag} {path} would overwrite {role}. Choose another name.")
+        taken.append((path, f"the file for {flag}"))
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    """UTF-8 CSV in which no text can become a spreadsheet formula."""
+
+    def guarded(cell: Any) -> Any:
+        return csv_safe(cell) if isinstance(cell, str) else cell
+
+    header = [csv_safe(str(name)) for name in table.columns]
+    table = table.set_axis(range(table.shape[1]), axis=1)
+    for column in table:
+        if table[column].dtype.kind in "OU":
+            table[column] = table[column].astype(object).map(guarded)
+    return table.to_csv(header=header, index=False, lineterminator="\n").encode()
