@@ -48,3 +48,12 @@ def random_records(n_subjects, seed=0, times=None, nodes=None, visits=(1, 9)):
     y += 0.3 * rng.normal(size=len(t))
     offsets = np.append(0, np.cumsum(counts))
     return SubjectRecords(t, y, offsets, z[:, None], (Term("s(z)", smooth=(0,)),))
+
+
+def remainder_covariance(remainder, s, t):
+    """a(s)·a(t) times a Matérn-3/2 plus an exponential covariance."""
+    lag, (smooth, rough) = np.abs(s[:, None] - t), remainder.deviations**2
+    u = np.sqrt(3) * lag / remainder.ranges[0]
+    stationary = smooth * (1 + u) * np.exp(-u) + rough * np.exp(-lag / remainder.ranges[1])
+    logs = [remainder.log_amplitude.curves(times, np.zeros((1, 0)))[0, :, 0] for times in (s, t)]
+    return stationary * np.exp(np.add.outer(*logs))

@@ -33,6 +33,23 @@ class Points:
         return Points(self.time[rows], self.loadings[rows], self.reading[rows])
 
 
+def _diagonal(matrices: Array) -> Array:
+    """A view."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def _woodbury(loadings: Array, noise: Array) -> tuple[Array, Array]:
+    """The inverses and log determinants of FFᵀ + diag(noise), through K×K systems."""
+    scaled, log_det = loadings / noise[..., None], np.log(noise).sum(axis=-1)
+    inverses = np.zeros((*noise.shape, noise.shape[-1]))
+    if size := loadings.shape[-1]:
+        across = flip(scaled).copy()
+        inner, growth = invert(across @ loadings + np.eye(size))
+        inverses, log_det = scaled @ -inner @ across, log_det + growth
+    _diagonal(inverses)[...] += 1 / noise
+    return inverses, log_det
+
+
 class Solver:
     """For a `Batch`. Padding must have no loading or amplitude, and a noise variance of one.
 
@@ -55,14 +72,17 @@ class Solver:
         self._time, self._loadings = time.reshape(shape), self._cut(loadings)
         self._remainder, self._chain = remainder, None
         self._amplitude = a = np.zeros(shape) if amplitude is None else amplitude.reshape(shape)
-        within = self._loadings @ flip(self._loadings).copy()
-        if remainder is not None:
-            lags = np.abs(self._time[..., None] - self._time[..., None, :])
-            self._parts = remainder.parts(lags, a[..., None] * a[..., None, :])
-            within += self._parts[0]
-            within += self._parts[1]
-        np.einsum("...ii->...i", within)[...] += noise.reshape(shape)
-        self._inverses, log_det = invert(within)
+        if remainder is None and loadings.shape[2] < shape[2]:
+            self._inverses, log_det = _woodbury(self._loadings, noise.reshape(shape))
+        else:
+            within = self._loadings @ flip(self._loadings).copy()
+            if remainder is not None:
+                lags = np.abs(self._time[..., None] - self._time[..., None, :])
+                self._parts = remainder.parts(lags, a[..., None] * a[..., None, :])
+                within += self._parts[0]
+                within += self._parts[1]
+            _diagonal(within)[...] += noise.reshape(shape)
+            self._inverses, log_det = invert(within)
         self.log_det = log_det.sum(axis=1)
         if blocks > 1 and (remainder is not None or loadings.shape[2]):
             self._starts = self._time[:, :, 0]
@@ -88,7 +108,7 @@ class Solver:
     @property
     def diagonal(self) -> Array:
         """That of V⁻¹: one over each row's variance given the subject's other rows."""
-        return np.einsum("...ii->...i", self._blocks).reshape(self._shape[0], -1)
+        return _diagonal(self._blocks).reshape(self._shape[0], -1)
 
     def _links(self, points: Points, start: Array, end: Array, derivative: bool = False) -> Array:
         """Each point's covariance with the state at its block's start, and at its end."""

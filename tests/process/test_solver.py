@@ -10,18 +10,11 @@ from fpcovariate.process.remainder import Remainder
 from fpcovariate.process.solver import Points, Solver
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
+from tests.twins import remainder_covariance as serial
 
 LOG_AMPLITUDE = Surface(SplineBasis.on(np.array([0.0, 1.0]), 1), np.array([[[-0.3]], [[0.4]]]))
 REMAINDER = Remainder(np.array([0.7, 0.4]), np.array([0.3, 0.1]), LOG_AMPLITUDE)
 COUNTS = {"short": [1, 4, 2, 7] * 12, "long": [3, 40, 75, 33, 0]}
-
-
-def serial(remainder, s, t):
-    lag = np.abs(s[:, None] - t)
-    u = np.sqrt(3) * lag / remainder.ranges[0]
-    smooth, rough = remainder.deviations**2
-    correlated = smooth * (1 + u) * np.exp(-u) + rough * np.exp(-lag / remainder.ranges[1])
-    return correlated * np.exp(-0.6 + 0.7 * (s[:, None] + t))
 
 
 def loadings(time):

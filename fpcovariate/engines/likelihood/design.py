@@ -16,6 +16,18 @@ from fpcovariate.process.batches import Batch
 from fpcovariate.records import SubjectRecords
 
 
+def by_row(columns: Array, right: Array) -> Array:
+    """(subjects, visits, n) `columns` times one (n, ...) `right`, as a single product."""
+    flat = columns.reshape(-1, columns.shape[2]) @ right
+    return flat.reshape(*columns.shape[:2], *right.shape[1:])
+
+
+def over_rows(left: Array, right: Array) -> Array:
+    """Σ leftᵀ·right over subjects and visits."""
+    rows = left.shape[0] * left.shape[1]
+    return left.reshape(rows, -1).T @ right.reshape(rows, -1)
+
+
 class BatchDesign:
     """All arrays are (subjects, visits, columns) or (subjects, columns), and zero on padding."""
 
@@ -46,23 +58,22 @@ class BatchDesign:
         features = self._bases.noise.features(self._covariates)[:, None, :] * self.shapes[:, :, :1]
         return np.concatenate([self.shapes[:, :, : self._bases.noise.depths[0]], features], axis=2)
 
-    def mean_modes(self, coefficients: Array) -> Array:
-        """Each subject's own coefficients of the time modes."""
-        (size, depth, _), steady = self._bases.mean.depths, self._bases.mean.steady_size
-        own = np.tile(coefficients[:size], (len(self.time), 1))
-        own[:, :depth] += self.features @ coefficients[size:steady].reshape(-1, depth)
-        return own
+    @cached_property
+    def _feature_pairs(self) -> Array:
+        return row_kronecker(self.features, self.features)
 
     def mean_columns(self, coefficients: Array) -> Array:
-        """The weights on [modes, changing] that give the mean: (subjects, columns, 1)."""
-        shared = np.tile(coefficients[self._bases.mean.steady_size :], (len(self.time), 1))
-        return np.hstack([self.mean_modes(coefficients), shared])[:, :, None]
+        """Each subject's weights on [modes, changing, r] that give r less the mean."""
+        (size, depth, _), steady = self._bases.mean.depths, self._bases.mean.steady_size
+        own = np.empty((len(self.time), size + self.changing.shape[2] + 1))
+        own[:] = np.concatenate([-coefficients[:size], -coefficients[steady:], [1.0]])
+        own[:, :depth] -= self.features @ coefficients[size:steady].reshape(-1, depth)
+        return own[:, :, None]
 
     def loadings(self, table: Array) -> Array:
         """The factors at each visit, from `Expansion.table`."""
         if table.shape[1] == 1:
-            flat = self.modes.reshape(-1, table.shape[2]) @ table[:, 0].T
-            return flat.reshape(*self.time.shape, len(table))
+            return by_row(self.modes, table[:, 0].T)
         own = np.tensordot(self.factor_features, table[:, 1:].transpose(1, 2, 0), 1)
         return self.modes @ (own + table[:, 0].T)
 
@@ -70,7 +81,8 @@ class BatchDesign:
         """Σᵢ of (subjects, modes, n) values times the subject's features: (coefficients, n)."""
         effects = features.T @ by_mode[:, : depths[1]].reshape(len(by_mode), -1)
         effects = effects.reshape(features.shape[1] * depths[1], by_mode.shape[2])
-        return np.vstack([by_mode[:, : depths[0]].sum(axis=0), effects])
+        total = np.ones(len(by_mode)) @ by_mode.reshape(len(by_mode), -1)
+        return np.vstack([total.reshape(by_mode.shape[1:])[: depths[0]], effects])
 
     def mean_products(self, solved: Array) -> Array:
         """XᵀV⁻¹[X r], given V⁻¹[modes, changing, r]. Only the upper triangle is filled."""
@@ -81,18 +93,17 @@ class BatchDesign:
         out[:size, :steady], out[:steady, steady:] = sums[:, :size].T, sums[:, size:]
         inner = by_mode[:, :depth, :depth].reshape(len(features), -1)
         if count < depth**2:
-            effects = row_kronecker(features, features).T @ inner
+            effects = self._feature_pairs.T @ inner
         else:
             effects = features.T @ row_kronecker(features, inner)
         effects = effects.reshape(count, count, depth, depth).swapaxes(1, 2)
         out[size:steady, size:steady] = effects.reshape(steady - size, steady - size)
         if steady < mean.size:
-            rest = solved[:, :, size:].reshape(self.time.size, -1)
-            out[steady:, steady:] = self.changing.reshape(len(rest), -1).T @ rest
+            out[steady:, steady:] = over_rows(self.changing, solved[:, :, size:])
         return out
 
     def mode_covariances(self, covariance: Array) -> Array:
-        """That of `mean_modes`, from that of the steady coefficients."""
+        """That of each subject's coefficients of the time modes, from that of the steady coefficients."""
         (size, depth, _), features = self._bases.mean.depths, self.features
         subjects, count = features.shape
         out = np.tile(covariance[:size, :size], (subjects, 1, 1))
@@ -101,7 +112,7 @@ class BatchDesign:
         out[:, :, :depth] += flip(cross.reshape(subjects, depth, size))
         effects = covariance[size:, size:].reshape(count, depth, count, depth).swapaxes(1, 2)
         if count < depth**2:
-            inner = row_kronecker(features, features) @ effects.reshape(count**2, depth**2)
+            inner = self._feature_pairs @ effects.reshape(count**2, depth**2)
         else:
             half = (features @ effects.reshape(count, -1)).reshape(subjects, count, -1)
             inner = features[:, None, :] @ half

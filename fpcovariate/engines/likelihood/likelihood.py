@@ -13,7 +13,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
-from fpcovariate.engines.likelihood.design import BatchDesign
+from fpcovariate.engines.likelihood.design import BatchDesign, by_row, over_rows
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.process.batches import batches
 from fpcovariate.process.sites import Cavities
@@ -30,13 +30,13 @@ class _Solved:
         self.varying = np.zeros(design.time.shape)
         self.level = np.ones(design.time.shape)
         if "noise" in model.parts:
-            self.varying = np.exp(design.noise @ model.parts["noise"].values[0]) * batch.seen
-            self.level = self.varying + model.noise_floor
+            self.varying = np.exp(by_row(design.noise, model.parts["noise"].values[0])) * batch.seen
+            self.level = self.varying + model.noise_floor[0]
         scale = 1.0 if working.weights is None else 1 / working.weights[batch.rows]
-        self.noise, self.varying = batch.padded(self.level * scale, 1.0), self.varying * scale
+        self.noise, self._scale = batch.padded(self.level * scale, 1.0), scale * batch.seen
         amplitude = None
         if model.remainder is not None:
-            logs = design.shapes[:, :, 1:] @ model.parts["amplitude"].values[0]
+            logs = by_row(design.shapes, np.append(0.0, model.parts["amplitude"].values))
             amplitude = np.exp(logs) * batch.seen
         self.solver = Solver(
             batch.blocks, design.time, self.loadings, self.noise, model.remainder, amplitude
@@ -45,9 +45,7 @@ class _Solved:
         if working.shift is not None:
             response -= batch.gather(working.shift)[:, :, None]
         self._columns = np.concatenate([design.modes, design.changing, response], axis=2)
-        self._columns[:, :, -1:] -= self._columns[:, :, :-1] @ design.mean_columns(
-            model.mean.values[0]
-        )
+        self._columns[:, :, -1:] = self._columns @ design.mean_columns(model.mean.values[0])
         self._solved = self.solver.solve(self._columns)
         self.residual, self.alpha = self._columns[:, :, -1:], self._solved[:, :, -1:]
 
@@ -56,13 +54,13 @@ class _Solved:
         return float(self.solver.log_det.sum() + (self.residual * self.alpha).sum())
 
     def mean_products(self) -> Array:
-        return self.design.mean_products(self._solved)
+        self._products = self.design.mean_products(self._solved)
+        return self._products
 
     def centre(self, shift: Array, covariance: Array | None) -> None:
         """Move the mean by `shift`, and write W as V⁻¹ − left·rightᵀ, with `plain` = V·right."""
         move, size = self.design.mean_columns(shift), self.design.modes.shape[2]
-        self.residual = self._columns[:, :, -1:] - self._columns[:, :, :-1] @ move
-        self.alpha = self._solved[:, :, -1:] - self._solved[:, :, :-1] @ move
+        self.residual, self.alpha = self._columns @ move, self._solved @ move
         self.left, self.right, self.plain = self.alpha, self.alpha, self.residual
         self.diagonal = self.solver.diagonal
         if covariance is not None:
@@ -75,18 +73,21 @@ class _Solved:
 
     def gradient(self) -> Array:
         design, model, loadings = self.design, self.model, self.loadings
-        self.solved_loadings = self.solver.solve(loadings)
+        self.solved_loadings, size = self.solver.solve(loadings), model.bases.factors.depths[0]
+        self._scores = flip(self.alpha) @ loadings
+        self._by_mode = flip(self.alpha) @ design.modes[:, :, :size]
         on_rows = self.diagonal - self.alpha[:, :, 0] ** 2
         on_loadings = self.solved_loadings - self.left @ (flip(self.right) @ loadings)
         by_mode, depths = flip(design.modes) @ on_loadings, model.bases.factors.depths
         parts = [2 * design.spread(by_mode, design.factor_features, depths).T.ravel()]
         if "noise" in model.parts:
-            parts.append(np.tensordot(on_rows * self.varying, design.noise, 2))
+            self._noise_slopes = design.noise * self.varying[:, :, None] + model.noise_floor[1]
+            parts.append(over_rows(on_rows * self._scale, self._noise_slopes)[0])
         if model.remainder is not None:
             # The diagonal of W times the remainder's covariance, which is V less the rest.
             serial = 1 - np.einsum("svc,svc->sv", self.left, self.plain) - on_rows * self.noise
             serial -= np.einsum("svk,svk->sv", on_loadings, loadings)
-            parts.append(2 * np.tensordot(serial, design.shapes, 2)[1:])
+            parts.append(2 * over_rows(serial, design.shapes)[0, 1:])
             parts.append(self.solver.serial_traces(self.left, self.right))
         return np.concatenate(parts)
 
@@ -94,37 +95,36 @@ class _Solved:
         design, model, alpha = self.design, self.model, self.alpha
         (size, depth, _), rows = model.bases.factors.depths, design.time.shape
         moves = np.empty((*rows, len(model.vector)))
-        scores, by_mode = flip(alpha) @ self.loadings, flip(alpha) @ design.modes
+        modes, scores, by_mode = design.modes[:, :, :size], self._scores, self._by_mode
         width, features = model.factors.shape[1], design.factor_features[:, None, :, None]
         for k in range(model.rank):
-            own = design.modes * scores[:, :, k : k + 1] + self.loadings[:, :, k : k + 1] * by_mode
-            moves[:, :, k * width : k * width + size] = own[:, :, :size]
+            own = moves[:, :, k * width : k * width + size]
+            np.multiply(modes, scores[:, :, k : k + 1], out=own)
+            own += self.loadings[:, :, k : k + 1] * by_mode
             if width > size:
                 effects = features * own[:, :, None, :depth]
                 moves[:, :, k * width + size : (k + 1) * width] = effects.reshape(*rows, -1)
         start = model.factors.size
         if "noise" in model.parts:
             own = moves[:, :, start : (start := start + design.noise.shape[2])]
-            np.multiply(design.noise, alpha * self.varying[:, :, None], out=own)
+            np.multiply(self._noise_slopes, alpha * self._scale[:, :, None], out=own)
         if model.remainder is not None:
             products = self.solver.serial_products(design.shapes * alpha)
             both = products[0] + products[1]
             moves[:, :, start:-4] = (both + design.shapes * both[:, :, :1])[:, :, 1:]
             moves[:, :, -4:] = products[:, :, :, 0].transpose(1, 2, 0)
-        flat = design.time.size, moves.shape[2]
-        return moves.reshape(flat).T @ self.solver.solve(moves).reshape(flat)
+        return over_rows(moves, self.solver.solve(moves))
 
     def losses(self) -> Array:
         """The rise in deviance if each factor alone were dropped."""
         unknown = 1 - np.einsum("svk,svk->sk", self.loadings, self.solved_loadings)
-        unknown, scores = np.maximum(unknown, 1e-12), (flip(self.alpha) @ self.loadings)[:, 0]
+        unknown, scores = np.maximum(unknown, 1e-12), self._scores[:, 0]
         return (np.log(unknown) + scores**2 / unknown).sum(axis=0)
 
     def excess(self) -> Array:
         """Σ ggᵀ for g = Bᵀα, and its expectation Σ BᵀV⁻¹B."""
-        size, modes = self.design.modes.shape[2], self.design.modes
-        by_mode, solved = (flip(self.alpha) @ modes)[:, 0], self._solved[:, :, :size]
-        return np.array([by_mode.T @ by_mode, np.tensordot(modes, solved, ((0, 1), (0, 1)))])
+        by_mode, size = self._by_mode[:, 0], self._by_mode.shape[2]
+        return np.array([by_mode.T @ by_mode, self._products[:size, :size]])
 
 
 @dataclass

@@ -54,7 +54,13 @@ class Bases:
         if settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
-        return cls(mean, Expansion(mean.time, NO_FEATURES, (mean.time.size, 0, 0)), noise)
+        return cls(mean, Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)), noise)
+
+    @cached_property
+    def noise_over_time(self) -> Array:
+        """The design of log σ² at equally spaced times, for an average subject."""
+        modes = self.noise.time(np.linspace(0, 1, 21))
+        return self.noise.combine(modes, np.zeros((len(modes), self.noise.features.size)))
 
     @property
     def amplitude(self) -> Expansion:
@@ -62,7 +68,7 @@ class Bases:
 
     def finer(self, records: SubjectRecords, size: int) -> Bases:
         time = TimeModes.of(records, size)
-        factors = Expansion(time, self.factors.features, (time.size, 0, 0))
+        factors = Expansion(time, self.factors.features, (min(time.size, control.FACTOR_DEPTH), 0, 0))
         return Bases(_mean(time, self.mean.features), factors, self.noise)
 
     def varying(self, records: SubjectRecords) -> Bases:
@@ -75,7 +81,7 @@ class Bases:
 
 
 def _mean(time: TimeModes, features: Features) -> Expansion:
-    depth = min(max(400 // max(features.size, 1), 5), time.size)
+    depth = min(max(400 // max(features.size, 1), 5), max(int(control.EFFECT_DEPTH * time.size), 8), time.size)
     expansion = Expansion(time, features, (time.size, depth, min(depth, 4)))
     if expansion.size > MAX_COEFFICIENTS:
         raise FPCAError(
@@ -105,16 +111,20 @@ class Model:
     parts: dict[str, Penalised]
     size: float
     unit: float
+    profile: Array
 
     @classmethod
-    def start(cls, bases: Bases, family: Family, size: float, unit: float = 1.0) -> Model:
+    def start(cls, bases: Bases, family: Family, size: float, unit: float = 1.0, profile: Array | None = None) -> Model:
         """A mean of zero and white noise, for a linear predictor of about this `size`."""
         vague = 1e-2 / size**2
+        profile = np.zeros(bases.noise.time.size - 1) if profile is None else profile
         parts = {"factors": Penalised.smooth(bases.factors, 0, vague, unit, ridge=True)}
         if not family.discrete:
-            parts["noise"] = _shape(bases.noise, 0.25, 0)
+            centre = np.zeros(bases.noise.size)
+            centre[1 : bases.noise.depths[0]] = profile[: bases.noise.depths[0] - 1]
+            parts["noise"] = replace(_shape(bases.noise, 0.25, 0), centre=control.FOLLOW * centre).at(control.START * centre)
         mean = Penalised.smooth(bases.mean, 1, vague, unit, ridge=False)
-        return cls(bases, family, mean, parts, size, unit)
+        return cls(bases, family, mean, parts, size, unit, profile)
 
     def on(self, bases: Bases) -> Model:
         """The nearest model on other bases."""
@@ -135,7 +145,7 @@ class Model:
 
     def with_noise(self, variance: float) -> Model:
         noise = self.parts["noise"]
-        return self.having(noise=noise.at(np.log(variance) * np.eye(*noise.values.shape)))
+        return self.having(noise=noise.at(np.append(np.log(variance), noise.values[0, 1:])))
 
     @property
     def _serial_centre(self) -> Array:
@@ -145,7 +155,7 @@ class Model:
         """With a stationary remainder, from (smooth, rough) pairs."""
         precision = np.repeat([control.VARIANCE_PRECISION, control.RANGE_PRECISION], 2)
         logs = np.log(np.append(variances, ranges) / self._serial_centre)[None]
-        amplitude = _shape(self.bases.amplitude, 1.0, 1)
+        amplitude = replace(_shape(self.bases.amplitude, control.AMP, 1), centre=control.FOLLOW_A * self.profile / 2).at(control.START * self.profile / 2)
         return self.having(amplitude=amplitude, serial=Penalised.fixed(logs, precision))
 
     def without_remainder(self) -> Model:
@@ -161,9 +171,12 @@ class Model:
     def rank(self) -> int:
         return len(self.factors)
 
-    @property
-    def noise_floor(self) -> float:
-        return max(control.NOISE_FLOOR * self.unit**2, LEAST_NOISE * 1e-2)
+    @cached_property
+    def noise_floor(self) -> tuple[float, Array]:
+        """The least σ², which is a share of its average over time; and that floor's gradient."""
+        design = self.bases.noise_over_time
+        values = control.NOISE_FLOOR * np.exp(design @ self.parts["noise"].values[0]) / len(design)
+        return float(values.sum()) + LEAST_NOISE * self.unit**2, values @ design
 
     @cached_property
     def remainder(self) -> Remainder | None:
@@ -182,6 +195,11 @@ class Model:
     def vector(self) -> Array:
         """All of `parts`, end to end."""
         return np.concatenate([part.values.ravel() for part in self.parts.values()])
+
+    @cached_property
+    def departure(self) -> Array:
+        """`vector` less its prior mean."""
+        return np.concatenate([(part.values - part.centre).ravel() for part in self.parts.values()])
 
     @cached_property
     def precision(self) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.engines.likelihood.search import is_stationary
 from fpcovariate.process.process import Diagnostics, Process
@@ -35,7 +36,7 @@ def as_process(scoring: Scoring, settings: Settings) -> Process:
     )
     if "noise" in model.parts:
         logs = model.bases.noise.surface(model.parts["noise"].values)
-        process = replace(process, noise_surface=logs, noise_floor=model.noise_floor)
+        process = replace(process, noise_surface=logs, noise_floor=model.noise_floor[0])
         total = sum(
             process.noise_at(c.time, c.covariates, c.subject).sum() for c in records.chunks()
         )
@@ -81,7 +82,7 @@ def _diagnostics(scoring: Scoring, process: Process, settings: Settings) -> Diag
         "component": float(scoring.part_freedom["factors"].sum()) / model.rank,
     }
     details = {
-        "Iterations": str(scoring.steps),
+        "Iterations": str(scoring.steps), "ev": str(control.EV[0]),
         "B-splines in time": str(model.bases.mean.time.size),
     }
     tuning = {

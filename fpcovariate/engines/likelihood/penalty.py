@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.engines.likelihood import control
 from fpcovariate.splines.expansion import Expansion
 
 _WEIGHT_RANGE = (1e-10, 1e14)
@@ -25,6 +26,8 @@ class Penalised:
     patterns: Array
     weights: Array
     first: Array
+    centre: Array | float = 0.0
+    caution: Array | float = 1.0
 
     @classmethod
     def fixed(cls, values: Array, precision: Array) -> Penalised:
@@ -43,21 +46,23 @@ class Penalised:
         """
         in_time, owner = expansion.time.roughness[expansion.mode], expansion.owner
         across = np.append(0.0, expansion.features.roughness)[expansion.feature]
-        level = np.ones(len(owner)) if ridge else (expansion.mode > 0) * (owner >= 0)
-        kinds = [(in_time, 0.1), (in_time**2, 0.1), (across, 1.0), (across * in_time, 0.1)]
-        patterns, first = [], []
+        level = (owner >= 0 - control.LEARN_RIDGE * ridge) * ((expansion.mode > 0) | ridge)
+        kinds = [(in_time, 0.1), (in_time**2 * (control.SQUARE & (1 + ridge) > 0), 0.1), (across, 1.0), (across * in_time, 0.1)]
+        patterns, first, caution = [], [], []
         for term in dict.fromkeys(owner):
             for kind, weight in [*kinds, (level, 1.0)]:
                 if (pattern := (owner == term) * kind).any():
                     patterns.append(pattern)
+                    caution.append(control.GAMMA if term >= 0 else control.GAMMA_F if ridge else 1.0)
                     first.append(weight * (1.0 if term < 0 else 10.0) / unit**2)
         shape = len(patterns), expansion.size
         return cls(
             np.zeros((count, expansion.size)),
-            np.full(expansion.size, vague),
+            np.full(expansion.size, control.RIDGE / unit**2 if ridge else vague),
             np.reshape(patterns, shape),
             np.tile(first, (count, 1)),
             np.array(first),
+            caution=np.array(caution),
         )
 
     @cached_property
@@ -68,7 +73,7 @@ class Penalised:
     @property
     def cost(self) -> float:
         """What the prior adds to the deviance."""
-        return float((self.precision * self.values**2).sum())
+        return float((self.precision * (self.values - self.centre) ** 2).sum())
 
     def at(self, values: Array) -> Penalised:
         return replace(self, values=values.reshape(self.values.shape))
@@ -83,13 +88,13 @@ class Penalised:
             return self
         patterns, weights = self.patterns, self.weights
         variances = variances.reshape(self.values.shape)
-        score = means.reshape(self.values.shape) / variances
+        score = (means.reshape(self.values.shape) - self.centre) / variances
         information = np.maximum(1 / variances - self.precision, 0)
         for _ in range(rounds):
             prior = weights @ patterns + self.base
             freedom = (information / (prior * (prior + information))) @ patterns.T
             energy = (score / (prior + information)) ** 2 @ patterns.T
-            ratio = (freedom + 1e-30) / (energy + 1e-30)
+            ratio = self.caution * (freedom + 1e-30) / (energy + 1e-30)
             weights = weights * np.minimum(np.maximum(ratio, 0.2), 3.0)
         weights = np.clip(weights, *_WEIGHT_RANGE)
         return replace(self, weights=self.weights * (weights / self.weights) ** pace)
@@ -98,6 +103,10 @@ class Penalised:
         """With more or fewer functions, new ones starting afresh."""
         fresh = np.tile(self.first, (max(0, len(values) - len(self.weights)), 1))
         return replace(self, values=values, weights=np.vstack([self.weights[: len(values)], fresh]))
+
+    def without(self, row: int) -> Penalised:
+        values, weights = (np.delete(part, row, axis=0) for part in (self.values, self.weights))
+        return replace(self, values=values, weights=weights)
 
     def continuing(self, old: Array, values: Array) -> Penalised:
         """With the `old` weights, whose patterns correspond to the first of these."""

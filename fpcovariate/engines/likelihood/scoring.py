@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import eigh, lapack
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
@@ -110,6 +110,7 @@ class Scoring:
         self._settle(self._evaluate(model))
 
     def _evaluate(self, model: Model) -> Evaluation:
+        control.EV[0] += 1
         return Evaluation(self.likelihood, model, self.working, not self._inherited)
 
     def _fit_mean(self, found: Evaluation, mean: Penalised) -> _MeanFit:
@@ -141,13 +142,29 @@ class Scoring:
         if self.slopes.information is not None:
             self._information = self.slopes.information
         self._stiff = _without_rotations(self.information, self.model.factors)
+        size = self.model.factors.size
+        self._stiff[:size, :size] += self._unwanted_variance()
         self._update_penalties()
-        self.remaining -= float(self._score @ self._newton(self._least_damping))
+        self.remaining -= float(self._score @ self._newton(self._least_damping, False))
 
     @property
     def information(self) -> Array:
         assert self._information is not None
         return self._information
+
+    def _unwanted_variance(self) -> Array:
+        """The curvature that the information lacks where a factor is near zero.
+
+        V is quadratic in a factor, which adds Σ BᵀWB. Only its positive part is taken: the
+        directions in which the residuals vary less than the model says.
+        """
+        bases, rank = self.model.bases.factors, self.model.rank
+        observed, expected = self.slopes.excess
+        ratios, directions = eigh(observed, expected + 1e-9 * np.trace(expected) * np.eye(len(expected)))
+        moves = expected @ directions
+        surplus = (moves * np.maximum(1 - ratios, 0)) @ moves.T
+        own = surplus[np.ix_(bases.mode, bases.mode)] * (bases.feature == bases.feature[:, None])
+        return np.kron(np.eye(rank), own) * control.X1
 
     def _update_sites(self, found: Evaluation) -> None:
         records, family, cavities = self.likelihood.records, self.model.family, found.cavities()
@@ -160,7 +177,7 @@ class Scoring:
 
     @property
     def _score(self) -> Array:
-        return self.slopes.gradient + self.model.precision * self.model.vector
+        return self.slopes.gradient + self.model.precision * self.model.departure
 
     def _update_penalties(self) -> None:
         model, factor = self.model, _Factor(self._stiff, self.model.precision)
@@ -173,12 +190,15 @@ class Scoring:
         }
         self.model = model.having(**parts)
 
-    def _newton(self, damping: float) -> Array:
+    def _newton(self, damping: float, bounded: bool = True) -> Array:
         """Damping bounds relative changes, and spares well-determined directions."""
         factors, scales = self.model.factors, np.full(len(self.model.vector), 0.3)
         sizes = (factors**2).sum(axis=1) + 1e-12 * self.model.unit**2
         scales[: factors.size] = np.repeat(1 / sizes, factors.shape[1])
-        return -_Factor(self._stiff, self.model.precision + damping * scales).solve(self._score)
+        score, diagonal = self._score, self.model.precision + damping * scales
+        if bounded:
+            diagonal[factors.size :] += np.abs(score[factors.size :]) * control.X2
+        return -_Factor(self._stiff, diagonal).solve(score)
 
     @property
     def posterior(self) -> Posterior:
@@ -236,7 +256,7 @@ class Scoring:
                 self._settle(found)
                 self._inherited &= self.remaining < promised / 5
                 return
-            self._damping, length = 4 * self._damping, length / 2
+            self._damping, length = control.X3 * self._damping, length / 2
         self.stuck = not self._inherited
         if self._inherited:
             self.restart(model)

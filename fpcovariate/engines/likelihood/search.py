@@ -10,6 +10,7 @@ from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.engines.likelihood.scoring import Scoring, principal_axes
+from fpcovariate.process.conditional import residuals_of
 from fpcovariate.process.families import Family
 from fpcovariate.process.sites import first_sites
 from fpcovariate.process.truncation import MOST_BY_CRITERION
@@ -47,32 +48,40 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     """From a mean fitted under white noise, and factors in the residuals' main directions."""
     working = first_sites(family, records)
     level = working.response if working.shift is None else working.response - working.shift
-    model = Model.start(bases, family, max(1.0, float(np.median(np.abs(level)))))
-    scoring = Scoring(Likelihood(records, bases), model, working)
-    for _ in range(2):
-        model = scoring.model
-        if not family.discrete:
-            model = model.with_noise(_mean_square(scoring))
-        scoring.restart(model)
+    size, likelihood = max(1.0, float(np.median(np.abs(level)))), Likelihood(records, bases)
+    scoring = Scoring(likelihood, Model.start(bases, family, size), working)
+    mean, unit, profile = scoring.model.mean, 1.0, None
+    if not family.discrete:
+        for _ in range(2):
+            squares = residuals_of(bases.mean.surface(scoring.model.mean.values), scoring.working).response ** 2
+            squares *= 1.0 if scoring.working.weights is None else scoring.working.weights
+            unit, profile = _variance_profile(squares, records, bases)
+            model = Model.start(bases, scoring.model.family, size, unit, profile)
+            scoring.restart(replace(model, mean=scoring.model.mean).with_noise(unit**2))
     model = scoring.model
-    unit = np.sqrt(_mean_square(scoring)) if not family.discrete else 1.0
-    model = replace(model, unit=float(unit)).on(bases)
     if not family.discrete:
         model = model.with_noise(unit**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
-    scoring.restart(
-        model.with_remainder(np.full(2, 0.05 * unit**2), np.array(control.RANGES))
-        if remainder
-        else model
-    )
+    if remainder:
+        model = model.with_remainder(np.full(2, control.FIRST_SHARE * unit**2), np.array(control.RANGES))
+    scoring.restart(model)
     return scoring
 
 
-def _mean_square(scoring: Scoring) -> float:
-    """The residuals', from the gradient in log σ², which is Σ(1 − r²/σ²)."""
-    model = scoring.model
-    slope = 2 * model.split(scoring.slopes.gradient)["noise"][0] / scoring.working.n_rows
-    return max(float(np.exp(model.parts["noise"].values[0, 0]) * (1 - slope)), 1e-8)
+def _variance_profile(squares: Array, records: SubjectRecords, bases: Bases) -> tuple[float, Array]:
+    """A typical size of the residuals, and the time modes of their log variance about it.
+
+    This is a gamma regression, with the noise function's prior.
+    """
+    average = max(float(squares.mean()), 1e-8)
+    modes, squares = bases.noise.time(records.time), squares / average + control.PROFILE_FLOOR
+    steps = np.diff(bases.noise.time.to_spline, axis=0)
+    prior = control.PROFILE_PRECISION * records.n_rows / records.n_subjects * steps.T @ steps
+    inverse, found = np.linalg.inv(modes.T @ modes + prior), np.zeros(modes.shape[1])
+    for _ in range(8):
+        step = inverse @ ((squares * np.exp(-modes @ found) - 1) @ modes - prior @ found)
+        found += step / max(1.0, np.abs(step).max())
+    return float(np.sqrt(average * np.exp(found[0]))), found[1:]
 
 
 def most_factors(scoring: Scoring) -> int:
@@ -104,30 +113,35 @@ def add_factors(scoring: Scoring, count: int) -> None:
     scoring.restart(_with_more_factors(scoring, scoring.model, count))
 
 
-def _price(scoring: Scoring) -> float:
-    """What the last factor must gain in deviance to stay."""
-    freedom = scoring.part_freedom["factors"][-scoring.model.factors.shape[1] :].sum()
-    return float(control.PRICE * freedom + control.PRICE_LOG * np.log(scoring.working.n_subjects))
+def _surplus(scoring: Scoring, settled: bool) -> Array:
+    """What each factor gains in deviance beyond its price. Early on, any gain will do."""
+    freedom = scoring.part_freedom["factors"].reshape(scoring.model.factors.shape).sum(axis=1)
+    price = control.PRICE * freedom + control.PRICE_LOG * np.log(scoring.working.n_subjects)
+    return scoring.slopes.losses - (price if settled else 1.0)
+
+
+def _lacks_factor(scoring: Scoring) -> bool:
+    """A rough score test, at a few times the value that chance gives."""
+    ratios = _excess(scoring)[0]
+    statistic = scoring.working.n_subjects * max(ratios[0] - 1, 0) ** 2 / 2
+    return bool(statistic > control.LACK * len(ratios))
 
 
 def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False) -> Scoring:
     """Iterate, keeping at least `least` factors.
 
-    With `explore`, factors are added until one proves not to be needed.
+    With `explore`, factors are added while the residuals ask for one, until one proves idle.
     """
     most, age = most_factors(scoring), 0 if explore else _ROTATED_STEPS
     for _ in range(_MOST_STEPS):
-        rank = scoring.model.rank
-        settled = scoring.remaining < max(2.0, 1e-3 * scoring.working.n_rows) or age > 15
-        if (
-            age > 2
-            and rank > least
-            and scoring.slopes.losses[-1] < (_price(scoring) if settled else 1)
-        ):
-            scoring.restart(scoring.model.with_factors(principal_axes(scoring.model.factors)[:-1]))
+        model, rows = scoring.model, scoring.working.n_rows
+        settled = scoring.remaining < max(3.0, 1e-3 * rows) or age > 15
+        surplus = _surplus(scoring, settled)
+        if age > 2 and model.rank > least and surplus.min() < 0 and (settled or age > 4):
+            scoring.restart(model.having(factors=model.parts["factors"].without(int(surplus.argmin()))))
             explore = False
-        elif age > 2 and settled and explore and rank < most:
-            add_factors(scoring, min(max(1, rank // 2), most - rank))
+        elif age > 2 and settled and explore and model.rank < most and _lacks_factor(scoring):
+            add_factors(scoring, min(max(1, model.rank // 2), most - model.rank))
             age = 0
         elif scoring.stuck or (age > 2 and _is_done(scoring, rough)):
             break
