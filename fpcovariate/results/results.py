@@ -215,9 +215,9 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
         With `remove_data` the file holds no subject's rows, ids or scores, and still predicts
         from ``history``, with bands.
         """
-        from fpcovariate.storage.files import write_model
+        from fpcovariate.results.saving import save
 
-        write_model(self._model, path, remove_data)
+        save(self._model, path, remove_data)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained page with the summary, tables and figures."""

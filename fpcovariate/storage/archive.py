@@ -17,7 +17,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 
 FORMAT = "fpcovariate model"
-VERSION = 1
+VERSION = 2
 
 _DOCUMENT = "model.json"
 # Parsed JSON takes many times the room of its text, so it gets a small share of the limit.
@@ -94,7 +94,7 @@ def _excess(total: int, document: int) -> str:
 
 
 class Archive:
-    """An open model file. `content` is the stored model, as JSON types."""
+    """An open model file. `content` is the stored model as JSON types, in format `version`."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         foreign = Unreadable("is not an fpcovariate model. Give a file written by `fit.save`.")
@@ -122,7 +122,7 @@ class Archive:
                 f"has format version {version}, which is newer than the {VERSION} that "
                 f"fpcovariate {__version__} reads. Upgrade with `pip install -U fpcovariate`."
             )
-        self.content, self._claimed = document["model"], document["checksum"]
+        self.version, self.content, self._claimed = version, document["model"], document["checksum"]
 
     def verify(self) -> None:
         """Refuse a file that was edited, however plausibly. Call it after reading the arrays."""

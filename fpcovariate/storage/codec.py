@@ -12,8 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fpcovariate.arrays import Array
+from fpcovariate.inputs.frames.values import plain
 from fpcovariate.storage.archive import Unreadable, require
 from fpcovariate.storage.labels import Get, Put
 
@@ -141,3 +143,24 @@ def _require_known(key: str, known: dict[str, Any], where: str) -> None:
             f"holds {key!r:.80} in {where}, which this release does not know. The file is damaged, "
             "or comes from a newer release: upgrade with `pip install -U fpcovariate`."
         )
+
+
+def _write_column(values: Array, put: Put) -> dict[str, Any]:
+    if values.dtype != object:
+        return {"values": ARRAY.write(values, put)}
+    codes, levels = pd.factorize(values)
+    return {"values": ARRAY.write(codes, put), "levels": [plain(level) for level in levels]}
+
+
+def _column(values: Array, levels: tuple[Any, ...] | None) -> Array:
+    if levels is None:
+        return values
+    require(values.dtype.kind == "i" and ((values >= 0) & (values < len(levels))).all(), "levels")
+    return np.array(levels, dtype=object)[values]
+
+
+# A data column: numbers, or labels as positions among their levels.
+COLUMN = Kind(
+    _write_column,
+    record(_column, values=ARRAY, levels=optional(sequence(_plain(str, int, float, bool)))).read,
+)

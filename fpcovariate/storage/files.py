@@ -3,46 +3,25 @@
 import os
 from dataclasses import replace
 
-import numpy as np
-
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError, warn
-from fpcovariate.inference.calibration import calibration
+from fpcovariate.errors import FPCAError
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.report import report
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.storage.archive import Archive, Unreadable, pack
 from fpcovariate.storage.schema import MODEL
+from fpcovariate.storage.upgrade import upgrade
 from fpcovariate.storage.validation import validate
 
 
-def write_model(model: FittedModel, path: str | os.PathLike[str], remove_data: bool) -> None:
-    """See `FPCAResults.save`."""
-    name = path_text(path)
-    if not isinstance(remove_data, bool | np.bool_):
-        raise FPCAError(f"remove_data={remove_data!r} is not allowed. Use True or False.")
-    if remove_data and model.training is not None:
-        _prepare_to_forget(model)
-        model = replace(model, training=None)
+def write_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
+    """Write all that `model` holds."""
     arrays: list[Array] = []
 
     def put(values: Array) -> int:
         arrays.append(values)
         return len(arrays) - 1
 
-    atomic_write(name, pack(MODEL.write(model, put), arrays))
-
-
-def _prepare_to_forget(model: FittedModel) -> None:
-    """Fill the cache with all that the summary and the bands need from the data."""
-    from fpcovariate.results.summary import summarise
-
-    summarise(model)
-    report(model)
-    try:
-        calibration(model)
-    except FPCAError as error:
-        warn(f"The saved model will predict, but give no bands. {error}")
+    atomic_write(path_text(path), pack(MODEL.write(model, put), arrays))
 
 
 def read_model(path: str | os.PathLike[str]) -> FittedModel:
@@ -55,7 +34,10 @@ def read_model(path: str | os.PathLike[str]) -> FittedModel:
     try:
         with stream:
             archive = Archive(stream)
-            model: FittedModel = MODEL.read(archive.content, archive.array, "model")
+            content = archive.content
+            if archive.version == 1:
+                content = upgrade(content, archive.array)
+            model: FittedModel = MODEL.read(content, archive.array, "model")
         validate(model)
         # This comes last, because the checks above can say what is wrong.
         archive.verify()

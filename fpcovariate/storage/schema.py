@@ -1,8 +1,8 @@
-"""Version 1 of the model document: every entry, and the attribute that it stores.
+"""Version 2 of the model document: every entry, and the attribute that it stores.
 
 The keywords below are the file format, and none may be renamed or change its meaning. Classes
 and attributes are private: when one changes, change the path or the builder beside the keyword.
-A new entry must be `optional`, because older files lack it.
+An entry added after a release must be `optional`, because that release's files lack it.
 """
 
 from dataclasses import replace
@@ -17,14 +17,19 @@ from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.fitted import Facts, FittedModel, Training
+from fpcovariate.process.families import FAMILIES
 from fpcovariate.process.process import Diagnostics, Process, Smoother
+from fpcovariate.process.remainder import Remainder
 from fpcovariate.process.spectrum import SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.expansion import Expansion, Posterior
+from fpcovariate.splines.modes import Features, TimeModes
 from fpcovariate.splines.surfaces import Block, Margin, Surface
 from fpcovariate.storage.codec import (
     ARRAY,
+    COLUMN,
     FLAG,
     REAL,
     SCALAR,
@@ -48,7 +53,7 @@ _OPTIONS = record(
     Settings,
     method=TEXT,
     engine=TEXT,
-    n_components=SCALAR,
+    n_components=optional(SCALAR),
     bandwidth=mapping(sequence(REAL)),
     kernel=TEXT,
     degree=WHOLE,
@@ -57,6 +62,10 @@ _OPTIONS = record(
     seed=WHOLE,
     n_jobs=WHOLE,
     progress=optional(FLAG),
+    remainder=optional(FLAG),
+    family=TEXT,
+    link=optional(TEXT),
+    time_size=optional(WHOLE),
 )
 
 _BASIS = record(SplineBasis, knots=ARRAY, degree=WHOLE)
@@ -81,6 +90,22 @@ _VARYING = record(
     sign_column=(WHOLE, "axis"),
     sign_origin=(WHOLE, "origin"),
     tabulated=FLAG,
+    tail=REAL,
+)
+_REMAINDER = record(Remainder, deviations=ARRAY, ranges=ARRAY, log_amplitude=_SURFACE)
+_FAMILY = record(
+    lambda name, **law: FAMILIES[name](**law), name=TEXT, link=TEXT, shape=optional(REAL)
+)
+_EXPANSION = record(
+    Expansion,
+    time=record(TimeModes, basis=_BASIS, to_spline=ARRAY, roughness=ARRAY),
+    features=record(
+        Features, blocks=sequence(_BLOCK), mixing=ARRAY, owner=ARRAY, roughness=ARRAY, steady=WHOLE
+    ),
+    depths=sequence(WHOLE, 3),
+)
+_POSTERIOR = record(
+    Posterior, expansion=_EXPANSION, coefficients=ARRAY, precision=ARRAY, covariance=ARRAY
 )
 _SMOOTHER = record(
     Smoother, bandwidth=sequence(REAL), chosen_by=TEXT, widened=REAL, search=optional(ARRAY)
@@ -94,6 +119,8 @@ _DIAGNOSTICS = record(
     details=mapping(TEXT),
     curves=mapping(ARRAY),
     tuning=mapping(ARRAY),
+    notes=sequence(TEXT),
+    freedom=mapping(REAL),
 )
 _ESTIMATE = record(
     Process,
@@ -109,6 +136,12 @@ _ESTIMATE = record(
     log_noise=(optional(_SURFACE), "noise_surface"),
     covariance=(optional(_SURFACE), "smoothed"),
     diagnostics=_DIAGNOSTICS,
+    factors=optional(_SURFACE),
+    remainder=optional(_REMAINDER),
+    posterior=optional(_POSTERIOR),
+    noise_floor=REAL,
+    family=_FAMILY,
+    truncated=FLAG,
 )
 
 _CANDIDATE = record(
@@ -132,17 +165,26 @@ _FACTS = record(
     comparison=sequence(_CANDIDATE),
 )
 
-_ROWS = record(SubjectRecords, time=ARRAY, response=ARRAY, offsets=ARRAY, covariates=ARRAY)
+_ROWS = record(
+    SubjectRecords,
+    time=ARRAY,
+    response=ARRAY,
+    offsets=ARRAY,
+    covariates=ARRAY,
+    visit_covariates=optional(ARRAY),
+    shift=optional(ARRAY),
+    weights=optional(ARRAY),
+    trials=optional(ARRAY),
+)
 _DATA = record(
-    lambda weights, fitted, **sample: Training(Sample(**sample)),
+    lambda **sample: Training(Sample(**sample)),
     rows=(_ROWS, "sample.records"),
     ids=(_LABELS, "sample.ids"),
     index=(_LABELS, "sample.index"),
     order=(ARRAY, "sample.order"),
     n_dropped=(WHOLE, "sample.n_dropped"),
     notes=(sequence(TEXT), "sample.notes"),
-    scores=(ARRAY, "weights"),
-    fitted=ARRAY,
+    variables=(mapping(COLUMN), "sample.variables"),
 )
 
 _ERROR_LAW = record(

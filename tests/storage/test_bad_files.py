@@ -14,7 +14,8 @@ from tests.storage.editing import follow, npy, repack, unpack
 
 @pytest.fixture(scope="module")
 def fit():
-    return cafpca("y ~ s(t) + s(z) | id", datasets.simulate(30, seed=1000).data, grid=11)
+    data = datasets.simulate(30, seed=1000).data.assign(w=lambda d: 1 + d["t"])
+    return cafpca("y ~ s(t) + s(z) | id", data, grid=11, remainder=True, weights="w")
 
 
 @pytest.fixture
@@ -101,7 +102,7 @@ def test_a_files_formula_gets_the_same_check_as_a_typed_one(formula, path, monke
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     document, arrays = unpack(path)
-    refused(repack(path, {**document, "version": 2, "model": 0}, []), "version 2.*Upgrade")
+    refused(repack(path, {**document, "version": 3, "model": 0}, []), "version 3.*Upgrade")
     document["model"]["estimate"]["warping"] = 1
     refused(repack(path, document, arrays), "'warping' in model.estimate.*upgrade")
 
@@ -123,8 +124,18 @@ def test_a_plausible_edit_fails_the_checksum(path):
         ("estimate.mean.coefficients", lambda a: a[1:], "shape of mean"),
         ("estimate.components.shared.eigenvalues", lambda a: -a, "eigenvalues"),
         ("data.rows.offsets", lambda a: a * 1000, "offsets"),
+        ("estimate.factors.coefficients", lambda a: a[1:], "shape of factors"),
+        ("estimate.remainder.ranges", lambda a: -a, "remainder"),
+        ("estimate.remainder.log_amplitude.coefficients", lambda a: a + 1e3, "amplitude"),
+        ("estimate.posterior.covariance", lambda a: -a, "covariance of the mean"),
+        ("estimate.posterior.coefficients", lambda a: a[1:], "coefficients of the mean"),
+        ("estimate.posterior.expansion.features.owner", lambda a: a + 1, "terms of the mean"),
+        ("estimate.posterior.expansion.features.mixing", lambda a: a[1:], "expansion"),
+        ("estimate.diagnostics.tuning.factors", lambda a: -a, "tuning"),
+        ("data.rows.weights", lambda a: a * 0, "weights"),
+        ("data.variables.z.values", lambda a: a[1:], "values of 'z'"),
         ("data.order", lambda a: a * 0, "row order"),
-        ("data.fitted", lambda a: npy(a)[:-8], "size of an array"),
+        ("data.rows.time", lambda a: npy(a)[:-8], "size of an array"),
     ],
 )
 def test_parts_that_do_not_fit_are_named(place, change, message, path):
@@ -135,7 +146,12 @@ def test_parts_that_do_not_fit_are_named(place, change, message, path):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [({"engine": "likelihood"}, "tuning"), ({"method": "uFPCA"}, "method")]
+    ("options", "message"),
+    [
+        ({"engine": "kernel"}, "bandwidths"),
+        ({"method": "uFPCA"}, "method"),
+        ({"family": "t"}, "family"),
+    ],
 )
 def test_an_estimate_that_its_method_could_not_refit(options, message, path):
     document, arrays = unpack(path)

@@ -11,6 +11,7 @@ from tests.storage.editing import follow, places, unpack
 from tests.storage.released import FILES, answers, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
+UPGRADED = [("data", "scores"), ("data", "fitted"), ("options", "noise")]
 released = pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 
 
@@ -37,7 +38,7 @@ def test_nothing_is_lost_on_the_way_in(path, tmp_path):
     (old, old_arrays), (new, new_arrays) = unpack(path), unpack(tmp_path / "again")
     for place in places(old["model"]):
         # How labels are spelled depends on the pandas at hand.
-        if not {"ids", "index"} & set(place):
+        if not {"ids", "index"} & set(place) and place[:2] not in UPGRADED:
             before, after = follow(old["model"], place), follow(new["model"], place)
             if place[-1] == "array":
                 assert np.array_equal(old_arrays[before], new_arrays[after]), place

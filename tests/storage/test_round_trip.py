@@ -15,29 +15,29 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
-from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets, load
-from fpcovariate.inference import calibration
+from fpcovariate import FPCAError, FPCAWarning, cafpca, load
 from fpcovariate.storage.labels import decode_index, encode_index
+from tests.estimators import simulated_visits
 
 FORMULA = "y ~ s(t) + s(z) | id"
-DATA = datasets.simulate(40, seed=3).data.assign(arm=lambda d: np.where(d["id"] % 2, "a", "b"))
-NEW = datasets.simulate(40, seed=3).data.query("id < 6").assign(id=lambda d: d["id"] + 900, arm="a")
+DATA = simulated_visits(40, seed=3)
+NEW = DATA.query("id < 6").assign(id=lambda d: d["id"] + 900, arm="a")
 CASES = {
+    "default": (FORMULA, {}),
+    "remainder": (FORMULA, {"remainder": True, "method": "fFPCA"}),
+    "truncated": ("y ~ s(t, k=8) + s(z) | id", {"n_components": 2, "method": "uFPCA"}),
+    "rich formula": ("exp(y) ~ s(t) + s(log(z + 1)) * C(arm) + scale(I(z > 0.5)) | id", {}),
+    "t": ("y ~ s(t) + tv(dose) + C(tv(place)) | id", {"family": "t", "weights": "days"}),
+    "counts": ("count ~ s(t) + z + offset(log(days)) | id", {"family": "negativebinomial"}),
+    "trials": ("successes ~ s(t) | id", {"family": "binomial", "trials": "n", "link": "probit"}),
+    "two labels": ("answer ~ s(t) + arm | id", {"family": "binomial"}),
     "mFPCA": (FORMULA, {"noise": "diagonal", "bandwidth": {"mean": (0.4, 0.5)}}),
-    "uFPCA": (FORMULA, {"method": "uFPCA"}),
     "fFPCA": (FORMULA, {"method": "fFPCA", "noise": "varying", "n_components": 0.9}),
     "eFPCA": (FORMULA, {"method": "eFPCA"}),
     "rFPCA": ("y ~ s(t) | id", {"method": "rFPCA", "n_components": 2}),
     "gFPCA": ("y ~ s(t) | id", {"method": "gFPCA", "n_components": 2}),
     "auto": (FORMULA, {"method": "auto", "engine": "kernel"}),
-    "likelihood fFPCA": (FORMULA, {"method": "fFPCA", "engine": "likelihood"}),
-    "rich formula": ("exp(y) ~ s(t) + s(log(z + 1)) * C(arm) + scale(I(z > 0.5)) | id", {}),
 }
-
-
-@pytest.fixture(autouse=True)
-def few_refits(monkeypatch):
-    monkeypatch.setattr(calibration, "GROUPS", 4)
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -148,8 +148,8 @@ def traces(fit, path):
     training = fit._model.training
     numbers = {
         "responses": training.sample.records.response,
-        "fitted": training.fitted,
-        "scores": training.weights.ravel(),
+        "fitted": fit._model.fitted,
+        "scores": fit._model.weights.ravel(),
     }
     found = {word for word in ("patient", "visit-") if word.encode() in content}
     for name, values in numbers.items():
@@ -164,7 +164,7 @@ def test_remove_data_leaves_no_id_row_or_score(case, tmp_path):
     fit = cafpca(CASES[case][0], data, grid=11, **CASES[case][1])
     fit.save(tmp_path / "full")
     fit.save(tmp_path / "bare", remove_data=True)
-    assert traces(fit, tmp_path / "full") == {"patient", "visit-", "responses", "fitted", "scores"}
+    assert traces(fit, tmp_path / "full") == {"patient", "visit-", "responses"}
     assert traces(fit, tmp_path / "bare") == set()
 
 
