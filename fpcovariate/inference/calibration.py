@@ -1,192 +1,129 @@
-"""`Calibration`: all that bands need beyond the fit itself. It holds no subject or row."""
+"""`Calibration`: all that intervals and centiles need beyond the fit. It takes no refit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.registry import refit
-from fpcovariate.errors import FPCAError
-from fpcovariate.inference.bias import estimate_bias
-from fpcovariate.inference.curve_errors import (
-    Jackknife,
-    estimation_factors,
-    has_history,
-    pieces,
-    refit_predictions,
-    subject_factors,
-    variance,
-    without_history,
-)
-from fpcovariate.inference.misfit import Misfit, estimate_misfit, held_out_products
-from fpcovariate.inference.observations import ErrorLaw, Forecast, unrest
+from fpcovariate.inference.error_law import ErrorLaw, Regressors
+from fpcovariate.inference.reference import reference
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
-from fpcovariate.parallel import run_tasks
-from fpcovariate.process.process import Diagnostics, Process
-from fpcovariate.process.spectrum import VaryingComponents
+from fpcovariate.process.conditional import condition, noise_of, solve
+from fpcovariate.process.families import Family
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.settings import Settings
 
-GROUPS = 20
-_REFIT_SUBJECTS = 20_000
-_HELD_SUBJECTS = (200, 1_000)
-_VISIT_FOLDS = 10
-_HISTORY_ROWS = 100_000
-
+# The laws are learned from about this many rows, of no fewer subjects than this.
+_ROWS, _LEAST_SUBJECTS = 6_000, 200
+# A subject's own scatter is mixed with this many visits of the usual size.
+_PRIOR_VISITS = 3.0
+_MOST_COVARIATES = 12
+# So many equal responses at one time are equal by construction, as a change from baseline is.
+_LEAST_CONSTANT = 5
+OPT=2.0; FR=1.0
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The errors of a fit, on the scales of `SubjectRecords`.
+    """It holds no subject or row, so it is saved with a model that forgets its data.
 
     Attributes
     ----------
+    optimism
+        The share by which estimating the covariance adds to the variance of a prediction's error.
     seen, unseen
-        For subjects with visits to condition on, and for those with none.
-    quartiles : (2, columns) array
-        Of the covariates, for the table of effects.
+        The laws of a continuous response, for subjects with visits to condition on and without.
     """
 
-    jackknife: Jackknife
-    misfit: Misfit
-    seen: ErrorLaw
-    unseen: ErrorLaw
-    quartiles: Array
+    optimism: float
+    seen: ErrorLaw | None = None
+    unseen: ErrorLaw | None = None
 
 
 def calibration(model: FittedModel) -> Calibration:
-    """The model's calibration. The first request costs about twenty refits without tuning."""
+    """The model's calibration, found on first request."""
     return model.remember("calibration", lambda: _calibrate(model))
 
 
-def noise_variance(process: Process, misfit: Misfit, targets: SubjectRecords) -> Array:
-    """The variance of an observation about its curve, at each row."""
-    fitted = process.noise_at(targets.time, targets.covariates, targets.subject)
-    return fitted * (misfit.noise / process.noise)
+def regressors(
+    process: Process, rows: SubjectRecords, level: Array, variance: Array, scatter: Array
+) -> Regressors:
+    """With the mean's least wiggly functions of the covariates: lines, and factors' levels."""
+    assert process.posterior is not None
+    features = process.posterior.expansion.features
+    plain = np.flatnonzero(features.roughness[: features.steady] == 0)[:_MOST_COVARIATES]
+    covariates = np.clip(features(rows.covariates)[:, plain], -3, 3)
+    return Regressors(rows.time, level, variance, scatter, covariates[rows.subject])
+
+
+def scatter_of(distance: Array, visits: Array) -> Array:
+    """`Regressors.scatter`, from the Mahalanobis distance of a number of visits."""
+    return np.log((np.maximum(distance, 0) + _PRIOR_VISITS) / (visits + _PRIOR_VISITS))
 
 
 def _calibrate(model: FittedModel) -> Calibration:
-    everyone = model.require_data("Calibrating the bands").sample.records
-    settings, full = model.settings, model.process
-    # A sample could miss a rare level, whose effect would then seem certain.
-    has_levels = any(column.kind == "contrast" for column in model.design.columns)
-    records = everyone if has_levels else everyone.sample(_REFIT_SUBJECTS, settings.seed)
-    folds = records.folds(GROUPS, settings.seed)
-    refits = run_tasks(
-        partial(_refit_without, records, folds, settings, full),
-        range(folds.max() + 1),
-        n_jobs=settings.n_jobs,
-        progress=settings.progress,
-        label="Calibrating bands",
+    everyone = model.require_data("Calibrating the intervals").sample.records
+    process = reference(model)
+    assert process.posterior is not None
+    # As in Akaike's criterion, each parameter makes new errors look larger by two rows' worth.
+    spent = process.diagnostics.freedom["covariance"]
+    optimism = OPT * spent / max(everyone.n_rows - spent, spent)
+    if process.family.discrete:
+        return Calibration(optimism)
+    count = max(_ROWS * everyone.n_subjects // everyone.n_rows, _LEAST_SUBJECTS)
+    records = everyone.sample(count, model.settings.seed)
+    usable = _varies(records)
+    usable &= np.arange(records.n_rows) % max(round(records.n_rows / _ROWS), 1) == 0
+    between = process.posterior.freedom[process.posterior.expansion.mode == 0].sum()
+    subjects = max(everyone.n_subjects - between, 2.0)
+    unseen = _law(*_about_the_mean(process, records), records, usable, subjects)
+    usable &= records.counts[records.subject] > 1
+    seen = _law(*_left_out(process, records), records, usable, FR*max(everyone.n_rows / spent, subjects))
+    return Calibration(optimism, seen, unseen)
+
+
+def _law(
+    rows: Regressors, errors: Array, records: SubjectRecords, usable: Array, freedom: float
+) -> ErrorLaw:
+    if usable.sum() <= _LEAST_CONSTANT:
+        return ErrorLaw.normal(rows, freedom)
+    return ErrorLaw.of(rows.take(usable), errors[usable], records.subject[usable], freedom)
+
+
+def _varies(records: SubjectRecords) -> Array:
+    """Whether each row is at a time when the response is not the same for everyone."""
+    _, first, place, counts = np.unique(
+        records.time, return_index=True, return_inverse=True, return_counts=True
     )
-    jackknife = Jackknife(
-        tuple(_slim(fit, full) for fit in refits),
-        records.n_subjects / everyone.n_subjects,
-        estimate_bias(everyone, settings, full),
-    )
-    # Refits on a sample are worse than the fit, which by then hardly depends on any one subject.
-    judges = refits if records is everyone else [full] * len(refits)
-    chosen = _choose_held(records, settings.seed)
-    parts = [
-        held_out_products(judge, records.take(chosen[folds[chosen] == fold]), full.n_components)
-        for fold, judge in enumerate(judges)
-    ]
-    query, subjects = _hide_visits(records.take(chosen), settings.seed)
-    fold = folds[chosen][subjects][query.targets.subject] if records is everyone else None
-    trials = [_Trial.of(full, jackknife, asked, fold) for asked in (query, without_history(query))]
-    misfit = _beyond_jackknife(full, estimate_misfit(parts, full), trials[0])
-    seen, unseen = (trial.law(full, misfit) for trial in trials)
-    quartiles = np.quantile(everyone.covariates.T, [0.25, 0.75], axis=1)
-    return Calibration(jackknife, misfit, seen, unseen, quartiles)
+    spread = np.bincount(place, np.abs(records.response - records.response[first][place]))
+    return ((spread > 0) | (counts < _LEAST_CONSTANT))[place]
 
 
-def _refit_without(
-    records: SubjectRecords, folds: Array, settings: Settings, like: Process, fold: int
-) -> Process:
-    try:
-        fit = refit(records.take(np.flatnonzero(folds != fold)), settings, like)
-    except FPCAError as error:
-        raise FPCAError(
-            f"Bands need refits that each leave out a few subjects, and one failed: {error} "
-            "Add subjects or simplify the model."
-        ) from error
-    return replace(fit, smoothed=None, diagnostics=Diagnostics())
+def _about_the_mean(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:
+    """Each row's residual, enlarged to the error that a new subject would have."""
+    found = Query.of(records, records).without_history().forecast(process)
+    known = found.variance + noise_of(process, records)
+    total = known + found.estimation
+    rows = regressors(process, records, found.mean, total, np.zeros(records.n_rows))
+    shrunk = np.maximum(known - found.estimation, known / 2)
+    return rows, (records.response - found.mean) * np.sqrt(total / shrunk)
 
 
-def _slim(fit: Process, full: Process) -> Process:
-    """Only what predicts."""
-    spectrum = fit.conditioning
-    if isinstance(spectrum, VaryingComponents) and isinstance(full.spectrum, VaryingComponents):
-        # Its own path would show whose covariates it lacks.
-        spectrum = replace(spectrum, path=full.spectrum.path, origin=full.spectrum.origin)
-    return replace(fit, spectrum=spectrum)
-
-
-def _choose_held(records: SubjectRecords, seed: int) -> Array:
-    """Positions of the subjects whose held-out errors are measured."""
-    affordable = _HISTORY_ROWS * records.n_subjects // records.n_rows
-    return records.shuffled(seed)[: np.clip(affordable, *_HELD_SUBJECTS)]
-
-
-def _hide_visits(held: SubjectRecords, seed: int) -> tuple[Query, Array]:
-    """Copies of each subject that predict a tenth of its visits from the rest, and whose they are.
-
-    Up to ten visits, that is leaving one out at a time. Dense data get fewer copies.
-    """
-    copies = int(np.clip(_HISTORY_ROWS // held.n_rows, 1, _VISIT_FOLDS))
-    subjects, copy = np.nonzero(np.arange(copies) < held.counts[:, None])
-    shuffled = np.lexsort((np.random.default_rng(seed).random(held.n_rows), held.subject))
-    visit_fold = (shuffled - held.offsets[held.subject]) % _VISIT_FOLDS
-    repeated = held.take(subjects)
-    hidden = visit_fold[held.rows_of(subjects)] == copy[repeated.subject]
-    targets, history = repeated.keep_rows(hidden), repeated.keep_rows(~hidden)
-    source, rows = np.arange(len(subjects)), np.arange(targets.n_rows)
-    return Query(targets, history, source, rows, pd.RangeIndex(len(rows))), subjects
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """Hidden visits, their predictions, and the variance that estimation gives those."""
-
-    query: Query
-    predicted: Array
-    estimation: Array
-
-    @classmethod
-    def of(cls, full: Process, jackknife: Jackknife, query: Query, fold: Array | None) -> _Trial:
-        """Each row is predicted by the refit without its `fold`, or if None by the fit."""
-        parts = []
-        for piece in pieces(query):
-            values = refit_predictions(jackknife, piece)
-            if fold is None:
-                predicted = piece.evaluate(full)
-            else:
-                predicted = values[np.arange(len(values)), fold[piece.rows]]
-            parts.append([predicted, variance(estimation_factors(full, jackknife, piece, values))])
-        return cls(query, *np.hstack(parts))
-
-    def unknown(self, full: Process, misfit: Misfit) -> Array:
-        """The variance of what the other visits leave unknown about the curve, at each row."""
-        parts = [variance(subject_factors(full, misfit, piece)) for piece in pieces(self.query)]
-        return np.concatenate(parts)
-
-    def law(self, full: Process, misfit: Misfit) -> ErrorLaw:
-        """From the rows that have a history, if any has. A subject's only visit has none."""
-        targets, curve = self.query.targets, self.unknown(full, misfit) + self.estimation
-        noise = np.concatenate([noise_variance(full, misfit, part) for part in targets.chunks()])
-        columns = targets.time, self.predicted, curve, noise, unrest(full, self.query)
-        seen = has_history(self.query)
-        kept = seen if seen.any() else ~seen
-        forecast = Forecast(*(column[kept] for column in columns))
-        return ErrorLaw.of(forecast, (targets.response - self.predicted)[kept])
-
-
-def _beyond_jackknife(full: Process, misfit: Misfit, trial: _Trial) -> Misfit:
-    """Held-out residuals also carry estimation error, which must not be counted twice."""
-    added = (trial.unknown(full, misfit) - trial.unknown(full, misfit.damped(0.0))).sum()
-    estimation = trial.estimation.sum()
-    return misfit.damped(float(1 - estimation / max(added, estimation, 1e-300)))
+def _left_out(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:
+    """Each row's error when its subject's other rows, and the mean without it, predict it."""
+    assert process.posterior is not None
+    given, posterior = condition(process, records), process.posterior
+    gaussian, leverages = replace(process, family=Family()), []
+    for chunk in given.records.chunks(_ROWS):
+        time, covariates, subject = chunk.places
+        solved = solve(gaussian, chunk, posterior.expansion.design(time, covariates[subject]))
+        leverages.append(np.einsum("nm,nm->n", solved @ posterior.covariance, solved))
+    precision = np.maximum(given.diagonal - np.concatenate(leverages), given.diagonal / 100)
+    errors = given.solved / precision
+    variance = np.maximum(1 / precision - noise_of(process, given.records), 0)
+    distance = given.distance[records.subject] - given.solved**2 / given.diagonal
+    scatter = scatter_of(distance, records.counts[records.subject] - 1)
+    variance += noise_of(process, records)
+    return regressors(process, records, records.response - errors, variance, scatter), errors

@@ -1,107 +1,95 @@
-"""The law of a new observation about its prediction, learned from held-out visits.
-
-Real noise is seldom Gaussian with one variance. So its variance may change smoothly with time,
-with the predicted level, and with how erratic the subject's other visits are. The errors'
-quantiles are the held-out ones.
-"""
+"""The model's law of an observation whose linear predictor is normal."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
-from scipy import sparse
-from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.prediction import Query
-from fpcovariate.process.conditional import condition
-from fpcovariate.process.process import Process
-from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.process.conditional import condition, size_of
+from fpcovariate.process.families import Discrete, Family
 
-_TIME_BASIS = SplineBasis.on(np.linspace(0.0, 1.0, 6), 1)
-# The internal response has mean 0 and variance 1.
-_LEVEL_BASIS = SplineBasis.on(np.linspace(-3.0, 3.0, 7), 1)
-# The prior s.d. of a coefficient of the log variance. It keeps small samples near a constant.
-_PRIOR_SPREAD = 0.5
-# A subject's own scatter is mixed with this many visits of the usual size.
-_PRIOR_VISITS = 2.0
-_TABLE_POINTS = 81
-# A quantile with fewer errors beyond it is too noisy to keep, and would be one person's datum.
-_LEAST_BEYOND = 2.5
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+# In standard deviations: of the linear predictor, and of what one observation says about it.
+_WIDEST, _WINDOW = 5.5, 7.0
+# Logs of the multiplier of precision that makes a normal law Student's.
+_ARCS = np.linspace(-3.9, 1.8, 48)
+_LEAST_CHANCE = 1e-15
+_LARGEST_COUNT = 2.0**52
 
 
-def unrest(process: Process, query: Query) -> Array:
-    """For each row, the log of its history's mean squared standardised residual, shrunk to 0."""
-    distance, counts = condition(process, query.history).distance, query.history.counts
-    ratio = (distance + _PRIOR_VISITS) / (counts + _PRIOR_VISITS)
-    return np.log(ratio)[query.source[query.targets.subject]]
+def cdf(family: Family, y: Array, mean: Array, variance: Array, size: Array) -> Array:
+    """The chance of at most `y`, where the linear predictor has this `mean` and `variance`."""
+    if isinstance(family, Discrete):
+        return _discrete_cdf(family, y, mean, np.sqrt(np.maximum(variance, 1e-20)), size)
+    if family.shape is None:
+        return ndtr((y - mean) / np.sqrt(variance + size))
+    logs = np.sinh(_ARCS)
+    weights = np.exp(family.shape / 2 * (logs - np.expm1(logs))) * np.cosh(_ARCS)
+    terms = (
+        weight * ndtr((y - mean) / np.sqrt(variance + size * np.exp(-log)))
+        for log, weight in zip(logs, weights / weights.sum(), strict=True)
+    )
+    return sum(terms, np.zeros(len(y)))
 
 
-class Forecast(NamedTuple):
-    """For each row: time, prediction, the curve's and the noise's variance, and `unrest`."""
+def _discrete_cdf(family: Discrete, y: Array, mean: Array, deviation: Array, size: Array) -> Array:
+    """A large count's chance falls steeply with η, so the nodes are placed where it falls."""
+    centre, precision = family.guess(np.clip(y, 0, _greatest(family, size)), size)
+    low, high = (
+        np.clip((centre + side / np.sqrt(precision) - mean) / deviation, -_WIDEST, _WIDEST)
+        for side in (-_WINDOW, _WINDOW)
+    )
+    points = low + (high - low) * (np.concatenate([[-1], _NODES, [1]])[:, None] + 1) / 2
+    weights = _WEIGHTS[:, None] * np.exp(-(points[1:-1] ** 2) / 2)
+    weights *= (ndtr(high) - ndtr(low)) / weights.sum(axis=0)
+    weights = np.vstack([ndtr(low), weights, ndtr(-high)])
+    return (weights * family.cdf(y, mean + deviation * points, size)).sum(axis=0)
 
-    time: Array
-    level: Array
-    curve: Array
-    noise: Array
-    unrest: Array | float = 0.0
 
-    def features(self) -> sparse.csr_array:
-        parts = [_TIME_BASIS.design(self.time), _LEVEL_BASIS.design(self.level)]
-        parts.append(sparse.csr_array(np.broadcast_to(self.unrest, len(self.time))[:, None]))
-        return sparse.csr_array(sparse.hstack(parts))
+def _greatest(family: Family, size: Array) -> Array:
+    return size if family.name == "binomial" else np.full(len(size), _LARGEST_COUNT)
 
 
-@dataclass(frozen=True, eq=False)
-class ErrorLaw:
-    """How far observations fall from a `Forecast`.
+def quantile(family: Discrete, chance: float, mean: Array, variance: Array, size: Array) -> Array:
+    """The least count whose `cdf` is at least `chance`, by bisection out from a normal guess."""
+    above, below = _greatest(family, size).astype(float), np.full(len(mean), -1.0)
+    own = family.guess(np.minimum(size * family.mean(mean), above), size)[1]
+    trial = size * family.mean(mean + ndtri(chance) * np.sqrt(variance + 1 / own))
+    trial = np.clip(np.round(trial), 0, above - 1)
+    step = np.ceil(trial / 32 + 0.5)
+    while len(rows := np.flatnonzero(above - below > 1)):
+        y = trial[rows]
+        enough = cdf(family, y, mean[rows], variance[rows], size[rows]) >= chance
+        above[rows[enough]], below[rows[~enough]] = y[enough], y[~enough]
+        stride = np.minimum(step[rows], (above[rows] - below[rows]) // 2)
+        trial[rows], step = y + np.where(enough, -stride, stride), 2 * step
+    return above
 
-    Attributes
-    ----------
-    shape
-        Coefficients of the log of the factor by which the noise variance is multiplied.
-    scores, quantiles
-        Quantiles of the standardised errors, at the probabilities of these normal scores.
+
+def normal_scores(
+    family: Family, y: Array, mean: Array, variance: Array, size: Array, share: Array | float = 0.5
+) -> Array:
+    """Φ⁻¹ of `cdf`. A count's own chance is included up to this `share`."""
+    if family.name == "gaussian":
+        return (y - mean) / np.sqrt(variance + size)
+    chances = cdf(family, y, mean, variance, size)
+    if family.discrete:
+        chances = share * chances + (1 - share) * cdf(family, y - 1, mean, variance, size)
+    return ndtri(np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE))
+
+
+def quantile_residuals(model: FittedModel, seed: int = 0) -> Array:
+    """Randomised quantile residuals (Dunn and Smyth 1996), in the order of the training records.
+
+    Each row is judged against the model's law for it given the subject's other rows. Where the
+    model is right, each residual is standard normal.
     """
-
-    shape: Array
-    scores: Array
-    quantiles: Array
-
-    @classmethod
-    def of(cls, forecast: Forecast, errors: Array) -> ErrorLaw:
-        shape = _fit_shape(forecast, errors)
-        reach = -ndtri(min(_LEAST_BEYOND / (len(errors) + 1), 0.25))
-        scores = np.linspace(-reach, reach, _TABLE_POINTS)
-        # With these plotting positions a further error falls below the p-quantile with chance p.
-        standardised = errors / _deviation(forecast, shape)
-        return cls(shape, scores, np.quantile(standardised, ndtr(scores), method="weibull"))
-
-    def limits(self, forecast: Forecast, alpha: float) -> Array:
-        """The (2, rows) equal-tailed limits of the error. Beyond the table, tails are normal."""
-        scores = ndtri(alpha / 2) * np.array([1.0, -1.0])
-        stretch, centre = max(scores[1] / self.scores[-1], 1.0), np.median(self.quantiles)
-        limits = centre + stretch * (np.interp(scores, self.scores, self.quantiles) - centre)
-        return np.outer(limits, _deviation(forecast, self.shape))
-
-
-def _deviation(forecast: Forecast, shape: Array) -> Array:
-    return np.sqrt(forecast.curve + forecast.noise * np.exp(forecast.features() @ shape))
-
-
-def _fit_shape(forecast: Forecast, errors: Array) -> Array:
-    """Match the mean absolute error, which heavy tails disturb less than the mean square."""
-    features, sizes = forecast.features(), np.abs(errors) * np.sqrt(np.pi / 2)
-
-    def loss(shape: Array) -> tuple[float, Array]:
-        noise = forecast.noise * np.exp(features @ shape)
-        total = forecast.curve + noise
-        ratio, pull = sizes / np.sqrt(total), shape / _PRIOR_SPREAD**2
-        value = (np.log(total) / 2 + ratio).sum() + shape @ pull / 2
-        return value, features.T @ ((1 - ratio) * noise / total / 2) + pull
-
-    start, tight = np.zeros(features.shape[1]), {"ftol": 1e-14, "gtol": 1e-7}
-    return np.asarray(minimize(loss, start, jac=True, method="L-BFGS-B", options=tight).x)
+    records, process = model.require_data("Quantile residuals").sample.records, model.process
+    rng, parts = np.random.default_rng(seed), []
+    for chunk in records.chunks():
+        given, size = condition(process, chunk).cavities, size_of(process, chunk)
+        law = given.mean, given.variance, size
+        parts.append(normal_scores(process.family, chunk.response, *law, rng.random(len(size))))
+    return np.concatenate(parts)

@@ -83,7 +83,7 @@ class FittedModel:
                 float(records.counts.max()),
             ),
             log_likelihood(process, records) - records.n_rows * np.log(design.response_scale),
-            np.stack([records.covariates.min(axis=0), records.covariates.max(axis=0)]),
+            np.stack([records.places[1].min(axis=0), records.places[1].max(axis=0)]),
             notes,
             comparison,
         )

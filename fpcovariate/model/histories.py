@@ -29,24 +29,66 @@ def read_history(model: FittedModel, frame: Any) -> History:
     """Rows with missing inputs are left out and counted; their subjects keep their place."""
     rows = model.design.read(frame, response=True, what="history")
     assert rows.response is not None
-    subject = np.zeros(len(rows.time), dtype=np.intp) if rows.ids is None else rows.subject
-    count = 1 if rows.ids is None else len(rows.ids)
-    covariates = training_covariates(model, rows.ids, count)
-    complete = (subject >= 0) & ~np.isnan(rows.covariates).any(axis=1)
-    covariates[subject[complete]] = rows.covariates[complete]
-    if model.adjusted:
-        _check_constant(model, rows, covariates[subject], complete)
+    subject, count = subjects_of(rows)
+    covariates, own = training_covariates(model, rows.ids, count), steady_covariates(model, rows)
+    complete = (subject >= 0) & ~np.isnan(own).any(axis=1)
+    covariates[subject[complete]] = own[complete]
+    _check_constant(model, rows, own, covariates[subject], complete)
     usable = (subject >= 0) & ~np.isnan(rows.time) & ~np.isnan(rows.response)
     if lost := int((~usable).sum()):
         warn(f"{lost} of {len(usable)} rows of `history` have missing values and were not used.")
+    warn_of_absent_weights(model, rows, "history")
     order = np.flatnonzero(usable)[np.lexsort((rows.time[usable], subject[usable]))]
     offsets = np.append(0, np.cumsum(np.bincount(subject[order], minlength=count)))
-    records = SubjectRecords(rows.time[order], rows.response[order], offsets, covariates)
-    return History(rows, records, rows.ids)
+    return History(rows, as_records(model, rows, order, offsets, covariates), rows.ids)
 
 
-def _check_constant(model: FittedModel, rows: Rows, own: Array, complete: Array) -> None:
-    differs = ~np.isclose(rows.covariates, own, rtol=1e-9, atol=1e-12) & complete[:, None]
+def subjects_of(rows: Rows) -> tuple[Array, int]:
+    """Each row's subject, and how many there are. A frame without ids is one subject."""
+    if rows.ids is None:
+        return np.zeros(len(rows.time), dtype=np.intp), 1
+    return rows.subject, len(rows.ids)
+
+
+def steady_covariates(model: FittedModel, rows: Rows) -> Array:
+    """Each row's covariates, with zeros in the columns that do not describe its subject."""
+    return np.where(model.design.changing | (not model.adjusted), 0.0, rows.covariates)
+
+
+def as_records(
+    model: FittedModel, rows: Rows, order: Array, offsets: Array, covariates: Array
+) -> SubjectRecords:
+    """The rows at `order`, with each array that the training records have.
+
+    A row without a weight has the typical one, and without a column of trials it is one trial.
+    """
+    design, ones = model.design, np.ones(len(order))
+    response = 0 * ones if rows.response is None else rows.response[order]
+    records = SubjectRecords(rows.time[order], response, offsets, covariates)
+    by_row: dict[str, Any] = {"shift": None if rows.shift is None else rows.shift[order]}
+    if design.changing.any():
+        visits = rows.covariates[order] if model.adjusted else 0.0
+        by_row["visit_covariates"] = np.where(design.changing, visits, covariates[records.subject])
+    if design.weights_name:
+        weights = ones if rows.weights is None else rows.weights[order]
+        by_row["weights"] = np.where(weights > 0, weights, 1.0)
+    if design.trials_name:
+        by_row["trials"] = ones if rows.trials is None else rows.trials[order]
+    return replace(records, **by_row)
+
+
+def warn_of_absent_weights(model: FittedModel, rows: Rows, what: str) -> None:
+    if (name := model.design.weights_name) and rows.weights is None:
+        warn(
+            f"`{what}` has no column `{name}`, so each row is given the typical weight, "
+            f"{model.design.weight_scale:.4g}. Add the column to say otherwise."
+        )
+
+
+def _check_constant(
+    model: FittedModel, rows: Rows, given: Array, kept: Array, complete: Array
+) -> None:
+    differs = ~np.isclose(given, kept, rtol=1e-9, atol=1e-12) & complete[:, None]
     if differs.any():
         row, column = np.argwhere(differs)[0]
         if rows.ids is None:
@@ -73,7 +115,7 @@ def training_covariates(model: FittedModel, ids: pd.Index | None, count: int) ->
     if model.training is not None:
         known = training_positions(model, ids, count)
         covariates[known >= 0] = model.training.sample.records.covariates[known[known >= 0]]
-    return covariates
+    return np.where(model.design.changing, 0.0, covariates)
 
 
 def require_covariates(model: FittedModel, history: History, records: SubjectRecords) -> None:
@@ -90,7 +132,7 @@ def require_covariates(model: FittedModel, history: History, records: SubjectRec
 
 def gather(model: FittedModel, rows: Rows, history: History | None) -> SubjectRecords:
     """For each subject of `rows`: its rows in `history`, else in training, else none."""
-    count = 1 if rows.ids is None else len(rows.ids)
+    subject, count = subjects_of(rows)
     unknown = training_covariates(model, None, 1)
     sources = [SubjectRecords(np.empty(0), np.empty(0), np.zeros(2, dtype=np.intp), unknown)]
     position = np.zeros(count, dtype=np.intp)
@@ -105,15 +147,16 @@ def gather(model: FittedModel, rows: Rows, history: History | None) -> SubjectRe
         before = sum(source.n_subjects for source in sources)
         sources.append(history.records.take(found[found >= 0]))
         position[found >= 0] = before + np.arange(sources[-1].n_subjects)
-    records = _concatenate(sources).take(position)
+    records = SubjectRecords.concatenate(sources).take(position)
 
-    subject = np.zeros(len(rows.time), dtype=np.intp) if rows.ids is None else rows.subject
-    given = (subject >= 0) & ~np.isnan(rows.covariates).any(axis=1)
-    offered = np.full(records.covariates.shape, np.nan)
-    offered[subject[given]] = rows.covariates[given]
-    return replace(
-        records, covariates=np.where(np.isnan(records.covariates), offered, records.covariates)
-    )
+    own, offered = steady_covariates(model, rows), np.full(records.covariates.shape, np.nan)
+    given = (subject >= 0) & ~np.isnan(own).any(axis=1)
+    offered[subject[given]] = own[given]
+    covariates = np.where(np.isnan(records.covariates), offered, records.covariates)
+    visits = records.visit_covariates
+    if visits is not None:
+        visits = np.where(np.isnan(visits), covariates[records.subject], visits)
+    return replace(records, covariates=covariates, visit_covariates=visits)
 
 
 def _find(model: FittedModel, history: History, rows: Rows) -> Array:
@@ -125,13 +168,4 @@ def _find(model: FittedModel, history: History, rows: Rows) -> Array:
     raise FPCAError(
         f"`{lacking}` has no `{model.design.subject_name}` column, so its rows cannot be matched "
         "with subjects. Add the column."
-    )
-
-
-def _concatenate(parts: list[SubjectRecords]) -> SubjectRecords:
-    return SubjectRecords(
-        np.concatenate([part.time for part in parts]),
-        np.concatenate([part.response for part in parts]),
-        np.append(0, np.cumsum(np.concatenate([part.counts for part in parts]))),
-        np.concatenate([part.covariates for part in parts]),
     )

@@ -13,13 +13,18 @@ from fpcovariate.errors import FPCAError, one_of, warn
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.histories import History, gather, read_history, require_covariates
+from fpcovariate.model.histories import History, as_records, gather, read_history, require_covariates, steady_covariates, subjects_of
 from fpcovariate.model.ranges import check_covariates, check_times
 from fpcovariate.process import forecast
+from fpcovariate.process.families import Family
+from fpcovariate.process.forecast import Forecast
 from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 
-_STEP = 1e-5
+# The trapezoid rule for a normal variable. Unlike Gauss's, it stays exact for a steep inverse link.
+NODES = np.linspace(-6.0, 6.0, 49)
+WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
+
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class Query:
     ----------
     targets
         The rows to predict. Each of its "subjects" is one curve: rows that share a subject
-        and covariates. Its response is meaningless.
+        and covariates. Its response is meaningless unless the frame's was read.
     history
         The rows that subjects are conditioned on; at population level, one subject with none.
     source : (curves,) integer array
@@ -51,21 +56,58 @@ class Query:
         aligned[self.rows] = values
         return aligned
 
+    @property
+    def has_history(self) -> Array:
+        """Whether each target row's subject has visits to condition on."""
+        return self.history.counts[self.source[self.targets.subject]] > 0
+
+    def without_history(self) -> Query:
+        """The same rows, for subjects of whom only the covariates are known."""
+        nothing = np.zeros(self.history.n_rows, dtype=bool)
+        return replace(self, history=self.history.keep_rows(nothing))
+
+    def at_times(self, time: Array) -> Query:
+        """The same rows, moved to other times."""
+        return replace(self, targets=replace(self.targets, time=time))
+
     def evaluate(self, process: Process, deriv: int = 0) -> Array:
-        """The curves at the target rows, or their slopes, on the internal scales."""
+        """The linear predictor at the target rows, or its slope, on the internal scales."""
         return forecast.predict(process, self.history, self.targets, self.source, deriv)
 
+    def forecast(self, process: Process, deriv: int = 0) -> Forecast:
+        """The same under the whole model, with its variances."""
+        return forecast.forecast(process, self.history, self.targets, self.source, deriv, True)
 
-def difference_points(model: FittedModel, time: Array) -> tuple[Array, Array, Array]:
-    """Times a and b, and a factor c, such that c·(f(b) − f(a)) is df/dt in the user's time."""
-    slope = model.design.time.slope(np.clip(time, 0, 1))
-    return time - _STEP, time + _STEP, slope / (2 * _STEP)
+    def expected(self, process: Process) -> Array:
+        """The expected response at the target rows, on the internal scale."""
+        if not process.family.discrete:
+            return self.evaluate(process)
+        whole = self.forecast(replace(process, posterior=None))
+        link = self.evaluate(process) if process.truncated else whole.mean
+        trials = 1.0 if self.targets.trials is None else self.targets.trials
+        return trials * mean_over(process.family, link, whole.variance)
+
+    @classmethod
+    def of(cls, history: SubjectRecords, targets: SubjectRecords) -> Query:
+        """Curve i of `targets` given subject i of `history`."""
+        rows = np.arange(targets.n_rows)
+        return cls(targets, history, np.arange(targets.n_subjects), rows, pd.RangeIndex(len(rows)))
+
+
+def mean_over(family: Family, link: Array, variance: Array | float) -> Array:
+    """The inverse link's average over a normal linear predictor."""
+    if family.link == "log":
+        return family.mean(link + variance / 2)
+    if family.link == "probit":
+        return family.mean(link / np.sqrt(1 + variance))
+    deviation = np.sqrt(variance)
+    terms = (w * family.mean(link + x * deviation) for x, w in zip(NODES, WEIGHTS, strict=True))
+    return sum(terms, np.zeros(()))
 
 
 def check_request(level: Any, deriv: Any) -> str:
     """The level's proper spelling."""
-    if isinstance(deriv, bool) or deriv not in (0, 1):
-        raise FPCAError(f"deriv={deriv!r} is not allowed. Use 0 for the curve or 1 for its slope.")
+    functions.check_deriv(deriv)
     return one_of("level", level, ["subject", "population"])
 
 
@@ -79,13 +121,10 @@ def build_query(model: FittedModel, newdata: Any, history: Any, level: str) -> Q
         records = sample.records
         query = Query(records, records, np.arange(records.n_subjects), sample.order, sample.index)
     else:
-        rows = past.rows if past and newdata is None else _read(model, newdata)
+        rows = replace(past.rows, response=None) if past and newdata is None else _read(model, newdata)
         query = query_rows(model, rows, past, level)
-        _warn_about(model, query, past, level)
-    if level == "population":
-        nobody = query.history.keep_rows(np.zeros(query.history.n_rows, dtype=bool))
-        query = replace(query, history=nobody)
-    return query
+        warn_about(model, query, past, level)
+    return query.without_history() if level == "population" else query
 
 
 def _read(model: FittedModel, newdata: Any) -> Rows:
@@ -93,7 +132,7 @@ def _read(model: FittedModel, newdata: Any) -> Rows:
 
 
 def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str) -> Query:
-    """The query for rows already read. It warns of nothing."""
+    """The query for rows already read, which need a response if it was read. It never warns."""
     if rows.ids is None and past is None and level == "subject":
         raise FPCAError(
             f"The data have no `{model.design.subject_name}` column, so there is no subject to "
@@ -102,9 +141,9 @@ def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str)
     history = gather(model, rows, past)
     if past is not None:
         require_covariates(model, past, history)
-    subject = np.zeros(len(rows.time), dtype=np.intp) if rows.ids is None else rows.subject
-    fallback = np.vstack([history.covariates, np.full((1, rows.covariates.shape[1]), np.nan)])
-    covariates = np.where(np.isnan(rows.covariates), fallback[subject], rows.covariates)
+    subject, covariates = subjects_of(rows)[0], steady_covariates(model, rows)
+    fallback = np.vstack([history.covariates, np.full((1, covariates.shape[1]), np.nan)])
+    covariates = np.where(np.isnan(covariates), fallback[subject], covariates)
     if not model.adjusted:
         covariates[:] = 0.0
     lacking = np.isnan(covariates).any(axis=1)
@@ -112,15 +151,18 @@ def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str)
         listed = ", ".join(f"`{name}`" for name in rows.absent)
         raise FPCAError(f"The data have no column {listed}, which new subjects need. Add it.")
     usable = ~np.isnan(rows.time) & ~lacking & ((subject >= 0) | (level == "population"))
+    if model.adjusted:
+        usable &= ~np.isnan(rows.covariates[:, model.design.changing]).any(axis=1)
+    for values in (rows.shift, rows.trials, rows.response):
+        if values is not None:
+            usable &= ~np.isnan(values)
     order = np.flatnonzero(usable)
     order = order[np.argsort(subject[order], kind="stable")]
     subject, covariates = subject[order], covariates[order]
     fresh = np.ones(len(order), dtype=bool)
     fresh[1:] = (subject[1:] != subject[:-1]) | (covariates[1:] != covariates[:-1]).any(axis=1)
     starts = np.flatnonzero(fresh)
-    targets = SubjectRecords(
-        rows.time[order], np.zeros(len(order)), np.append(starts, len(order)), covariates[starts]
-    )
+    targets = as_records(model, rows, order, np.append(starts, len(order)), covariates[starts])
     # The subject appended has no rows, and serves rows without an id, whose position is -1.
     history = replace(
         history,
@@ -130,15 +172,16 @@ def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str)
     return Query(targets, history, subject[starts] % history.n_subjects, order, rows.index)
 
 
-def _warn_about(model: FittedModel, query: Query, past: History | None, level: str) -> None:
+def warn_about(model: FittedModel, query: Query, past: History | None, level: str) -> None:
     if lost := len(query.index) - len(query.rows):
         warn(
             f"{lost} of {len(query.index)} rows have missing inputs, so their predictions are NaN."
         )
-    times, covariates = query.targets.time, query.targets.covariates
+    times, covariates, _ = query.targets.places
     if past is not None:
         times = np.append(times, query.history.time)
-        covariates = np.vstack([covariates, query.history.covariates[query.history.counts > 0]])
+        _, known, subject = query.history.places
+        covariates = np.vstack([covariates, known[subject]])
     check_times(model, times)
     check_covariates(model, covariates)
     if model.training is None and past is None and level == "subject":
@@ -148,21 +191,11 @@ def _warn_about(model: FittedModel, query: Query, past: History | None, level: s
         )
 
 
-def predict(model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any) -> pd.Series:
-    query = build_query(model, newdata, history, check_request(level, deriv))
-    if deriv == 0:
-        values = model.to_response(query.evaluate(model.process))
-    else:
-        factor = model.design.time.slope(np.clip(query.targets.time, 0, 1))
-        values = query.evaluate(model.process, 1) * factor * model.design.response_scale
-    return pd.Series(query.align(values), query.index, name=model.design.response_name)
-
-
 def transform(model: FittedModel, history: Any) -> pd.DataFrame:
     past = read_history(model, history)
     require_covariates(model, past, past.records)
     check_times(model, past.records.time)
-    check_covariates(model, past.records.covariates)
+    check_covariates(model, past.records.places[1])
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
     weights = forecast.weights(model.process, records)
     ids = pd.RangeIndex(1) if past.ids is None else past.ids

@@ -25,7 +25,8 @@ def compare(
     Returns
     -------
     DataFrame
-        A row a fit, and a column for each rule for K and each measure.
+        A row a fit, and a column for each rule for K and each measure that all the fits have.
+        ``Full`` is empty for a fit whose predictions are cut to K components.
 
     Examples
     --------
@@ -46,10 +47,12 @@ def compare(
         warn("The fits differ in their rows or their response, so their errors are not comparable.")
     labels = list(fits) if isinstance(fits, Mapping) else _labels(results)
     reports = [fit.report(truth, test) for fit in results]
+    rules, measures = max((r.index for r in reports), key=len), reports[0].columns
+    measures = [name for name in measures if all(name in report for report in reports)]
     columns = {
-        (rule, measure): [report.at[rule, measure] for report in reports]
-        for rule in reports[0].index
-        for measure in reports[0].columns
+        (rule, measure): [report[measure].get(rule, float("nan")) for report in reports]
+        for rule in rules
+        for measure in measures
     }
     return pd.DataFrame(columns, index=labels)
 
