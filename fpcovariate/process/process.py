@@ -46,6 +46,10 @@ class Diagnostics:
         scores, a lower score being better.
     tuning
         Whatever the engine needs to refit resampled data without tuning again.
+    notes
+        Sentences for the summary that are not worth a warning.
+    freedom
+        Effective degrees of freedom: of the "mean", and of each "component" in use.
     """
 
     converged: bool = True
@@ -55,6 +59,8 @@ class Diagnostics:
     details: dict[str, str] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)
     tuning: dict[str, Array] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    freedom: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -181,13 +181,17 @@ class VaryingComponents:
         if not self.tabulated:
             flat = row_kronecker(features, features) @ self._products.reshape(-1, width**2)
             return flat.reshape(-1, width, width)
-        # Only neighbouring nodes overlap.
-        node = np.arange(features.shape[1])
-        own = self._products[node, node].reshape(len(node), -1)
-        cross = self._products[node[:-1], node[1:]]
-        cross = (cross + cross.transpose(0, 2, 1)).reshape(len(node) - 1, -1)
+        own, cross = self._neighbour_products
         flat = features**2 @ own + (features[:, :-1] * features[:, 1:]) @ cross
         return flat.reshape(-1, width, width)
+
+    @cached_property
+    def _neighbour_products(self) -> tuple[Array, Array]:
+        """`_products` of each node with itself and, both ways, with the next: no others overlap."""
+        table = self._continuous.coefficients.swapaxes(0, 1)
+        weighted = (self._mass @ table).swapaxes(1, 2)
+        own, cross = weighted @ table, weighted[:-1] @ table[1:]
+        return own.reshape(len(own), -1), (cross + cross.swapaxes(1, 2)).reshape(len(cross), -1)
 
     def _unsigned(self, covariates: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(self._gram(covariates))

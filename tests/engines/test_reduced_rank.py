@@ -320,3 +320,14 @@ def test_both_algorithms_reach_one_maximum_on_real_data(name):
         assert 0.01 < fit.noise < 0.5
     first, second = (model_of(fit).log_likelihood(sample) for fit in fits)
     assert first == pytest.approx(second, abs=0.01)
+
+
+@BOTH
+def test_degrees_of_freedom_count_the_free_parameters(estimator, reference):
+    fit = estimator.fit(to_records(reference), SETTINGS)
+    loadings, freedom = model_of(fit).loadings, fit.diagnostics.freedom
+    # The dimension of the set of covariances LLᵀ is the rank of their derivative in L.
+    moves = np.eye(loadings.size).reshape(-1, *loadings.shape) @ loadings.T
+    free = np.linalg.matrix_rank((moves + moves.swapaxes(1, 2)).reshape(loadings.size, -1))
+    assert freedom["component"] * fit.n_components == free
+    assert freedom["mean"] == fit.mean.coefficients.size

@@ -86,3 +86,32 @@ def test_widening_keeps_the_surface_continuous_across_a_gap():
         return np.abs(np.diff(found[:, 0])).max()
 
     assert largest_step(8001) < largest_step(501) / 5
+
+
+@pytest.mark.parametrize("bandwidth", [(0.2, 0.9), (0.45, 0.8)], ids=["narrow", "wide"])
+@pytest.mark.parametrize(("design", "kernel"), list(product(DESIGNS, KERNELS)))
+def test_a_fine_grid_in_tiles_is_equation_2_8(design, kernel, bandwidth):
+    # Three tiles a side. The wide windows outspan a tile, so they take the running sums.
+    records, times = DESIGNS[design](), np.linspace(0, 1, 151)
+    polynomial = LocalPolynomial(KERNELS[kernel], 1)
+    found, thin = GridSmoother(polynomial, records, times, NODES[1:2]).pairs(bandwidth)
+    z = records.covariates[records.subject, 0]
+    points, values, _ = raw_covariances(records.subject, records.time, z, records.response)
+    cells = [cell for cell in product([0, 31, 50, 51, 93, 150], repeat=2) if not thin[0][cell]]
+    widths = (bandwidth[0], *bandwidth)
+    expected = [
+        local_fit(points, values, (times[a], times[b], NODES[1]), widths, kernel) for a, b in cells
+    ]
+    assert len(cells) > 20
+    np.testing.assert_allclose([found[0][cell] for cell in cells], expected, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("bandwidth", [(0.05, 0.3), (0.34, 0.1)])
+def test_tiles_widen_thin_windows_as_one_piece_does(bandwidth):
+    records = random_records(150)
+    records = records.keep_rows(np.abs(records.time - records.covariates[records.subject, 0]) < 0.2)
+    polynomial, times = LocalPolynomial(KERNELS["epanechnikov"], 1), np.linspace(0, 1, 151)
+    fine, thin = GridSmoother(polynomial, records, times, NODES).pairs(bandwidth)
+    coarse, _ = GridSmoother(polynomial, records, times[::5], NODES).pairs(bandwidth)
+    assert thin.mean() > 0.5
+    np.testing.assert_allclose(fine[:, ::5, ::5], coarse, atol=1e-4, rtol=0)

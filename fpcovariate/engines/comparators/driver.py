@@ -35,7 +35,7 @@ def estimate(
         choice, criterion = Choice(_model_of(like), {}, ()), "as in the original fit"
     ascent = maximise(project(records, choice.model.basis), choice.model)
     model, iterations = ascent.model, len(ascent.history) - 1
-    notes = list(choice.warnings)
+    size, notes = model.basis.size, list(choice.warnings)
     if not ascent.converged:
         notes.append(
             f"{settings.method} had not converged after {iterations} iterations. The fit is "
@@ -50,11 +50,13 @@ def estimate(
         converged=ascent.converged,
         warnings=tuple(notes),
         details={
-            "Basis functions": f"{model.basis.size} ({criterion})",
+            "Basis functions": f"{size} ({criterion})",
             "Rank fitted": f"{model.rank} ({'given' if settings.fixed_rank else criterion})",
             "Iterations": f"{iterations} ({algorithm})",
         },
         curves=choice.curves,
+        # Rotating the R loadings changes nothing, which takes R(R − 1)/2 parameters from them.
+        freedom={"mean": float(size), "component": size - (model.rank - 1) / 2},
         tuning={"loadings": model.loadings.copy()},
     )
     return Process(

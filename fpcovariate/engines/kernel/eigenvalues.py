@@ -7,12 +7,11 @@ weights. A subject enters through its normal equations, which again need no pair
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
 
 from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.engines.kernel.smoothing.cross_validation import snap
 from fpcovariate.engines.kernel.smoothing.local import Bandwidth
 from fpcovariate.engines.kernel.smoothing.search import minimise
+from fpcovariate.engines.kernel.smoothing.smoothers import snap
 from fpcovariate.engines.kernel.steps import COVARIANCE_NODES, FOLDS, Steps
 from fpcovariate.process.spectrum import SharedComponents
 from fpcovariate.records import SubjectRecords
@@ -28,8 +27,8 @@ _LEAST_SHARE = 0.01
 
 def with_varying_eigenvalues(
     steps: Steps, residuals: SubjectRecords, pooled: SharedComponents
-) -> SharedComponents:
-    """`pooled` with its leading eigenvalues as functions of the covariate."""
+) -> tuple[SharedComponents, float]:
+    """`pooled` with its leading eigenvalues as functions of z, and the trace of their smoother."""
     explained = np.cumsum(pooled.values[0]) / pooled.values.sum()
     count = min(int(np.searchsorted(explained, _VARYING_SHARE)) + 1, _MOST_VARYING)
     leading = pooled.first(max(count, steps.settings.fixed_rank or 0))
@@ -52,14 +51,17 @@ def with_varying_eigenvalues(
             loss = np.einsum("fzk,fzkl,fzl->", values, matrix, values) - 2 * (values * vector).sum()
             return float(loss / residuals.n_rows)
 
-        bandwidth = minimise(score, *steps.axes(residuals, 1.0, nodes, smoother.bandwidth, 0.25))[0]
+        axes, start = steps.axes(residuals, 1.0, nodes, smoother.bandwidth, 0.25)
+        bandwidth = minimise(score, axes, start)[0]
+        steps.note_edges("eigenvalues", bandwidth, axes)
         chosen_by = "time given, covariate CV" if chosen_by == "given" else chosen_by
     steps.smoothers["cov"] = replace(smoother, bandwidth=bandwidth, chosen_by=chosen_by)
 
     weights = kernel.powers(covariate, nodes, bandwidth[1], 1)[0]
     values = np.tile(pooled.values, (len(nodes), 1))
     values[:, : leading.rank] = _solve(weights.T @ equations, equations.sum(axis=0), least)
-    return replace(pooled, values=values, nodes=nodes)
+    in_window = np.maximum(weights.sum(axis=0), _LEAST_SUBJECTS)[snap(covariate, nodes)]
+    return replace(pooled, values=values, nodes=nodes), float((1 / in_window).sum())
 
 
 def normal_equations(components: SharedComponents, residuals: SubjectRecords) -> Array:
@@ -81,6 +83,8 @@ def _unpack(equations: Array, rank: int) -> tuple[Array, Array, Array]:
 
 def _solve(local: Array, pooled: Array, least: Array) -> Array:
     """Least squares subject to λ ≥ `least`, for each set of `local` equations."""
+    from scipy.optimize import nnls  # Importing it takes longer than most fits.
+
     missing = np.maximum(_LEAST_SUBJECTS - local[..., :1], 0)
     _, matrix, vector = _unpack(
         local + missing * pooled / np.maximum(pooled[..., :1], 1), len(least)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.engines.kernel.drop_out import drop_out_warning
 from fpcovariate.engines.kernel.eigenvalues import with_varying_eigenvalues
 from fpcovariate.engines.kernel.noise import NOISE_FLOOR, diagonal_noise, varying_noise
 from fpcovariate.engines.kernel.steps import (
@@ -18,7 +19,6 @@ from fpcovariate.process.process import Diagnostics, Process
 from fpcovariate.process.spectrum import Components, SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
 
 _MUCH_WIDENED = 0.5
@@ -31,6 +31,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     nodes = covariate_nodes(records, MEAN_NODES)
     mean = Surface.through(grid, steps.rows("mean", records, nodes)[:, :, None], nodes)
     residuals = residuals_of(mean, records)
+    freedom = {"mean": steps.trace("mean", records, nodes)}
 
     nodes = covariate_nodes(records, COVARIANCE_NODES) if settings.method == "fFPCA" else None
     covariances = steps.pairs("cov", residuals, nodes)
@@ -48,8 +49,11 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         noise_surface, estimate, warnings = varying_noise(steps, residuals, diagonal, nodes)
     else:
         estimate, warnings = diagonal_noise(steps, residuals, diagonal, nodes)
+    # An eigenfunction is as smooth as the covariance; its scale stands for the eigenvalue.
+    freedom["component"] = steps.trace("cov", residuals, nodes)
     if settings.method == "eFPCA" and isinstance(spectrum, SharedComponents):
-        spectrum = with_varying_eigenvalues(steps, residuals, spectrum)
+        spectrum, along_covariate = with_varying_eigenvalues(steps, residuals, spectrum)
+        freedom["component"] += along_covariate - 1
     model = Process(
         mean,
         spectrum,
@@ -60,22 +64,35 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         smoothed=None if settings.method == "eFPCA" else _as_surface(grid, covariances, nodes),
     )
     warnings += _design_warnings(records, steps)
-    return replace(model, diagnostics=Diagnostics(True, warnings, steps.smoothers, estimate))
+    if like is None:
+        warnings += drop_out_warning(residuals, settings.seed)
+    diagnostics = Diagnostics(
+        warnings=warnings,
+        smoothers=steps.smoothers,
+        diagonal_noise=estimate,
+        notes=tuple(steps.notes),
+        freedom=freedom,
+    )
+    return replace(model, diagnostics=diagnostics)
 
 
 def _as_surface(grid: Array, covariances: Array, nodes: Array | None) -> Surface:
-    in_second_time = SplineBasis.through(grid).interpolate(grid, covariances.transpose(2, 0, 1))
-    return Surface.through(grid, in_second_time.transpose(2, 1, 0), nodes)
+    # The interpolation's matrix is applied on both sides, which is faster than solving for each.
+    unit = Surface.through(grid, np.eye(len(grid))[:, None], nodes)
+    inverse = unit.coefficients[:, 0]
+    # Its entries fall away from the diagonal, and products of subnormal numbers are slow.
+    inverse[np.abs(inverse) < 1e-30] = 0.0
+    return replace(unit, coefficients=(inverse @ covariances @ inverse.T).swapaxes(0, 1))
 
 
 def _design_warnings(records: SubjectRecords, steps: Steps) -> tuple[str, ...]:
     spans = records.time[records.offsets[1:] - 1] - records.time[records.offsets[:-1]]
-    reach = float(np.quantile(spans[records.counts > 1], 0.95)) if records.counts.max() > 1 else 0
-    reach /= max(np.ptp(records.distinct_times), 1e-12)
-    if reach < 0.55:
+    span = float(np.quantile(spans[records.counts > 1], 0.95)) if records.counts.max() > 1 else 0
+    span /= max(np.ptp(records.distinct_times), 1e-12)
+    if span < 0.55:
         return (
-            f"95% of subjects span at most {reach:.0%} of the time range, so about "
-            f"{(1 - reach) ** 2:.0%} of the covariance is not observed and the kernel engine can "
+            f"95% of subjects span at most {span:.0%} of the time range, so about "
+            f"{(1 - span) ** 2:.0%} of the covariance is not observed and the kernel engine can "
             'only extrapolate it. Use engine="likelihood", whose model fills it in.',
         )
     return tuple(

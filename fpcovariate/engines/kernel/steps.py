@@ -23,6 +23,7 @@ from fpcovariate.splines.knots import spread_nodes
 MEAN_NODES = 41
 COVARIANCE_NODES = 21
 FOLDS = 10
+_SURFACES = {"cov": "covariance", "var": "variance"}
 
 
 @dataclass
@@ -32,6 +33,9 @@ class Steps:
     settings: Settings
     like: Process | None = None
     smoothers: dict[str, Smoother] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    # The smoothers of rows so far, by bandwidth. They share one design, so any gives the trace.
+    _used: dict[Bandwidth, GridSmoother] = field(default_factory=dict)
 
     @property
     def polynomial(self) -> LocalPolynomial:
@@ -61,11 +65,15 @@ class Steps:
             bandwidth, trail = minimise(score, axes, start)
             if name == "mean" and records.n_rows <= FEW_ROWS:
                 changes = partial(error_in_changes, score, bandwidth)
-                axes[1:] = [np.array([h]) for h in bandwidth[1:]]
-                bandwidth = minimise(changes, axes, bandwidth, scan=False)[0]
+                in_time = [axes[0], *(np.array([h]) for h in bandwidth[1:])]
+                bandwidth = minimise(changes, in_time, bandwidth, scan=False)[0]
+            self.note_edges(name, bandwidth, axes)
             return bandwidth, "leave-one-curve-out CV", trail
 
-        return self._smooth(name, records, nodes, search, GridSmoother.rows)
+        smoother = GridSmoother(self.polynomial, records, self.settings.times, nodes)
+        values = self._smooth(name, nodes, search, smoother.rows)
+        self._used[self.smoothers[name].bandwidth] = smoother
+        return values
 
     def pairs(self, name: str, residuals: SubjectRecords, nodes: Array | None) -> Array:
         """The (nodes, grid, grid) smooth of the raw covariances."""
@@ -85,9 +93,32 @@ class Steps:
             if residuals.n_rows <= FEW_ROWS:
                 likelihood = HeldOutDeviance(score, bandwidth, residuals, times, coarse, folds)
                 bandwidth = minimise(likelihood, axes, bandwidth, scan=False)[0]
+            self.note_edges(name, bandwidth, axes)
             return bandwidth, f"{folds.max() + 1}-fold CV", trail
 
-        return self._smooth(name, residuals, nodes, search, GridSmoother.pairs)
+        smoother = GridSmoother(self.polynomial, residuals, self.settings.times, nodes)
+        return self._smooth(name, nodes, search, smoother.pairs)
+
+    def trace(self, name: str, records: SubjectRecords, nodes: Array | None) -> float:
+        """The effective parameters of a function that is smoothed with a surface's bandwidth."""
+        bandwidth = self.smoothers[name].bandwidth
+        fresh = GridSmoother(self.polynomial, records, self.settings.times, nodes)
+        known = self._used.get(bandwidth, fresh)
+        return (known if known.nodes is nodes else fresh).trace(bandwidth)
+
+    def note_edges(self, name: str, bandwidth: Bandwidth, axes: list[Array]) -> None:
+        """Note each direction in which the search ended on its first or last candidate."""
+        for direction, chosen, axis in zip(("time", "covariate"), bandwidth, axes, strict=False):
+            if len(axis) == 1 or axis[0] < chosen < axis[-1]:
+                continue
+            end, meaning = "narrowest", "there may be finer detail than this fit shows"
+            if chosen >= axis[-1]:
+                shape = "linear" if self.settings.degree and name != "eigenvalues" else "constant"
+                end, meaning = "widest", f"the estimate is nearly {shape} in that direction"
+            self.notes.append(
+                f"The {direction} bandwidth of the {_SURFACES.get(name, name)} is the {end} "
+                f"tried, at the edge of its search: {meaning}."
+            )
 
     def axes(
         self,
@@ -117,18 +148,16 @@ class Steps:
     def _smooth(
         self,
         name: str,
-        records: SubjectRecords,
         nodes: Array | None,
         search: Callable[[Bandwidth], tuple[Bandwidth, str, Array | None]],
-        smooth: Callable[[GridSmoother, Bandwidth], tuple[Array, Array]],
+        smooth: Callable[[Bandwidth], tuple[Array, Array]],
     ) -> Array:
         given = self.given(name)[: 1 if nodes is None else 2]
         bandwidth, chosen_by, trail = given, "given", None
         if len(given) < (1 if nodes is None else 2):
             bandwidth, chosen_by, trail = search(given)
             chosen_by = f"time given, covariate {chosen_by}" if given else chosen_by
-        smoother = GridSmoother(self.polynomial, records, self.settings.times, nodes)
-        values, thin = smooth(smoother, bandwidth)
+        values, thin = smooth(bandwidth)
         self.smoothers[name] = Smoother(bandwidth, chosen_by, float(thin.mean()), trail)
         return values
 

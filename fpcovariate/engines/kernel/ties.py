@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut, snap
+from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut
 from fpcovariate.engines.kernel.smoothing.local import Bandwidth
+from fpcovariate.engines.kernel.smoothing.smoothers import snap
 from fpcovariate.process.conditional import Products, lower_gram
 from fpcovariate.process.spectrum import eigenpairs
 from fpcovariate.process.truncation import noise_profile

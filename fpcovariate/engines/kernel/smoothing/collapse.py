@@ -9,6 +9,7 @@ Gaussian kernel is not a polynomial; on short cells its interpolant is exact to 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,6 +21,21 @@ from fpcovariate.records import SubjectRecords
 
 _FEW_TIMES = 1_200
 _GAUSSIAN_NODES = 14
+
+
+def lagrange_nodes(size: int) -> Array:
+    """Chebyshev's points on [0, 1]."""
+    return (chebyshev.chebpts1(size) + 1) / 2
+
+
+def lagrange_weights(points: Array, size: int) -> Array:
+    """The (points, size) weights that interpolate a polynomial from `lagrange_nodes`."""
+    return chebyshev.chebvander(2 * points - 1, size - 1) @ _from_values(size)
+
+
+@cache
+def _from_values(size: int) -> Array:
+    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(size), size - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +55,12 @@ class Collapse:
             cells = int(min(np.ceil(1.5 * (times[-1] - times[0]) / bandwidth), len(times)))
             edges = np.linspace(times[0], times[-1], cells + 1)
         else:
-            size, reach = 2 * kernel.order + 3, bandwidth * kernel.edge
-            edges = np.concatenate([times[[0, -1]], targets - reach, targets + reach])
+            size, radius = 2 * kernel.order + 3, bandwidth * kernel.edge
+            edges = np.concatenate([times[[0, -1]], targets - radius, targets + radius])
             edges = np.unique(np.clip(edges, times[0], times[-1]))
         if size * (len(edges) - 1) >= len(times):
             return cls(times)
-        local = (chebyshev.chebpts1(size) + 1) / 2
+        local = lagrange_nodes(size)
         return cls((edges[:-1, None] + np.diff(edges)[:, None] * local).ravel(), edges)
 
     def spread(self, records: SubjectRecords, *values: Array) -> list[sparse.csr_array]:
@@ -55,9 +71,8 @@ class Collapse:
         else:
             size = len(self.nodes) // (len(self.edges) - 1)
             cell = locate(self.edges[1:-1], records.time)
-            local = 2 * (records.time - self.edges[cell]) / np.diff(self.edges)[cell] - 1
-            at_nodes = chebyshev.chebvander(chebyshev.chebpts1(size), size - 1)
-            weights = chebyshev.chebvander(local, size - 1) @ np.linalg.inv(at_nodes)
+            local = (records.time - self.edges[cell]) / np.diff(self.edges)[cell]
+            weights = lagrange_weights(local, size)
             columns = cell[:, None] * size + np.arange(size)
         pattern = columns.ravel(), records.offsets * columns.shape[1]
         shape = (records.n_subjects, len(self.nodes))

@@ -13,9 +13,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from fpcovariate.arrays import Array, locate
+from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, widen
-from fpcovariate.engines.kernel.smoothing.smoothers import extent, pair_bandwidth
+from fpcovariate.engines.kernel.smoothing.smoothers import extent, pair_bandwidth, snap
 from fpcovariate.records import SubjectRecords
 
 _SCORED_SUBJECTS = 400
@@ -33,12 +33,6 @@ def _remembered(method: _Method) -> _Method:
         return known[key]
 
     return cast(_Method, wrapper)
-
-
-def snap(values: Array, lattice: Array) -> Array:
-    """The position of the lattice point nearest to each value."""
-    # Just past the midpoint, so that rounding cannot send a value on it either way.
-    return locate(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
 
 
 def _covariate_cells(records: SubjectRecords, nodes: Array | None) -> tuple[Array, int]:

@@ -6,11 +6,13 @@ j ≠ k is (Σⱼ)(Σₖ) minus the terms j = k, so no pair is ever formed.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.arrays import Array, locate
 from fpcovariate.engines.kernel.smoothing.collapse import Collapse
 from fpcovariate.engines.kernel.smoothing.local import (
     Bandwidth,
@@ -19,10 +21,23 @@ from fpcovariate.engines.kernel.smoothing.local import (
     Moments,
     widen,
 )
+from fpcovariate.engines.kernel.smoothing.overlaps import Overlaps
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import bulk
 
 _SMALL_CHUNK = 2_048
+# A finer grid's covariance is smoothed in square tiles of at most this many times a side. A tile
+# fits the cache, needs only the rows within its windows, and widens only its own thin ones.
+_TILE = 64
+
+# Whether a moment is weighted by the response, and its exponents in t, s and z.
+_PairKey = tuple[bool, int, int, int]
+
+
+def snap(values: Array, lattice: Array) -> Array:
+    """The position of the lattice point nearest to each value."""
+    # Just past the midpoint, so that rounding cannot send a value on it either way.
+    return locate(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
 
 
 def extent(records: SubjectRecords, directions: int) -> Bandwidth:
@@ -56,23 +71,53 @@ class GridSmoother:
     records: SubjectRecords
     times: Array
     nodes: Array | None
+    _row_fits: dict[Bandwidth, LocalFit] = field(default_factory=dict, init=False)
+    _tables: dict[Bandwidth, dict[tuple[bool, int], Array]] = field(
+        default_factory=dict, init=False
+    )
 
     def rows(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         """Equations 3.1 and 3.2: the (times, nodes) estimate, and where windows were thin."""
-        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs=False)
-        spans = extent(self.records, len(bandwidth))
-        return widen(self.fit_rows, bandwidth, least, spans, self.records.response.mean())
+        limits = self._limits(bandwidth, pairs=False)
+        return widen(self.fit_rows, bandwidth, *limits, self.records.response.mean())
+
+    def trace(self, bandwidth: Bandwidth) -> float:
+        """The trace of the hat matrix of `rows`, with each row moved to its nearest target.
+
+        As K(0) = 1, a row's weight in the estimate at its own position is one over the support.
+        """
+
+        def own_weight(bandwidth: Bandwidth) -> LocalFit:
+            support = self.fit_rows(bandwidth)[1]
+            return 1 / np.maximum(support, 1), support
+
+        records, limits = self.records, self._limits(bandwidth, pairs=False)
+        weights = widen(own_weight, bandwidth, *limits, 1 / records.n_rows)[0]
+        node = 0
+        if self.nodes is not None:
+            node = np.repeat(snap(records.covariates[:, 0], self.nodes), records.counts)
+        return float(weights[snap(records.time, self.times), node].sum())
 
     def pairs(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         """Equations 2.6, 2.8 and 3.3 on residuals: (nodes, times, times), and where thin."""
-        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs=True)
         counts, sums = pair_totals(self.records)
-        spans = extent(self.records, len(bandwidth))
-        return widen(self.fit_pairs, bandwidth, least, spans, sums.sum() / max(counts.sum(), 1))
+        limits, overall = self._limits(bandwidth, pairs=True), sums.sum() / max(counts.sum(), 1)
+        size, depth = len(self.times), 1 if self.nodes is None else len(self.nodes)
+        found = np.empty((depth, size, size)), np.empty((depth, size, size), dtype=bool)
+        step = -(-size // -(-size // _TILE))
+        sides = [slice(first, first + step) for first in range(0, size, step)]
+        for a, b in combinations_with_replacement(sides, 2):
+            tile = widen(partial(self.fit_pairs, tile=(a, b)), bandwidth, *limits, overall)
+            for whole, part in zip(found, tile, strict=True):
+                whole[:, b, a], whole[:, a, b] = part.swapaxes(1, 2), part
+        return found
 
     def fit_rows(self, bandwidth: Bandwidth) -> LocalFit:
         """`rows` with no widening."""
-        collapse, in_time = self._collapse(bandwidth[0])
+        if bandwidth in self._row_fits:
+            return self._row_fits[bandwidth]
+        collapse = self._collapse(self.records, self.times, bandwidth)
+        in_time = self.polynomial.powers(collapse.nodes, self.times, bandwidth[0])
         tables: dict[tuple[bool, int], Array] = {}
         for chunk in self.records.chunks():
             spread = collapse.spread(chunk, chunk.response)
@@ -84,79 +129,119 @@ class GridSmoother:
             (weighted, p): in_time[p[0]].T @ tables[weighted, sum(p[1:])]
             for weighted, p in self.polynomial.keys(len(bandwidth))
         }
-        return self.polynomial.solve(moments, bandwidth)
+        return self._row_fits.setdefault(bandwidth, self.polynomial.solve(moments, bandwidth))
 
-    def fit_pairs(self, bandwidth: Bandwidth) -> LocalFit:
-        """`pairs` with no widening."""
-        collapse, in_time = self._collapse(bandwidth[0])
-        keys = self.polynomial.keys(len(bandwidth) + 1)
-        # Moments with the two time exponents swapped are transposes of one another.
-        needed = [(w, p[0], p[1], sum(p[2:])) for w, p in keys if p[0] >= p[1]]
-        few = len(collapse.nodes) <= 1.5 * len(self.times)
+    def fit_pairs(
+        self, bandwidth: Bandwidth, tile: tuple[slice, slice] = (slice(None), slice(None))
+    ) -> LocalFit:
+        """`pairs` with no widening, at a `tile` of the two times."""
+        first, square = self.times[tile[0]], tile[0] == tile[1]
+        second = first if square else self.times[tile[1]]
+        keys = {
+            (w, p): (w, p[0], p[1], sum(p[2:])) for w, p in self.polynomial.keys(len(bandwidth) + 1)
+        }
+        # On the diagonal, moments with the two time exponents swapped are transposes.
+        needed = [key for key in keys.values() if key[1] >= key[2] or not square]
+        few = len(self.records.distinct_times) <= 1.5 * _TILE
         sum_pairs = self._pairs_by_table if few else self._pairs_by_kernel
-        sums = dict(zip(needed, sum_pairs(collapse, in_time, bandwidth, needed), strict=True))
-        moments: Moments = {}
-        for w, p in keys:
-            moment = sums[w, max(p[:2]), min(p[:2]), sum(p[2:])]
-            moments[w, p] = moment if p[0] >= p[1] else moment.swapaxes(1, 2)
+        sums = sum_pairs(first, second, bandwidth, needed)
+        moments: Moments = {
+            key: sums[w, p, q, r] if (w, p, q, r) in sums else sums[w, q, p, r].swapaxes(1, 2)
+            for key, (w, p, q, r) in keys.items()
+        }
         return self.polynomial.solve(moments, pair_bandwidth(bandwidth))
 
     def _pairs_by_table(
-        self,
-        collapse: Collapse,
-        in_time: Array,
-        bandwidth: Bandwidth,
-        needed: list[tuple[bool, int, int, int]],
-    ) -> list[Array]:
+        self, first: Array, second: Array, bandwidth: Bandwidth, needed: list[_PairKey]
+    ) -> dict[_PairKey, Array]:
         """With few distinct times, tabulate the pairs by their two times and smooth the table."""
-        tables: dict[tuple[bool, int], Array] = {}
-        diagonal = np.arange(len(collapse.nodes))
-        for chunk in self._pair_chunks():
-            ones, values, squares = collapse.spread(chunk, chunk.response, chunk.response**2)
+        times = self.records.distinct_times
+        tables, diagonal = self._tables.setdefault(bandwidth[1:], {}), np.arange(len(times))
+        for chunk in () if tables else self._pair_chunks(self._ordered):
+            ones, values, squares = Collapse(times).spread(chunk, chunk.response, chunk.response**2)
             weights = self._covariate_powers(chunk, bandwidth)
             own = ones.toarray(), values.toarray()
+            same = own[0], squares.toarray()
             for w, r in self._covariate_keys():
                 part = _products(own[w], own[w], weights[r])
-                part[:, diagonal, diagonal] -= weights[r].T @ (squares.toarray() if w else own[0])
+                part[:, diagonal, diagonal] -= weights[r].T @ same[w]
                 tables[w, r] = tables.get((w, r), 0.0) + part
-        return [in_time[p].T @ tables[w, r] @ in_time[q] for w, p, q, r in needed]
+        left, right = (self.polynomial.powers(times, at, bandwidth[0]) for at in (first, second))
+        return {(w, p, q, r): left[p].T @ tables[w, r] @ right[q] for w, p, q, r in needed}
 
     def _pairs_by_kernel(
-        self,
-        collapse: Collapse,
-        in_time: Array,
-        bandwidth: Bandwidth,
-        needed: list[tuple[bool, int, int, int]],
-    ) -> list[Array]:
+        self, first: Array, second: Array, bandwidth: Bandwidth, needed: list[_PairKey]
+    ) -> dict[_PairKey, Array]:
         """With many, smooth each subject first and multiply the results."""
-        sums: dict[tuple[bool, int, int, int], Array] = {}
+        records, square = self._within(first, second, bandwidth[0]), first is second
+        collapse = self._collapse(records, np.union1d(first, second), bandwidth)
+        left = self.polynomial.powers(collapse.nodes, first, bandwidth[0])
+        right = left if square else self.polynomial.powers(collapse.nodes, second, bandwidth[0])
+        sums: dict[_PairKey, Array] = {}
         same: dict[tuple[bool, int], Array] = {}
-        for chunk in self._pair_chunks():
-            ones, values, squares = collapse.spread(chunk, chunk.response, chunk.response**2)
+        for chunk in self._pair_chunks(records):
+            *spread, squares = collapse.spread(chunk, chunk.response, chunk.response**2)
             weights = self._covariate_powers(chunk, bandwidth)
-            own = {(w, p): (values if w else ones) @ in_time[p] for w, p in {k[:2] for k in needed}}
+            at_first = {(w, p): spread[w] @ left[p] for w, p in {key[:2] for key in needed}}
+            at_second = at_first if square else {(w, q): spread[w] @ right[q] for w, q in at_first}
             for w, p, q, r in needed:
-                part = _products(own[w, p], own[w, q], weights[r])
-                sums[w, p, q, r] = sums.get((w, p, q, r), 0.0) + part
+                key = w, p, q, r
+                sums[key] = _products(at_first[w, p], at_second[w, q], weights[r], sums.get(key))
             for w, r in self._covariate_keys():
-                same[w, r] = same.get((w, r), 0.0) + (squares if w else ones).T @ weights[r]
-        return [
-            sums[w, p, q, r] - _products(in_time[p], in_time[q], same[w, r])
-            for w, p, q, r in needed
+                same[w, r] = same.get((w, r), 0.0) + (squares if w else spread[0]).T @ weights[r]
+        both = left[0].any(axis=1) & right[0].any(axis=1)
+        if both.any() and Overlaps.applies(self.polynomial.kernel, bandwidth[0], first, second):
+            points = collapse.nodes[both]
+            overlaps = Overlaps(self.polynomial.kernel, bandwidth[0], points, first, second)
+            running = {key: overlaps.running(weights[both]) for key, weights in same.items()}
+            for w, p, q, r in needed:
+                sums[w, p, q, r] -= overlaps.sums(running[w, r], p, q)
+        elif both.any():
+            left, right = left[:, both], right[:, both]
+            for w, p, q, r in needed:
+                _products(left[p], right[q], -same[w, r][both], sums[w, p, q, r])
+        return sums
+
+    def _within(self, first: Array, second: Array, bandwidth: float) -> SubjectRecords:
+        """The rows that can form a pair within the windows of `first` and `second`."""
+        records, kernel = self._ordered, self.polynomial.kernel
+        if kernel.order is None or len(first) == len(self.times):
+            return records
+        radius = bandwidth * kernel.edge * (1 + 1e-9)
+        near = [
+            (records.time >= at.min() - radius) & (records.time <= at.max() + radius)
+            for at in (first, second)
         ]
+        seen = np.logical_and(*(records.sum_by_subject(1.0 * rows) > 0 for rows in near))
+        if not seen.any():
+            return records.take(np.arange(1))
+        return records.keep_rows(near[0] | near[1]).take(np.flatnonzero(seen))
 
-    def _pair_chunks(self) -> list[SubjectRecords]:
+    @cached_property
+    def _ordered(self) -> SubjectRecords:
+        # Subjects that are close in z weigh on the same few nodes, and `_products` skips the rest.
         if self.nodes is None:
-            return list(self.records.chunks())
-        # Subjects that are close in z reach the same few nodes, and `_products` skips the rest.
-        ordered = self.records.take(np.argsort(self.records.covariates[:, 0], kind="stable"))
-        visits = ordered.n_rows // ordered.n_subjects
-        return list(ordered.chunks(max(_SMALL_CHUNK, 100 * visits)))
+            return self.records
+        return self.records.take(np.argsort(self.records.covariates[:, 0], kind="stable"))
 
-    def _collapse(self, bandwidth: float) -> tuple[Collapse, Array]:
-        distinct = self.records.distinct_times
-        collapse = Collapse.exact(distinct, self.times, self.polynomial.kernel, bandwidth)
-        return collapse, self.polynomial.powers(collapse.nodes, self.times, bandwidth)
+    def _pair_chunks(self, records: SubjectRecords) -> list[SubjectRecords]:
+        if self.nodes is None:
+            return list(records.chunks())
+        return list(records.chunks(max(_SMALL_CHUNK, 100 * (records.n_rows // records.n_subjects))))
+
+    def _collapse(self, records: SubjectRecords, targets: Array, bandwidth: Bandwidth) -> Collapse:
+        whole = records.n_rows == self.records.n_rows
+        times = (self.records if whole else records).distinct_times
+        return Collapse.exact(times, targets, self.polynomial.kernel, bandwidth[0])
+
+    def _limits(self, bandwidth: Bandwidth, pairs: bool) -> tuple[float, Bandwidth]:
+        """When a window is thin, and how far it may be widened."""
+        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs)
+        return least, self._extent
+
+    @cached_property
+    def _extent(self) -> Bandwidth:
+        return extent(self.records, 1 if self.nodes is None else 2)
 
     def _covariate_keys(self) -> list[tuple[bool, int]]:
         degree = 0 if self.nodes is None else self.polynomial.degree
@@ -168,10 +253,13 @@ class GridSmoother:
         return self.polynomial.powers(chunk.covariates[:, 0], self.nodes, bandwidth[1])
 
 
-def _products(left: Array, right: Array, weights: Array) -> Array:
-    """Σᵢ weights[i, z]·left[i, a]·right[i, b], as (z, a, b)."""
-    sums = np.zeros((weights.shape[1], left.shape[1], right.shape[1]))
-    reached = np.flatnonzero(weights.any(axis=0))
-    flat = row_kronecker(weights[:, reached], left).T @ right
-    sums[reached] = flat.reshape(len(reached), *sums.shape[1:])
+def _products(left: Array, right: Array, weights: Array, sums: Array | None = None) -> Array:
+    """Σᵢ weights[i, z]·left[i, a]·right[i, b], as (z, a, b); added in place to any `sums`."""
+    if sums is None:
+        sums = np.zeros((weights.shape[1], left.shape[1], right.shape[1]))
+    used, columns = weights.T != 0, np.ascontiguousarray(left.T)
+    starts, ends = used.argmax(axis=1), len(weights) - used[:, ::-1].argmax(axis=1)
+    for node in np.flatnonzero(used.any(axis=1)):
+        rows = slice(starts[node], ends[node])
+        sums[node] += (columns[:, rows] * weights[rows, node].copy()) @ right[rows]
     return sums
