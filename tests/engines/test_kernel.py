@@ -191,6 +191,6 @@ def test_a_bandwidth_at_the_edge_of_its_search_is_noted(mean, words):
     data = pd.DataFrame({"id": records.subject, "t": t, "z": z, "y": mean(t, z) + noise})
     fit = kernel_fit(FORMULA, data)
     diagnostics = fit._model.process.diagnostics
-    assert [words in note for note in diagnostics.notes if "of the mean" in note] == [True]
+    assert sum(words in note for note in diagnostics.notes) == 1
     assert not any("edge" in warning for warning in diagnostics.warnings)
     assert not kernel_fit(FORMULA, data, bandwidth=fit.bandwidths)._model.process.diagnostics.notes

@@ -93,7 +93,7 @@ class GridSmoother:
 
         records, limits = self.records, self._limits(bandwidth, pairs=False)
         weights = widen(own_weight, bandwidth, *limits, 1 / records.n_rows)[0]
-        node = 0
+        node: Array | int = 0
         if self.nodes is not None:
             node = np.repeat(snap(records.covariates[:, 0], self.nodes), records.counts)
         return float(weights[snap(records.time, self.times), node].sum())
