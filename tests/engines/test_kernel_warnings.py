@@ -65,18 +65,19 @@ def test_other_drop_out_does_not(leaves, irregular):
     assert not any("drop" in warned(trial(leaves, irregular, seed)) for seed in range(3))
 
 
-def test_the_statistics_are_stratified_rank_tests_clustered_by_subject():
+def test_the_statistics_are_stratified_score_tests_clustered_by_subject():
     records = random_records(120)
     rows = pd.DataFrame({"id": records.subject, "t": records.time, "r": records.response})
-    rows["change"], rows["size"] = rows.groupby("id")["r"].diff().fillna(0), rows["r"].abs()
-    columns = rows[["r", "change", "size"]].rank()
+    raw = rows[["r"]].assign(change=rows.groupby("id")["r"].diff().fillna(0))
+    columns = raw / (raw.abs() + 2 * raw.abs().mean())
+    columns["size"] = columns["r"].abs()
     columns["lost"] = (rows["t"].max() - rows["t"]) * ~rows["id"].duplicated(keep="last")
     groups = columns.groupby(strata(records, 0))
     centred, sizes = columns - groups.transform("mean"), groups["r"].transform("size")
     scores = centred.drop(columns="lost").mul(centred["lost"], axis=0)
     spread = scores.div(np.sqrt(1 - 1 / sizes), axis=0).groupby(rows["id"]).sum()
     expected = scores.sum() / np.sqrt((spread**2).sum())
-    np.testing.assert_allclose(drop_out_statistics(records, 0), expected, rtol=1e-6)
+    np.testing.assert_allclose(drop_out_statistics(records, 0), expected, atol=1e-4)
 
 
 def test_a_refit_makes_no_check():

@@ -44,7 +44,7 @@ def drop_out_warning(residuals: SubjectRecords, seed: int) -> tuple[str, ...]:
 
 
 def drop_out_statistics(residuals: SubjectRecords, seed: int) -> Array:
-    """z-statistics, clustered by subject, for the ranks of the residual, its change and size."""
+    """z-statistics, clustered by subject, for the residual, its change and its size."""
     time, values, last = residuals.time, residuals.response, residuals.offsets[1:] - 1
     lost = np.zeros(residuals.n_rows)
     lost[last] = time.max() - time[last]
@@ -52,7 +52,8 @@ def drop_out_statistics(residuals: SubjectRecords, seed: int) -> Array:
         return np.zeros(len(_AFTER))
     changes = np.diff(values, prepend=0.0)
     changes[residuals.offsets[:-1]] = 0.0
-    columns = np.stack([lost, _ranks(values), _ranks(changes), _ranks(np.abs(values))])
+    values, changes = _bounded(values), _bounded(changes)
+    columns = np.stack([lost, values, changes, np.abs(values)])
     stratum = strata(residuals, seed)
     sizes = np.bincount(stratum)[stratum]
     for column in columns:
@@ -64,10 +65,10 @@ def drop_out_statistics(residuals: SubjectRecords, seed: int) -> Array:
     return scores.sum(axis=0) / np.sqrt((spread**2).sum(axis=0) + 1e-8)
 
 
-def _ranks(values: Array) -> Array:
-    """Mid-ranks on (0, 1); values that differ only by rounding are tied."""
-    _, position, counts = np.unique(values.round(9), return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - counts / 2)[position] / len(values)
+def _bounded(values: Array) -> Array:
+    """`values` squeezed into (−1, 1), so that a few extreme ones cannot rule the test."""
+    sizes = np.abs(values)
+    return values / (sizes + 2 * sizes.mean() + 1e-6)
 
 
 def strata(records: SubjectRecords, seed: int) -> Array:

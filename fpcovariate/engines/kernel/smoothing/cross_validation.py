@@ -78,11 +78,18 @@ class CurveOut:
         self._others_overall = others[1] / others[0]
         self._own_seen = self._own.reshape(2, -1)[:, self._seen]
         self._subject = subject
+        # Only cells that hold rows are scored: first with everyone, then each with a curve out.
+        filled = np.flatnonzero(self._tables[0])
+        self._filled = self._tables.reshape(2, -1)[:, filled]
+        self._scored = np.append(filled, self._cell)
+        self._among_filled = np.searchsorted(filled, self._cell)
 
+    @_remembered
     def __call__(self, bandwidth: Bandwidth) -> float:
         everyone, left_out = self._estimates(bandwidth)
-        error = self._square + _error(everyone, self._tables.reshape(2, -1))
-        rise = _error(left_out, self._own_seen) - _error(everyone[self._cell], self._own_seen)
+        error = self._square + _error(everyone, self._filled)
+        kept_in = everyone[self._among_filled]
+        rise = _error(left_out, self._own_seen) - _error(kept_in, self._own_seen)
         return float(error / self._tables[0].sum() + rise / self._own_seen[0].sum())
 
     def standard_error(self, first: Bandwidth, second: Bandwidth) -> float:
@@ -100,7 +107,7 @@ class CurveOut:
     @_remembered
     def _estimates(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=False)
-        size = self._tables[0].size
+        size = self._filled.shape[1]
         overall = np.append(np.full(size, self._overall), self._others_overall)
         estimate, _ = widen(self._fit, bandwidth, least, self._extent, overall)
         return estimate[:size], estimate[size:]
@@ -115,16 +122,16 @@ class CurveOut:
 
     @_remembered
     def _fit(self, bandwidth: Bandwidth) -> LocalFit:
-        """The fit to everyone on the lattice, followed by the left-out fit at each seen cell."""
+        """The fit to everyone at each filled cell, then the left-out fit at each seen cell."""
         in_time = self._in_time(bandwidth[0])
         across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
         moments = {}
         for w, p in self._polynomial.keys(len(bandwidth)):
             table, own = in_time[w, p[0]]
-            total = (table @ across[sum(p[1:])]).ravel()
+            moments[w, p] = (table @ across[sum(p[1:])]).take(self._scored)
             # A subject's covariate offset from itself is zero, so only time moments lose a term.
-            rest = total[self._cell] if any(p[1:]) else total[self._cell] - own
-            moments[w, p] = np.concatenate([total, rest])
+            if not any(p[1:]):
+                moments[w, p][-len(own) :] -= own
         return self._polynomial.solve(moments, bandwidth)
 
 
@@ -187,8 +194,15 @@ class FoldOut:
     def _in_time(self, bandwidth: float) -> dict[tuple[bool, int, int], Array]:
         powers = self._polynomial.powers(self._times, self._times, bandwidth)
         keys, depth = self._polynomial.keys(2), self._rest.shape[1]
-        halves = {(w, q): self._rest[+w] @ powers[q] for w, q in {(w, p[1]) for w, p in keys}}
-        return {(w, p, q): (powers[p].T @ halves[w, q]).reshape(depth, -1) for w, (p, q) in keys}
+        flat, left = self._rest.reshape(2, -1, len(self._times)), powers.swapaxes(1, 2).copy()
+        halves = {
+            (w, q): (flat[+w] @ powers[q]).reshape(self._rest.shape[1:])
+            for w, q in {(w, min(p)) for w, p in keys}
+        }
+        tables = {(w, p, q): left[p] @ halves[w, q] for w, (p, q) in keys if p >= q}
+        # The tables are symmetric, so swapping the two exponents transposes a moment.
+        tables |= {(w, q, p): table.swapaxes(2, 3) for (w, p, q), table in tables.items() if p > q}
+        return {key: table.reshape(depth, -1) for key, table in tables.items()}
 
     @_remembered
     def _fit(self, whole: bool, bandwidth: Bandwidth) -> LocalFit:

@@ -35,15 +35,9 @@ class LocalPolynomial:
         """Every power of one direction that the moments need; see `Kernel.powers`."""
         return self.kernel.powers(points, targets, bandwidth, 2 * self.degree + 1)
 
-    def _terms(self, directions: int) -> list[tuple[int, ...]]:
-        slopes = [tuple(int(a == b) for b in range(directions)) for a in range(directions)]
-        return [*slopes[: directions * self.degree], (0,) * directions]
-
-    def keys(self, directions: int) -> list[MomentKey]:
+    def keys(self, directions: int) -> tuple[MomentKey, ...]:
         """The moments in the normal equations."""
-        terms = self._terms(directions)
-        pairs = combinations_with_replacement(terms, 2)
-        return [(False, _add(a, b)) for a, b in pairs] + [(True, a) for a in terms]
+        return _keys(self.degree, directions)
 
     def solve(self, moments: Moments, bandwidth: Bandwidth) -> LocalFit:
         """The intercept at every target, by eliminating the slopes; one bandwidth a direction.
@@ -51,7 +45,7 @@ class LocalPolynomial:
         The support is the pivot that remains, 1 / (S⁻¹)₀₀. It is small both where the window
         holds few points and where they lie to one side, so that the fit extrapolates.
         """
-        terms = self._terms(len(bandwidth))
+        terms = _terms(self.degree, len(bandwidth))
         rows = [
             [moments[False, _add(a, b)] for b in terms[k:]] + [moments[True, a]]
             for k, a in enumerate(terms)
@@ -76,6 +70,19 @@ class LocalPolynomial:
         share = min(1.0, time_bandwidth * self.kernel.area / 2)
         load = np.mean(counts * (counts - 1.0)) * share**2 if pairs else np.mean(counts) * share
         return _LEAST_SUPPORT * max(1.0, float(load))
+
+
+@cache
+def _terms(degree: int, directions: int) -> tuple[tuple[int, ...], ...]:
+    slopes = [tuple(int(a == b) for b in range(directions)) for a in range(directions)]
+    return (*slopes[: directions * degree], (0,) * directions)
+
+
+@cache
+def _keys(degree: int, directions: int) -> tuple[MomentKey, ...]:
+    terms = _terms(degree, directions)
+    pairs = combinations_with_replacement(terms, 2)
+    return (*((False, _add(a, b)) for a, b in pairs), *((True, a) for a in terms))
 
 
 @cache
