@@ -70,7 +70,7 @@ def least_gains(seed: int) -> dict[str, float]:
     """The smallest change in log-likelihood from one iteration to the next, by optimiser."""
     data = datasets.simulate(seed=seed).data
     records = prepare(FORMULA, data, missing="drop", domain=None)[1].records
-    chosen = choose(records, Settings("rFPCA", "likelihood"), em.start, em.refit).model
+    chosen = choose(records, Settings("rFPCA", "likelihood")).model
     sample = project(records, chosen.basis)
     # Starting far from the maximum gives EM a long climb on which to stumble.
     coefficients = np.random.default_rng(seed).standard_normal(chosen.coefficients.shape)

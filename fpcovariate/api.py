@@ -5,6 +5,7 @@ from typing import Any
 
 from fpcovariate import options
 from fpcovariate.engines.auto import choose
+from fpcovariate.engines.kernel.poor_fit import with_fit_warning
 from fpcovariate.engines.registry import estimate
 from fpcovariate.errors import one_of, warn
 from fpcovariate.inputs.prepare import prepare
@@ -146,6 +147,8 @@ def cafpca(
         else:
             settings, comparison = candidates[0], ()
             process = estimate(sample.records, settings)
+            if settings.engine == "kernel":
+                process = with_fit_warning(process, sample.records, settings)
         model = FittedModel.assemble(design, settings, process, sample, comparison)
     for message in process.diagnostics.warnings:
         warn(message)

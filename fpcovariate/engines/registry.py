@@ -15,8 +15,8 @@ ESTIMATORS = {
     "mFPCA": {"likelihood": "likelihood.estimator", "kernel": "kernel.estimator"},
     "fFPCA": {"likelihood": "likelihood.estimator", "kernel": "kernel.estimator"},
     "eFPCA": {"kernel": "kernel.estimator"},
-    "rFPCA": {"likelihood": "comparators.em"},
-    "gFPCA": {"likelihood": "comparators.stiefel"},
+    "rFPCA": {"likelihood": "comparators.estimator"},
+    "gFPCA": {"likelihood": "comparators.estimator"},
 }
 UNADJUSTED = ("uFPCA", "rFPCA", "gFPCA")
 COMPARATORS = ("rFPCA", "gFPCA")

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from benchmarks.common import FORMULA
-from fpcovariate import FPCAWarning, cafpca
+from fpcovariate import FPCAWarning, cafpca, datasets
+from fpcovariate.engines.kernel import poor_fit
 from fpcovariate.engines.kernel.drop_out import drop_out_statistics, strata
 from fpcovariate.engines.registry import refit
 from tests.twins import random_records
@@ -86,3 +87,28 @@ def test_a_refit_makes_no_check():
     assert not refit(
         model.training.sample.records, model.settings, model.process
     ).diagnostics.warnings
+
+
+def adult_weights(spread):
+    """Subjects whose levels differ by `spread`, and who change by about one."""
+    rng, subject = np.random.default_rng(3), np.repeat(np.arange(120), 7)
+    t, (level, slope) = rng.uniform(size=len(subject)), rng.normal(size=(2, 120))[:, subject]
+    y = 70 + spread * level + slope * t + np.cos(4 * t) + rng.normal(0, 0.3, len(t))
+    return pd.DataFrame({"id": subject, "t": t, "y": y})
+
+
+@pytest.mark.parametrize("options", [{}, {"n_components": 2}, {"noise": "diagonal"}])
+def test_a_fit_far_worse_than_the_likelihood_engines_warns(options):
+    with pytest.warns(FPCAWarning, match='fits these data poorly.*engine="likelihood"'):
+        cafpca("y ~ s(t) | id", adult_weights(15), engine="kernel", **options)
+
+
+def test_a_sound_fit_passes_the_screen_and_the_other_engine_is_not_fitted(monkeypatch):
+    monkeypatch.setattr(poor_fit, "estimate", lambda *_: pytest.fail("the screen fired"))
+    assert not warned(adult_weights(1), "y ~ s(t) | id")
+
+
+@pytest.mark.parametrize("options", [{}, {"n_components": 1}, {"noise": "diagonal"}])
+@pytest.mark.parametrize("method", ["uFPCA", "mFPCA", "fFPCA"])
+def test_the_papers_simulation_does_not_warn(method, options):
+    assert not warned(datasets.simulate().data, method=method, **options)

@@ -9,12 +9,14 @@ from scipy import stats
 
 from fpcovariate import datasets
 from fpcovariate.engines.comparators import em, stiefel
+from fpcovariate.engines.comparators.estimator import fit as fit_records
 from fpcovariate.engines.comparators.geometry import BLOCKS, Point, differentiate
-from fpcovariate.engines.comparators.likelihood import NOISE_FLOOR, Model
+from fpcovariate.engines.comparators.likelihood import Model
 from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import spline_basis, subset
 from fpcovariate.errors import FPCAError
 from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
@@ -29,6 +31,11 @@ BOTH = pytest.mark.parametrize("estimator", [em, stiefel], ids=["rFPCA", "gFPCA"
 def one_thread():
     with single_threaded_blas():
         yield
+
+
+def fit_by(estimator, records, settings, like=None):
+    method = "rFPCA" if estimator is em else "gFPCA"
+    return fit_records(records, replace(settings, method=method), like)
 
 
 def to_records(frame):
@@ -178,7 +185,7 @@ def test_newton_climbs_from_a_poor_start_to_the_maximum_of_em(problem):
 
 @BOTH
 def test_reference_sample_is_close_to_r_fpca(estimator, reference):
-    fit = estimator.fit(to_records(reference), SETTINGS)
+    fit = fit_by(estimator, to_records(reference), SETTINGS)
     variance = reference["y"].var(ddof=0)
     assert (fit.mean.time_basis.size, fit.n_components) == (4, 3)
     # R subtracts a kernel mean where we fit a spline, so the estimates differ a little.
@@ -190,7 +197,7 @@ def test_reference_sample_is_close_to_r_fpca(estimator, reference):
 
 def test_the_search_score_is_the_held_out_likelihood_of_fresh_fits(reference):
     records = to_records(reference)
-    fit, folds, total = em.fit(records, SETTINGS), records.folds(10, SETTINGS.seed), 0.0
+    fit, folds, total = fit_by(em, records, SETTINGS), records.folds(10, SETTINGS.seed), 0.0
     basis = fit.mean.time_basis
     for fold in range(10):
         training = project(records.take(np.flatnonzero(folds != fold)), basis)
@@ -204,7 +211,7 @@ def test_fine_detail_gets_a_larger_basis():
     records, signal = two_waves(np.random.default_rng(1).random((100, 8)))
     ripple = np.sin(8 * np.pi * records.time)
     records = replace(records, response=records.response + ripple)
-    fit = em.fit(records, SETTINGS)
+    fit = fit_by(em, records, SETTINGS)
     assert fit.mean.time_basis.size >= 11
     assert np.mean((fitted_values(records, fit) - signal - ripple) ** 2) < 0.2**2 / 2
 
@@ -226,7 +233,7 @@ DESIGNS = {
 @pytest.mark.parametrize("design", DESIGNS)
 def test_hard_designs_recover_the_curves_and_the_noise(estimator, design):
     records, signal = two_waves(DESIGNS[design](np.random.default_rng(1)))
-    fit = estimator.fit(records, SETTINGS)
+    fit = fit_by(estimator, records, SETTINGS)
     assert fit.diagnostics.converged
     assert fit.noise == pytest.approx(0.2**2, rel=0.4)
     assert np.mean((fitted_values(records, fit) - signal) ** 2) < 0.2**2
@@ -236,8 +243,8 @@ def test_hard_designs_recover_the_curves_and_the_noise(estimator, design):
 @BOTH
 def test_without_noise_the_variance_stops_at_its_floor(estimator):
     records, signal = two_waves(np.random.default_rng(1).random((60, 6)), noise=0.0)
-    fit = estimator.fit(records, SETTINGS)
-    assert fit.noise == pytest.approx(NOISE_FLOOR)
+    fit = fit_by(estimator, records, SETTINGS)
+    assert fit.noise == pytest.approx(LEAST_NOISE)
     assert fit.n_components == 2
     assert fit.diagnostics.converged
     assert "floor" in fit.diagnostics.warnings[0]
@@ -249,7 +256,7 @@ def test_rounding_and_subject_order_change_nothing(estimator, reference):
     records, rng = to_records(reference), np.random.default_rng(0)
     wobble = 1 + 1e-15 * rng.standard_normal((2, records.n_rows))
     nudged = replace(records, time=records.time * wobble[0], response=records.response * wobble[1])
-    fits = [estimator.fit(r, SETTINGS) for r in (records, nudged.take(rng.permutation(100)))]
+    fits = [fit_by(estimator, r, SETTINGS) for r in (records, nudged.take(rng.permutation(100)))]
     assert fits[0].diagnostics.details == fits[1].diagnostics.details
     np.testing.assert_allclose(*(model_of(fit).coefficients for fit in fits), atol=1e-8)
 
@@ -257,7 +264,7 @@ def test_rounding_and_subject_order_change_nothing(estimator, reference):
 @BOTH
 @pytest.mark.parametrize("rank", [1, 5])
 def test_a_fixed_rank_is_kept(estimator, rank, reference):
-    fit = estimator.fit(to_records(reference), replace(SETTINGS, n_components=rank))
+    fit = fit_by(estimator, to_records(reference), replace(SETTINGS, n_components=rank))
     assert fit.n_components == fit.spectrum.rank == rank <= fit.mean.time_basis.size
     assert "Rank" not in fit.diagnostics.curves
 
@@ -272,15 +279,15 @@ def test_a_fixed_rank_is_kept(estimator, rank, reference):
 )
 def test_impossible_fits_are_refused(times, n_components, message):
     with pytest.raises(FPCAError, match=message):
-        em.fit(two_waves(times)[0], replace(SETTINGS, n_components=n_components))
+        fit_by(em, two_waves(times)[0], replace(SETTINGS, n_components=n_components))
 
 
 @BOTH
 def test_a_refit_keeps_the_basis_and_rank_and_reaches_its_own_maximum(estimator, reference):
     records = to_records(reference)
-    original = estimator.fit(records, SETTINGS)
+    original = fit_by(estimator, records, SETTINGS)
     resample = records.take(np.random.default_rng(0).integers(0, 100, 100))
-    refit, basis = estimator.fit(resample, SETTINGS, like=original), original.mean.time_basis
+    refit, basis = fit_by(estimator, resample, SETTINGS, like=original), original.mean.time_basis
     assert refit.mean.time_basis is basis
     assert refit.n_components == original.n_components
     sample = project(resample, basis)
@@ -291,9 +298,9 @@ def test_a_refit_keeps_the_basis_and_rank_and_reaches_its_own_maximum(estimator,
 @BOTH
 def test_a_refit_survives_basis_functions_without_data(estimator):
     records, _ = two_waves(np.random.default_rng(1).random((60, 10)), noise=0.005)
-    original, early = estimator.fit(records, SETTINGS), records.keep_rows(records.time < 0.5)
+    original, early = fit_by(estimator, records, SETTINGS), records.keep_rows(records.time < 0.5)
     assert not original.mean.time_basis.dense(early.time)[:, -1].any()
-    refit = estimator.fit(early, SETTINGS, like=original)
+    refit = fit_by(estimator, early, SETTINGS, like=original)
     assert refit.noise == pytest.approx(0.005**2, rel=0.3)
     assert np.abs(model_of(refit).coefficients).max() < 5
 
@@ -301,9 +308,9 @@ def test_a_refit_survives_basis_functions_without_data(estimator):
 @BOTH
 def test_a_fit_cut_short_is_valid_and_says_so(estimator, reference, monkeypatch):
     records = to_records(reference)
-    original = estimator.fit(records, SETTINGS)
+    original = fit_by(estimator, records, SETTINGS)
     monkeypatch.setattr(estimator, "_MAX_ITERATIONS", 1)
-    fit = estimator.fit(records.take(np.arange(40)), SETTINGS, like=original)
+    fit = fit_by(estimator, records.take(np.arange(40)), SETTINGS, like=original)
     assert not fit.diagnostics.converged
     assert "had not converged" in fit.diagnostics.warnings[0]
     assert np.isfinite(model_of(fit).coefficients).all()
@@ -313,7 +320,7 @@ def test_a_fit_cut_short_is_valid_and_says_so(estimator, reference, monkeypatch)
 @pytest.mark.parametrize("name", ["medfly", "pbc"])
 def test_both_algorithms_reach_one_maximum_on_real_data(name):
     records = to_records(pd.read_csv(REAL_DATA / f"{name}_train.csv"))
-    fits = [estimator.fit(records, SETTINGS) for estimator in (em, stiefel)]
+    fits = [fit_by(estimator, records, SETTINGS) for estimator in (em, stiefel)]
     sample = project(records, fits[0].mean.time_basis)
     for fit in fits:
         assert fit.diagnostics.converged
@@ -324,7 +331,7 @@ def test_both_algorithms_reach_one_maximum_on_real_data(name):
 
 @BOTH
 def test_degrees_of_freedom_count_the_free_parameters(estimator, reference):
-    fit = estimator.fit(to_records(reference), SETTINGS)
+    fit = fit_by(estimator, to_records(reference), SETTINGS)
     loadings, freedom = model_of(fit).loadings, fit.diagnostics.freedom
     # The dimension of the set of covariances LLᵀ is the rank of their derivative in L.
     moves = np.eye(loadings.size).reshape(-1, *loadings.shape) @ loadings.T

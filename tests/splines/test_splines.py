@@ -43,14 +43,12 @@ def test_only_straight_lines_have_no_roughness():
     assert np.linalg.matrix_rank(BASIS.roughness) == BASIS.size - 2
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_projections_are_each_subjects_cross_products(weighted):
-    records, log_noise = random_records(20), Surface(BASIS, COEFFICIENTS[:, None, None])
-    (found,) = project(records, BASIS, log_noise=log_noise if weighted else None)
+def test_projections_are_each_subjects_cross_products():
+    records = random_records(20)
+    (found,) = project(records, BASIS)
     for i in range(records.n_subjects):
         own = records.subject == i
-        spread = np.exp(weighted * SPLINE(records.time[own]) / 2)
-        design, y = BASIS.dense(records.time[own]) / spread[:, None], records.response[own] / spread
+        design, y = BASIS.dense(records.time[own]), records.response[own]
         np.testing.assert_allclose(found.gram()[i], design.T @ design, atol=1e-12)
         np.testing.assert_allclose(found.cross[i], design.T @ y, atol=1e-12)
         assert found.square[i] == pytest.approx(y @ y)

@@ -5,43 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.comparators.driver import estimate
 from fpcovariate.engines.comparators.likelihood import (
-    NOISE_FLOOR,
     Ascent,
     Model,
     Sample,
     count_rows,
 )
-from fpcovariate.process.process import Process
-from fpcovariate.records import SubjectRecords
-from fpcovariate.settings import Settings
+from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.splines.basis import SplineBasis
 
 # Gains in log-likelihood a row, below which a final fit and a candidate have converged.
 _TOLERANCE, _SEARCH_TOLERANCE = 1e-9, 1e-5
 _MAX_ITERATIONS, _SEARCH_ITERATIONS = 500, 50
 # The weight, in rows, that holds a coefficient at its last value when the data say nothing
-# about it. A pull towards the last value neither moves the maximum nor lowers the likelihood.
+# about it. This damping neither moves the maximum nor lowers the likelihood.
 _DAMPING = 1e-4
 _PILOT_STEPS = 4
 _LONGEST_LEAP = 256.0
-
-
-def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
-    """Fit rFPCA, with basis size and rank by ten-fold cross-validated likelihood.
-
-    With `like`, keep that fit's basis and rank and start from its estimates.
-    """
-    return estimate(
-        records,
-        settings,
-        like,
-        start=start,
-        refit=refit,
-        maximise=maximise,
-        algorithm="accelerated EM",
-    )
 
 
 def step(sample: Sample, model: Model) -> tuple[Model, float]:
@@ -55,16 +35,16 @@ def step(sample: Sample, model: Model) -> tuple[Model, float]:
     target, moments = np.zeros((size, width)), np.zeros((width, width))
     log_likelihood = square = 0.0
     for run in sample:
-        posterior, count = model.condition(run), len(run.counts)
+        given, count = model.condition(run), len(run.counts)
         first = np.ones((width, count))
-        first[:-1] = posterior.scores
+        first[:-1] = given.scores
         second = first[:, None] * first
-        second[:-1, :-1] += posterior.covariance
+        second[:-1, :-1] += given.covariance
         bands += (second.reshape(-1, count) @ run.bands.reshape(count, -1)).T
         target += (first @ run.cross).T
         moments += second.sum(axis=2)
         square += run.square.sum()
-        log_likelihood += posterior.log_density.sum()
+        log_likelihood += given.log_density.sum()
 
     gram = _block_banded(bands.reshape(size, -1, width, width))
     flat, right = model.coefficients.ravel(), target.ravel()
@@ -79,7 +59,7 @@ def step(sample: Sample, model: Model) -> tuple[Model, float]:
     expansion[:-1, :-1] = np.linalg.cholesky(moments[:-1, :-1] - centre[:, None] * centre)
     expansion[:-1, -1] = centre
     coefficients = flat.reshape(size, width) @ expansion
-    return Model(model.basis, coefficients, max(float(noise), NOISE_FLOOR)), float(log_likelihood)
+    return Model(model.basis, coefficients, max(float(noise), LEAST_NOISE)), float(log_likelihood)
 
 
 def _block_banded(bands: Array) -> Array:
@@ -100,17 +80,17 @@ def maximise(
     and Roland 2008) and steps again. A leap that would lower the likelihood is not taken.
     """
     limit = _MAX_ITERATIONS if limit is None else limit
-    least_gain, reach = tolerance * count_rows(sample), 4.0
+    least_gain, longest = tolerance * count_rows(sample), 4.0
     once, level = step(sample, model)
     history = [level]
     for _ in range(limit):
         twice, level = step(sample, once)
-        leap, length = _extrapolate(model, once, twice, reach)
+        leap, length = _extrapolate(model, once, twice, longest)
         landed, leap_level = step(sample, leap)
         if leap_level >= level:
-            model, reach = landed, min(max(reach, 4 * length), _LONGEST_LEAP)
+            model, longest = landed, min(max(longest, 4 * length), _LONGEST_LEAP)
         else:
-            model, reach = twice, max(length / 4, 1.0)
+            model, longest = twice, max(length / 4, 1.0)
         once, level = step(sample, model)
         history.append(level)
         if level - history[-2] < least_gain:
@@ -118,14 +98,14 @@ def maximise(
     return Ascent(model, tuple(history), False)
 
 
-def _extrapolate(start: Model, once: Model, twice: Model, reach: float) -> tuple[Model, float]:
+def _extrapolate(start: Model, once: Model, twice: Model, longest: float) -> tuple[Model, float]:
     """The leap and its length; length 1 gives `twice`."""
     path = np.array([np.append(m.coefficients, np.log(m.noise)) for m in (start, once, twice)])
     velocity, bend = path[1] - path[0], path[2] - 2 * path[1] + path[0]
     speed, curvature = np.sqrt(velocity @ velocity), np.sqrt(bend @ bend)
-    length = reach if speed >= reach * curvature else max(speed / curvature, 1.0)
+    length = longest if speed >= longest * curvature else max(speed / curvature, 1.0)
     point = path[0] + 2 * length * velocity + length**2 * bend
-    noise = np.exp(np.clip(point[-1], np.log(NOISE_FLOOR), -np.log(NOISE_FLOOR)))
+    noise = np.exp(np.clip(point[-1], np.log(LEAST_NOISE), -np.log(LEAST_NOISE)))
     return Model(start.basis, point[:-1].reshape(start.coefficients.shape), float(noise)), length
 
 

@@ -21,8 +21,9 @@ import numpy as np
 from scipy.linalg import expm
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.comparators.likelihood import NOISE_FLOOR, Model, Sample
+from fpcovariate.engines.comparators.likelihood import Model, Sample
 from fpcovariate.engines.comparators.projections import Projection
+from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.process.spectrum import LEAST_EIGENVALUE
 from fpcovariate.splines.basis import SplineBasis
 
@@ -60,7 +61,7 @@ class Point:
     @property
     def floors(self) -> Array:
         """The least `log_variances` allowed."""
-        return np.log(np.append(np.full(self.rank, LEAST_EIGENVALUE), NOISE_FLOOR))
+        return np.log(np.append(np.full(self.rank, LEAST_EIGENVALUE), LEAST_NOISE))
 
     @property
     def roots(self) -> Array:
@@ -70,7 +71,7 @@ class Point:
     @cached_property
     def model(self) -> Model:
         coefficients = np.column_stack([self.frame[:, : self.rank] * self.roots, self.mean])
-        noise = max(float(np.exp(self.log_variances[-1])), NOISE_FLOOR)
+        noise = max(float(np.exp(self.log_variances[-1])), LEAST_NOISE)
         return Model(self.basis, coefficients, noise)
 
     @cached_property
@@ -95,14 +96,14 @@ class _Derivatives:
 
     def __init__(self, run: Projection, point: Point) -> None:
         self._run, self._point, self._model = run, point, point.model
-        self._posterior = self._model.condition(run)
-        self._scores = self._posterior.scores.T
-        self._explained = np.eye(point.rank) - self._posterior.covariance.transpose(2, 0, 1)
+        self._given = self._model.condition(run)
+        self._scores = self._given.scores.T
+        self._explained = np.eye(point.rank) - self._given.covariance.transpose(2, 0, 1)
 
     def of(self, block: str) -> tuple[Array, Array]:
         """The gradient and Hessian in one block, summed over the subjects."""
         if block == "mean":
-            return -self._pull.sum(axis=0), self._precision.sum(axis=0)
+            return -self._solved.sum(axis=0), self._precision.sum(axis=0)
         return self._variances() if block == "variances" else self._frame()
 
     @cached_property
@@ -117,12 +118,12 @@ class _Derivatives:
     @cached_property
     def _precision(self) -> Array:
         """Aᵢ: (n, M, M)."""
-        inverse = np.ascontiguousarray(self._posterior.inverse_factor.T)
+        inverse = np.ascontiguousarray(self._given.inverse_factor.T)
         half = self._gram_coefficients[..., :-1] @ inverse
         return (self._gram - half @ np.ascontiguousarray(half.swapaxes(1, 2))) / self._model.noise
 
     @cached_property
-    def _pull(self) -> Array:
+    def _solved(self) -> Array:
         """aᵢ: (n, M)."""
         products = self._gram_coefficients
         fitted = products[..., -1] + np.einsum("nak,nk->na", products[..., :-1], self._scores)
@@ -132,16 +133,16 @@ class _Derivatives:
     def _loading_gradients(self) -> Array:
         """Jᵢ = AᵢL − aᵢmᵢᵀ: (n, M, K)."""
         # AᵢL = BᵢᵀBᵢL var(ξᵢ | yᵢ) / σ² avoids the cancellation in Aᵢ when σ² is small.
-        covariance = np.ascontiguousarray(self._posterior.covariance.T) / self._model.noise
+        covariance = np.ascontiguousarray(self._given.covariance.T) / self._model.noise
         product = self._gram_coefficients[..., :-1] @ covariance
-        return product - self._pull[:, :, None] * self._scores[:, None]
+        return product - self._solved[:, :, None] * self._scores[:, None]
 
     def _loading_hessian(self) -> Array:
         """The Hessian in the entries of L: (M, K, M, K)."""
-        gradients, pull, scores = self._loading_gradients, self._pull, self._scores
-        excess = self._precision - pull[:, :, None] * pull[:, None]
+        gradients, solved, scores = self._loading_gradients, self._solved, self._scores
+        excess = self._precision - solved[:, :, None] * solved[:, None]
         spread = scores[:, :, None] * scores[:, None] - self._explained + np.eye(self._point.rank)
-        outer = pull[:, :, None] * scores[:, None]
+        outer = solved[:, :, None] * scores[:, None]
         return (
             np.tensordot(excess, spread, (0, 0)).transpose(0, 2, 1, 3)
             + 2 * np.tensordot(outer, outer, (0, 0))
@@ -167,7 +168,7 @@ class _Derivatives:
 
     def _variances(self) -> tuple[Array, Array]:
         scores, explained = self._scores, self._explained
-        squares, distance = (scores**2).sum(axis=0) / 2, self._posterior.distance.sum() / 2
+        squares, distance = (scores**2).sum(axis=0) / 2, self._given.distance.sum() / 2
         slope = explained.sum(axis=0).diagonal() / 2 - squares
         bend = (explained * (scores[:, :, None] * scores[:, None] - explained / 2)).sum(axis=0)
         bend += np.diag(slope)

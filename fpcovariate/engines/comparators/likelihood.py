@@ -3,7 +3,8 @@
     yᵢ = Bᵢ (θ + L ξᵢ) + εᵢ,    ξᵢ ~ N(0, I),    εᵢ ~ N(0, σ² I)
 
 Bᵢ holds the M basis functions at subject i's times and L has K columns. By Woodbury's
-identity each subject costs one K×K factorisation, however many visits it has.
+identity each subject costs one K×K factorisation, however many visits it has. The search takes
+thousands of steps, so it works on `Projection`s, not on the rows as `process.solver` does.
 """
 
 from __future__ import annotations
@@ -18,9 +19,6 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.comparators.projections import Projection
 from fpcovariate.process.triangular import cholesky, invert_lower
 from fpcovariate.splines.basis import SplineBasis
-
-# Without noise in the data the likelihood is unbounded. The response has variance 1.
-NOISE_FLOOR = 1e-6
 
 Sample = Sequence[Projection]
 
@@ -56,12 +54,12 @@ class Model:
         weights[..., 0] /= 2
         return (weights + weights.swapaxes(0, 1)).reshape(width**2, -1)
 
-    def condition(self, run: Projection) -> Posterior:
+    def condition(self, run: Projection) -> Conditional:
         """Condition the scores of a run of subjects on their data."""
         count, width = len(run.counts), self.rank + 1
         products = self._band_weights @ run.bands.reshape(count, -1).T
         cross = self.coefficients.T @ run.cross.T
-        return Posterior.of(run, products.reshape(width, width, count), cross, self.noise)
+        return Conditional.of(run, products.reshape(width, width, count), cross, self.noise)
 
     def log_likelihood(self, sample: Sample) -> float:
         return float(sum(self.condition(run).log_density.sum() for run in sample))
@@ -80,7 +78,7 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Conditional:
     """What a run of n subjects says about their scores, with rᵢ = yᵢ − Bᵢθ and Σᵢ = var(yᵢ).
 
     Attributes
@@ -98,7 +96,7 @@ class Posterior:
     noise: float
 
     @classmethod
-    def of(cls, run: Projection, products: Array, cross: Array, noise: float) -> Posterior:
+    def of(cls, run: Projection, products: Array, cross: Array, noise: float) -> Conditional:
         """From the (K + 1, K + 1, n) WᵀBᵢᵀBᵢW and (K + 1, n) WᵀBᵢᵀyᵢ, where W = [L, θ]."""
         rank = len(cross) - 1
         system = products[:, :rank].copy()

@@ -9,7 +9,6 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.basis import SplineBasis
-from fpcovariate.splines.surfaces import Surface
 
 _CHUNK_ENTRIES = 150_000
 
@@ -44,17 +43,11 @@ class Projection:
         return gram.reshape(count, size, size)
 
 
-def project(
-    records: SubjectRecords, basis: SplineBasis, width: int = 1, log_noise: Surface | None = None
-) -> list[Projection]:
-    """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows).
-
-    The runs are shorter if the caller will also hold a `width` × `width` matrix a subject. With
-    `log_noise`, each row is divided by its noise's standard deviation.
-    """
-    parts = [_project(chunk, basis, log_noise) for chunk in records.chunks()]
+def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
+    """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows)."""
+    parts = [_project(chunk, basis) for chunk in records.chunks()]
     bands, cross, square = (np.concatenate(part) for part in zip(*parts, strict=True))
-    step = max(64, _CHUNK_ENTRIES // max(basis.size, width // 2) ** 2)
+    step = max(64, _CHUNK_ENTRIES // basis.size**2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
     return [
         Projection(
@@ -64,17 +57,10 @@ def project(
     ]
 
 
-def _project(
-    records: SubjectRecords, basis: SplineBasis, log_noise: Surface | None
-) -> tuple[Array, Array, Array]:
+def _project(records: SubjectRecords, basis: SplineBasis) -> tuple[Array, Array, Array]:
     width, count = basis.degree + 1, records.n_subjects
     (first, values), response = basis.local(records.time), records.response
     cells = first + records.subject * basis.size + np.arange(width)[:, None]
-    if log_noise is not None:
-        scale = np.exp(
-            -log_noise.at_rows(records.time, records.covariates, records.subject)[:, 0] / 2
-        )
-        values, response = values * scale, response * scale
 
     def total(at: Array, weights: Array) -> Array:
         sums = np.bincount(at.ravel(), weights.ravel(), count * basis.size)

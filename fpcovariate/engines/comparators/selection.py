@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.engines.comparators import em
 from fpcovariate.engines.comparators.likelihood import Model, Sample
 from fpcovariate.engines.comparators.projections import Projection, project
 from fpcovariate.errors import FPCAError
@@ -27,9 +28,6 @@ _ROWS_PER_FUNCTION = 10
 _LEAST_GAIN, _LEAST_GAIN_PER_ROW = 0.5, 1e-4
 # Times closer than this many decimals of the domain differ only by rounding.
 _TIME_DECIMALS = 9
-
-Start = Callable[[Sample, SplineBasis, int], Model]
-Refit = Callable[[Sample, Model], Model]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +59,12 @@ def subset(sample: Sample, keep: Array) -> Sample:
     ]
 
 
-def choose(records: SubjectRecords, settings: Settings, start: Start, refit: Refit) -> Choice:
-    """Search over basis size and rank in turn, until neither changes.
-
-    `start` fits a basis and rank from scratch, and `refit` moves that fit to nine folds.
-    """
+def choose(records: SubjectRecords, settings: Settings) -> Choice:
+    """Search over basis size and rank in turn, until neither changes."""
     times = np.unique(records.time.round(_TIME_DECIMALS))
     sizes, ranks = _candidates(records, len(times), settings)
     tuning = records.sample(_TUNING_SUBJECTS, settings.seed)
-    search = _Search(tuning, times, tuning.folds(_FOLDS, settings.seed), start, refit)
+    search = _Search(tuning, times, tuning.folds(_FOLDS, settings.seed))
     size, rank = sizes[0], ranks[min(1, len(ranks) - 1)]
     visited = set()
     while (size, rank) not in visited:
@@ -129,8 +124,6 @@ class _Search:
     records: SubjectRecords
     times: Array
     folds: Array
-    start: Start
-    refit: Refit
     samples: dict[int, Sample] = field(default_factory=dict)
     models: dict[tuple[int, int], Model] = field(default_factory=dict)
     scores: dict[tuple[int, int], float] = field(default_factory=dict)
@@ -142,9 +135,9 @@ class _Search:
             if size not in self.samples:
                 self.samples[size] = project(self.records, basis)
             sample, held_out = self.samples[size], 0.0
-            self.models[candidate] = self.start(sample, basis, rank)
+            self.models[candidate] = em.start(sample, basis, rank)
             for fold in np.unique(self.folds):
-                model = self.refit(subset(sample, self.folds != fold), self.models[candidate])
+                model = em.refit(subset(sample, self.folds != fold), self.models[candidate])
                 held_out += model.log_likelihood(subset(sample, self.folds == fold))
             self.scores[candidate] = -held_out / self.records.n_rows
         return self.scores[candidate]

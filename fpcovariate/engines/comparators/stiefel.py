@@ -5,13 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.comparators import em
-from fpcovariate.engines.comparators.driver import estimate
 from fpcovariate.engines.comparators.geometry import BLOCKS, Point, differentiate
 from fpcovariate.engines.comparators.likelihood import Ascent, Model, Sample, count_rows
-from fpcovariate.process.process import Process
-from fpcovariate.records import SubjectRecords
-from fpcovariate.settings import Settings
 
 # The gain in log-likelihood a row, below which a fit has converged.
 _TOLERANCE = 1e-9
@@ -19,25 +14,6 @@ _MAX_ITERATIONS = 500
 _HALVINGS = 20
 # Added to every curvature, so that a direction the data say nothing about gets no step.
 _LEAST_CURVATURE = 1e-4
-
-
-def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
-    """Fit gFPCA, with basis size and rank by ten-fold cross-validated likelihood.
-
-    The search fits its folds by EM, which reaches the same maxima at less cost, and Newton's
-    method starts from the rFPCA fit that won it.
-
-    With `like`, keep that fit's basis and rank and start from its estimates.
-    """
-    return estimate(
-        records,
-        settings,
-        like,
-        start=em.start,
-        refit=em.refit,
-        maximise=maximise,
-        algorithm="Newton on the Stiefel manifold",
-    )
 
 
 def maximise(sample: Sample, model: Model) -> Ascent:

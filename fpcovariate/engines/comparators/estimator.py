@@ -1,35 +1,28 @@
-"""The path from records to a `Process` that both estimators follow."""
-
-from collections.abc import Callable
+"""rFPCA and gFPCA: one model and one search, and two ways to maximise the likelihood."""
 
 import numpy as np
 
-from fpcovariate.engines.comparators.likelihood import NOISE_FLOOR, Ascent, Model, Sample
+from fpcovariate.engines.comparators import em, stiefel
+from fpcovariate.engines.comparators.likelihood import Model
 from fpcovariate.engines.comparators.projections import project
-from fpcovariate.engines.comparators.selection import Choice, Refit, Start, choose
-from fpcovariate.process.process import Diagnostics, Process
+from fpcovariate.engines.comparators.selection import Choice, choose
+from fpcovariate.process.process import LEAST_NOISE, Diagnostics, Process
 from fpcovariate.process.spectrum import SharedComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.surfaces import Surface
 
+_ALGORITHMS = {"rFPCA": "accelerated EM", "gFPCA": "Newton on the Stiefel manifold"}
 
-def estimate(
-    records: SubjectRecords,
-    settings: Settings,
-    like: Process | None,
-    *,
-    start: Start,
-    refit: Refit,
-    maximise: Callable[[Sample, Model], Ascent],
-    algorithm: str,
-) -> Process:
-    """Choose a model, or take that of `like`, and `maximise` its likelihood on all subjects.
 
-    `start` and `refit` are as in `choose`; `algorithm` names the optimiser in the summary.
+def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
+    """Choose the basis size and rank, or take those of `like`, and fit all the subjects.
+
+    For gFPCA too the search fits its folds by EM, which reaches the same maxima at less cost.
     """
+    maximise = em.maximise if settings.method == "rFPCA" else stiefel.maximise
     if like is None:
-        choice = choose(records, settings, start, refit)
+        choice = choose(records, settings)
         criterion = "ten-fold cross-validated likelihood"
     else:
         choice, criterion = Choice(_model_of(like), {}, ()), "as in the original fit"
@@ -41,9 +34,9 @@ def estimate(
             f"{settings.method} had not converged after {iterations} iterations. The fit is "
             "valid, but its likelihood may be short of the maximum. Try a smaller `n_components`."
         )
-    if np.isclose(model.noise, NOISE_FLOOR, rtol=1e-6, atol=0.0):
+    if np.isclose(model.noise, LEAST_NOISE, rtol=1e-6, atol=0.0):
         notes.append(
-            f"The noise variance is at its floor, {NOISE_FLOOR:g} times the response's variance: "
+            f"The noise variance is at its floor, {LEAST_NOISE:g} times the response's variance: "
             "the data have no noise, or too few visits to tell it from the curves."
         )
     diagnostics = Diagnostics(
@@ -52,7 +45,7 @@ def estimate(
         details={
             "Basis functions": f"{size} ({criterion})",
             "Rank fitted": f"{model.rank} ({'given' if settings.fixed_rank else criterion})",
-            "Iterations": f"{iterations} ({algorithm})",
+            "Iterations": f"{iterations} ({_ALGORITHMS[settings.method]})",
         },
         curves=choice.curves,
         # Rotating the R loadings changes nothing, which takes R(R − 1)/2 parameters from them.
