@@ -61,6 +61,7 @@ def test_ufpca_agrees_with_fdapace():
         assert trapezoid(errors, functions["t"]).min() < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:The kernel engine fits these data poorly")
 @pytest.mark.parametrize(("kernel", "degree"), [*product(KERNELS, [1]), ("epanechnikov", 0)])
 @pytest.mark.parametrize("method", ["mFPCA", "fFPCA"])
 def test_surfaces_are_the_literal_smoothers(method, kernel, degree):
@@ -146,6 +147,7 @@ def test_short_spans_point_to_the_likelihood_engine():
         kernel_fit(FORMULA, snippets)
 
 
+@pytest.mark.filterwarnings("ignore:The kernel engine fits these data poorly")
 def test_a_bandwidth_too_narrow_for_the_data_warns():
     with pytest.warns(FPCAWarning, match="wider windows"):
         kernel_fit(FORMULA, DATA, bandwidth={"mean": (0.01, 0.01)})

@@ -19,6 +19,8 @@ from fpcovariate.settings import Settings
 
 # The ratio of mean squared errors that is worth a warning.
 _MUCH_WORSE = 1.5
+# The screen's ratio. Sound fits to a hundred sparse curves lose to the lines by less, by chance.
+_SUSPECT = 1.3
 # The sample: about this many rows, from no fewer subjects than this.
 _ROWS, _LEAST_SUBJECTS = 2_000, 50
 # Fewer visits with a neighbour on each side say too little.
@@ -68,11 +70,11 @@ def _left_out_errors(model: Process, records: SubjectRecords) -> Array:
 
 
 def worse_than_lines(model: Process, records: SubjectRecords, errors: Array) -> bool:
-    """Whether `errors` exceed those of interpolating each residual between its neighbours."""
+    """Whether `errors` clearly exceed those of interpolating each residual between its neighbours."""
     inner = 1 + np.flatnonzero(records.subject[2:] == records.subject[:-2])
     if len(inner) < _LEAST_INNER:
         return False
     residuals, time = records.response - mean_at(model.mean, records), records.time
     before, after = time[inner] - time[inner - 1] + 1e-9, time[inner + 1] - time[inner] + 1e-9
     lines = (after * residuals[inner - 1] + before * residuals[inner + 1]) / (before + after)
-    return bool(np.sum(errors[inner] ** 2) > np.sum((residuals[inner] - lines) ** 2))
+    return bool(np.sum(errors[inner] ** 2) > _SUSPECT * np.sum((residuals[inner] - lines) ** 2))
