@@ -8,6 +8,7 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.storage.archive import Archive, Unreadable, pack
+from fpcovariate.storage.recovery import recover_variables
 from fpcovariate.storage.schema import MODEL
 from fpcovariate.storage.upgrade import upgrade
 from fpcovariate.storage.validation import validate
@@ -53,6 +54,9 @@ def read_model(path: str | os.PathLike[str]) -> FittedModel:
         raise FPCAError(
             f"`{name}` is damaged ({cause:.200}). Copy it again, or save the model again."
         ) from error
+    if archive.version == 1 and model.training is not None:
+        sample = model.training.sample
+        sample.variables.update(recover_variables(model.design, sample.records.covariates))
     # A file from a larger machine must not start more workers than this one has cores.
     workers = min(model.settings.n_jobs, os.cpu_count() or 1)
     return replace(model, settings=replace(model.settings, n_jobs=workers))
