@@ -62,11 +62,14 @@ class Frame:
     def __contains__(self, name: str) -> bool:
         return _key(name) in self._labels or _key(name) in self._levels
 
+    @property
+    def names(self) -> list[str]:
+        return [*self._labels, *self._levels]
+
     def column(self, name: str) -> pd.Series:
         """The column called `name`, or an error that names the nearest one."""
         if name not in self:
-            known = [*self._labels, *self._levels]
-            raise FPCAError(f"`{self.what}` has {no_column(name, known)}")
+            raise FPCAError(f"`{self.what}` has {no_column(name, self.names)}")
         labels = self._labels.get(_key(name))
         if labels is None:
             return pd.Series(self.index.get_level_values(self._levels[_key(name)]))
