@@ -10,6 +10,7 @@ from fpcovariate._version import __version__
 from fpcovariate.errors import FPCAError, FPCAWarning
 
 __all__ = [
+    "Curves",
     "FPCAError",
     "FPCAResults",
     "FPCAWarning",
@@ -22,7 +23,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from fpcovariate._public import FPCAResults, cafpca, compare, datasets, load, read_table
+    from fpcovariate._public import Curves, FPCAResults, cafpca, compare, datasets, load, read_table
 else:
     # NumPy and pandas load on first use, by when the command line can answer Ctrl-C.
     def __getattr__(name: str) -> object:

@@ -11,6 +11,7 @@ import pandas as pd
 from fpcovariate.model import functions, prediction
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.report import report
+from fpcovariate.results.answers import AnswerMethods
 from fpcovariate.results.plotting import PlotMethods
 from fpcovariate.results.resampling import ResamplingMethods
 from fpcovariate.results.uncertainty import UncertaintyMethods
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from fpcovariate.results.summary import Summary
 
 
-class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
+class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMethods):
     """A fitted model, as `cafpca` and `load` return it.
 
     In every method `t` is an array of times (default: the grid), and `at` is the covariate's
