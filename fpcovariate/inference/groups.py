@@ -35,7 +35,9 @@ def contrasts(
 ) -> Curves:
     """See `FPCAResults.contrasts`."""
     if not (values := _read_by(model, by)):
-        raise FPCAError('Contrasts need `by`, the column whose values are compared, as in by="arm".')
+        raise FPCAError(
+            'Contrasts need `by`, the column whose values are compared, as in by="arm".'
+        )
     base = None if reference is None else _reference(model.design, values, reference)
     question = _question(model, values, at, deriv, scale)
     if len(names := question.names) < 2:

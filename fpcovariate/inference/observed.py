@@ -54,7 +54,10 @@ def _membership(groups: list[Group], by: tuple[str, ...]) -> Array:
         if variable.levels is None:
             numbers = read_quantities(as_series(asked, name), name).floats()
             distinct, codes = np.unique(numbers, return_inverse=True)
-            own, count = np.searchsorted(distinct[1:] / 2 + distinct[:-1] / 2, values), len(distinct)
+            own, count = (
+                np.searchsorted(distinct[1:] / 2 + distinct[:-1] / 2, values),
+                len(distinct),
+            )
         else:
             codes = pd.Index(variable.levels).get_indexer(asked)
             own, count = level_codes(values, variable.levels, name), len(variable.levels)
