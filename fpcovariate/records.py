@@ -155,6 +155,10 @@ class SubjectRecords:
         offsets = np.append(0, np.cumsum(keep))[self.offsets]
         return self._subset(keep, offsets, self.covariates)
 
+    def reordered(self, rows: Array) -> SubjectRecords:
+        """The same subjects, each with its own rows in this order."""
+        return self._subset(rows, self.offsets, self.covariates)
+
     def without_covariates(self) -> SubjectRecords:
         return replace(self, covariates=self.covariates[:, :0], terms=(), visit_covariates=None)
 

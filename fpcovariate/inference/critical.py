@@ -33,6 +33,13 @@ def path_length(factors: Array) -> Array:
     return np.minimum(angles, np.pi - angles).sum(axis=1)
 
 
+def angle_turned(covariances: Array) -> Array:
+    """`path_length`, from the errors' (curves, times, times) covariances."""
+    variances, linked = (np.diagonal(covariances, k, 1, 2) for k in (0, 1))
+    scale = np.sqrt(np.maximum(variances[:, 1:] * variances[:, :-1], 1e-300))
+    return np.arccos(np.minimum(np.abs(linked) / scale, 1.0)).sum(axis=1)
+
+
 def critical_value(alpha: float, length: Array | float, freedom: int | None = None) -> Array:
     """The c that a standardised error of this `path_length` exceeds with chance at most `alpha`.
 

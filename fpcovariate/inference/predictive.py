@@ -19,9 +19,23 @@ from fpcovariate.model.prediction import Query
 from fpcovariate.process.conditional import condition, noise_of, size_of
 from fpcovariate.process.families import Discrete
 from fpcovariate.process.forecast import points_at
+from fpcovariate.process.process import Process
+from fpcovariate.splines.basis import TANGENT_REACH
 
 _PIECE_ROWS = 16_384
 CURVE=1.0
+
+
+def extrapolation(process: Process, query: Query, deriv: int, subject: bool) -> Array | float:
+    """Where predictions have gone level, the mean square of the rise or slope that they forgo."""
+    time = query.targets.time
+    beyond = np.maximum(np.abs(time - 0.5) - 0.5 - TANGENT_REACH, 0)
+    if not beyond.any():
+        return 0.0
+    edge = query.at_times(np.clip(time, 0, 1)).forecast(process, 1)
+    square = edge.mean**2 + edge.estimation + subject * edge.variance
+    return square * (beyond > 0 if deriv else beyond**2)
+
 
 class Predictive:
     """All on the internal scales, for the linear predictor or its slope.
@@ -35,7 +49,7 @@ class Predictive:
     variance
         What the subject's visits leave unknown.
     estimation
-        What estimating the mean adds.
+        What estimating the mean adds, and extrapolating it.
     """
 
     def __init__(self, model: FittedModel, query: Query, deriv: int = 0) -> None:
@@ -43,7 +57,8 @@ class Predictive:
         self.process = process = reference(model)
         self.calibration = calibration(model)
         found = query.forecast(process, deriv)
-        self.mean, self.variance, self.estimation = found.mean, found.variance, found.estimation
+        self.mean, self.variance = found.mean, found.variance
+        self.estimation = found.estimation + extrapolation(process, query, deriv, subject=True)
         whole = model.process is process and not process.truncated
         self.reported = found.mean if whole else query.evaluate(model.process, deriv)
 

@@ -50,14 +50,14 @@ class Expectation:
     spread: Array
 
     @classmethod
-    def of(cls, law: Predictive, curve: bool = True) -> Expectation:
-        """Averaged over the noise, and with `curve` over what is unknown about the subject."""
+    def of(cls, law: Predictive, curve: bool = True, estimation: bool = False) -> Expectation:
+        """Averaged over the noise, and if asked over the subject's `curve` and the `estimation`."""
+        unknown = law.curve_variance if estimation else law.variance * curve
         if law.process.family.discrete:
-            return cls(law.model, law.size, law.variance * curve)
+            return cls(law.model, law.size, unknown)
         errors = law.errors(_SCORES, estimated=False)
         errors -= np.average(errors, 1, _WEIGHTS)[:, None]
-        known = law.variance + law.size
-        share = (known if curve else law.size) / (known + law.estimation)
+        share = (unknown + law.size) / (law.curve_variance + law.size)
         return cls(law.model, law.size, errors * np.sqrt(share)[:, None])
 
     def __call__(self, link: Array) -> Array:
@@ -103,7 +103,8 @@ def predict(
 ) -> pd.Series:
     """See `FPCAResults.predict`."""
     level, curved, design = check_request(level, deriv), is_curved(model, scale), model.design
-    query, process = build_query(model, newdata, history, level), model.process
+    process = model.process
+    query = build_query(model, newdata, history, level, curved and not process.family.discrete)
     with single_threaded_blas():
         if deriv:
             values = query.evaluate(process, 1)

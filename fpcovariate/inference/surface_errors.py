@@ -38,44 +38,17 @@ MOST_CLUSTERS = 300
 _CHUNK_ROWS = 4_096
 
 
-def mean_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.Series:
-    """See `FPCAResults.mean_se`."""
-    if model.settings.engine != "kernel":
-        raise FPCAError(
-            "`mean_se` is for the kernel engine's smoothers, and this fit has none. Use "
-            'get_prediction(newdata, level="population").se_mean.'
-        )
-    records = model.require_data("`mean_se`").sample.records
-    errors, labels = _standard_errors(model, "mean", model.process.mean, records, t, at, kind)
-    return pd.Series(errors * model.design.response_scale, labels, name="mean_se")
-
-
-def covariance_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.DataFrame:
-    """See `FPCAResults.covariance_se`."""
-    surface = model.process.smoothed
-    if surface is None:
-        raise FPCAError(
-            "`covariance_se` is for the smoothed covariance of the kernel engine's uFPCA, mFPCA "
-            "and fFPCA, and this fit has none. Use bootstrap() for its eigen-pairs."
-        )
-    records = model.require_data("`covariance_se`").sample.records
-    residuals = residuals_of(model.process.mean, records)
-    errors, labels = _standard_errors(model, "cov", surface, residuals, t, at, kind)
-    return pd.DataFrame(errors * model.variance_scale, labels, labels)
-
-
-def _standard_errors(
+def smoother_errors(
     model: FittedModel,
     name: str,
     surface: Surface,
     records: SubjectRecords,
-    t: Any,
-    at: Any,
-    kind: Any,
-) -> tuple[Array, pd.Index]:
-    kind = one_of("kind", kind, ["sandwich", "plugin"])
-    settings, covariates = model.settings, resolve_at(model, at)
-    times, labels = resolve_times(model, t)
+    times: Array,
+    covariates: Array,
+    kind: str,
+) -> Array:
+    """Of the "mean" or "cov" `surface`, which smooths `records`, on the internal scales."""
+    settings = model.settings
     # The surface interpolates between the smoother's values at one or two nodes of z.
     shares, nodes = surface.features(covariates)[0], None
     if surface.varies:
@@ -90,10 +63,10 @@ def _standard_errors(
     )
     with single_threaded_blas():
         if kind == "sandwich":
-            return smoothing.sandwich(records, settings.seed), labels
+            return smoothing.sandwich(records, settings.seed)
         return smoothing.plugin(
             records if smoothing.pairs else residuals_of(surface, records)
-        ), labels
+        )
 
 
 @dataclass(frozen=True, eq=False)

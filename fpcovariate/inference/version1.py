@@ -148,7 +148,7 @@ class StoredBands:
             _, own, estimation = self._factors(piece)
             factors = np.hstack([own * self._subject, estimation])
             factors = factors.reshape(-1, len(times), factors.shape[1])
-            parts.append(path_length(factors @ flip(factors)))
+            parts.append(path_length(factors))
         return np.concatenate(parts)
 
     def _factors(self, piece: Query) -> tuple[Array, Array, Array]:

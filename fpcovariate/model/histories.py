@@ -130,8 +130,8 @@ def require_covariates(model: FittedModel, history: History, records: SubjectRec
         )
 
 
-def gather(model: FittedModel, rows: Rows, history: History | None) -> SubjectRecords:
-    """For each subject of `rows`: its rows in `history`, else in training, else none."""
+def gather(model: FittedModel, rows: Rows, history: History | None, training: bool) -> SubjectRecords:
+    """For each subject of `rows`: its rows in `history`, else in `training`, else none."""
     subject, count = subjects_of(rows)
     unknown = training_covariates(model, None, 1)
     sources = [SubjectRecords(np.empty(0), np.empty(0), np.zeros(2, dtype=np.intp), unknown)]
@@ -139,6 +139,8 @@ def gather(model: FittedModel, rows: Rows, history: History | None) -> SubjectRe
     known = training_positions(model, rows.ids, count)
     if model.training is not None:
         sources.append(model.training.sample.records.take(known[known >= 0]))
+        if not training:
+            sources[1] = sources[1].keep_rows(np.zeros(sources[1].n_rows, dtype=bool))
         position[known >= 0] = 1 + np.arange(sources[1].n_subjects)
     if history is not None:
         found = _find(model, history, rows)

@@ -13,7 +13,7 @@ from fpcovariate.errors import FPCAError, one_of, warn
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.histories import History, as_records, gather, read_history, require_covariates, steady_covariates, subjects_of
+from fpcovariate.model.histories import History, as_records, gather, read_history, require_covariates, steady_covariates, subjects_of, warn_of_absent_weights
 from fpcovariate.model.ranges import check_covariates, check_times
 from fpcovariate.process import forecast
 from fpcovariate.process.families import Family
@@ -93,6 +93,11 @@ class Query:
         rows = np.arange(targets.n_rows)
         return cls(targets, history, np.arange(targets.n_subjects), rows, pd.RangeIndex(len(rows)))
 
+    @classmethod
+    def on_grid(cls, history: SubjectRecords, times: Array, covariates: Array) -> Query:
+        """The curves of the subjects of `history` at all `times`, each with these covariates."""
+        return cls.of(history, forecast.on_grid(covariates, times))
+
 
 def mean_over(family: Family, link: Array, variance: Array | float) -> Array:
     """The inverse link's average over a normal linear predictor."""
@@ -111,8 +116,11 @@ def check_request(level: Any, deriv: Any) -> str:
     return one_of("level", level, ["subject", "population"])
 
 
-def build_query(model: FittedModel, newdata: Any, history: Any, level: str) -> Query:
-    """The query behind `predict`, with its warnings. With no `newdata`, the history's own rows."""
+def build_query(model: FittedModel, newdata: Any, history: Any, level: str, noisy: bool = False) -> Query:
+    """The query behind `predict`, with its warnings. With no `newdata`, the history's own rows.
+
+    `noisy` says that the answer depends on the rows' noise, and so on their weights.
+    """
     if level == "population" and history is not None:
         raise FPCAError('level="population" is the mean alone and uses no `history`. Omit one.')
     past = None if history is None else read_history(model, history)
@@ -123,7 +131,9 @@ def build_query(model: FittedModel, newdata: Any, history: Any, level: str) -> Q
     else:
         rows = replace(past.rows, response=None) if past and newdata is None else _read(model, newdata)
         query = query_rows(model, rows, past, level)
-        warn_about(model, query, past, level)
+        _warn_about(model, query, past, level)
+        if noisy and newdata is not None:
+            warn_of_absent_weights(model, rows, "newdata")
     return query.without_history() if level == "population" else query
 
 
@@ -131,14 +141,17 @@ def _read(model: FittedModel, newdata: Any) -> Rows:
     return model.design.read(newdata, response=False, what="newdata")
 
 
-def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str) -> Query:
-    """The query for rows already read, which need a response if it was read. It never warns."""
+def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str, training: bool = True) -> Query:
+    """The query for rows already read, which need a response if it was read. It never warns.
+
+    Unless `training` is false, a subject without a `past` has its training rows as its history.
+    """
     if rows.ids is None and past is None and level == "subject":
         raise FPCAError(
             f"The data have no `{model.design.subject_name}` column, so there is no subject to "
             'predict for. Add it, or use level="population" for the mean.'
         )
-    history = gather(model, rows, past)
+    history = gather(model, rows, past, training)
     if past is not None:
         require_covariates(model, past, history)
     subject, covariates = subjects_of(rows)[0], steady_covariates(model, rows)
@@ -172,7 +185,7 @@ def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str)
     return Query(targets, history, subject[starts] % history.n_subjects, order, rows.index)
 
 
-def warn_about(model: FittedModel, query: Query, past: History | None, level: str) -> None:
+def _warn_about(model: FittedModel, query: Query, past: History | None, level: str) -> None:
     if lost := len(query.index) - len(query.rows):
         warn(
             f"{lost} of {len(query.index)} rows have missing inputs, so their predictions are NaN."
@@ -189,6 +202,14 @@ def warn_about(model: FittedModel, query: Query, past: History | None, level: st
             "This model was saved without its data, so it knows no subject and predicts the "
             'mean. Pass the subjects\' rows as `history`, or use level="population".'
         )
+
+
+def fitted_values(model: FittedModel) -> Array:
+    """The expected response at the rows of the training records, on the internal scale."""
+    if not model.process.family.discrete:
+        return model.fitted
+    records = model.require_data("`fittedvalues`").sample.records
+    return model.remember("expected", lambda: Query.of(records, records).expected(model.process))
 
 
 def transform(model: FittedModel, history: Any) -> pd.DataFrame:

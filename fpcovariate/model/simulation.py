@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,10 @@ def simulate(model: FittedModel, design: Any, seed: Any) -> pd.DataFrame:
         values = model.to_response(drawn)
     if response.expression.column:
         name = response.expression.column
-    elif not process.family.discrete and response.is_invertible:
-        name, values = response.expression.columns[0], response.inverse(values)
+    elif not process.family.discrete:
+        # A left side that has no inverse becomes a column of its own.
+        with suppress(FPCAError):
+            name, values = response.expression.columns[0], response.inverse(values)
     frame[name] = pd.Series(values, rows).reindex(range(len(frame))).set_axis(frame.index)
     return frame
 

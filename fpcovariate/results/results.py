@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fpcovariate.model import functions, prediction
+from fpcovariate.model import functions, prediction, simulation
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.report import report
 from fpcovariate.results.answers import AnswerMethods
@@ -70,28 +70,43 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
 
     @property
     def sigma2(self) -> float:
-        """The noise variance; with ``noise="varying"``, its average."""
-        return float(self._model.process.noise * self._model.variance_scale)
+        """The noise variance, averaged over the rows, for a weight of one.
+
+        Counts and binary responses have no noise parameter, and give 1.
+        """
+        return functions.sigma2(self._model)
 
     @property
     def bandwidths(self) -> dict[str, Any]:
-        """The bandwidths in the form that `cafpca` takes; empty for the likelihood engine."""
+        """The bandwidths, in the form that `cafpca` takes.
+
+        On the likelihood engine they are those at which the kernel engine would spend as many
+        degrees of freedom. They are empty for a method or formula that it cannot fit.
+        """
         return functions.bandwidths(self._model)
 
     @property
     def llf(self) -> float:
-        """The marginal Gaussian log-likelihood with K components."""
+        """The marginal log-likelihood: on the likelihood engine of the whole model, else of K components."""
         return self._model.facts.llf
 
     @property
+    def df_model(self) -> float:
+        """The effective degrees of freedom of the mean, the covariance and the noise together.
+
+        A model saved by release 0.1.0 counts K, as it did then.
+        """
+        return functions.freedom(self._model)
+
+    @property
     def aic(self) -> float:
-        """−2·llf + 2K. It compares values of K, not methods."""
-        return -2 * self.llf + 2 * self.n_components
+        """−2·llf + 2·df_model. It compares fits of one response to the same rows."""
+        return -2 * self.llf + 2 * self.df_model
 
     @property
     def bic(self) -> float:
-        """−2·llf + K·log(subjects). It compares values of K, not methods."""
-        return -2 * self.llf + math.log(self.n_subjects) * self.n_components
+        """−2·llf + df_model·log(subjects). It compares fits of one response to the same rows."""
+        return -2 * self.llf + math.log(self.n_subjects) * self.df_model
 
     @property
     def converged(self) -> bool:
@@ -100,15 +115,15 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """Each subject's predicted curve at its own rows, on the index of the rows used."""
-        fitted = self._model.fitted
-        return functions.by_row(self._model, self._model.to_response(fitted), "fittedvalues")
+        """What `predict` gives at the training rows, on the index of the rows used."""
+        expected = prediction.fitted_values(self._model)
+        return functions.by_row(self._model, self._model.to_response(expected), "fittedvalues")
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
         training = self._model.require_data("`resid`")
-        errors = training.sample.records.response - self._model.fitted
+        errors = training.sample.records.response - prediction.fitted_values(self._model)
         return functions.by_row(self._model, errors * self._model.design.response_scale, "resid")
 
     @property
@@ -118,9 +133,13 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         covariates, ids = training.sample.records.covariates, training.sample.ids
         return functions.scores(self._model, self._model.weights, covariates, ids)
 
-    def mean(self, t: Any = None, at: Any = None) -> pd.Series:
-        """The mean μ(t, z), by time."""
-        return functions.mean(self._model, t, at)
+    def mean(self, t: Any = None, at: Any = None, deriv: int = 0) -> pd.Series:
+        """The mean μ(t, z) by time, or with ``deriv=1`` its slope.
+
+        It is on the link scale, as the components are, and leaves out any offset. `means` and
+        `predict` give expected counts and probabilities.
+        """
+        return functions.mean(self._model, t, at, deriv)
 
     def covariance(self, t: Any = None, at: Any = None) -> pd.DataFrame:
         """The covariance Γ(t, s, z) of the noise-free curves, by time and time.
@@ -143,26 +162,32 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         return functions.fve(self._model, at)
 
     def noise_variance(self, t: Any = None, at: Any = None) -> pd.Series:
-        """σ² by time; constant unless ``noise="varying"``."""
+        """σ² by time, in the sense of `sigma2`."""
         return functions.noise_variance(self._model, t, at)
 
     def predict(
-        self, newdata: Any = None, *, history: Any = None, level: str = "subject", deriv: int = 0
+        self, newdata: Any = None, *, history: Any = None, level: str = "subject", deriv: int = 0, scale: str | None = None
     ) -> pd.Series:
-        """Predict curves, on the scale of the formula's response.
+        """Predict subjects' curves, or the population's mean.
 
         Parameters
         ----------
         newdata : DataFrame, optional
             Rows to predict; it needs no response. The default is the rows of `history` if
-            that is given, else the training rows.
+            that is given, else the training rows. It must hold the columns of ``tv()`` and
+            ``offset()``. Without the column of trials, a binomial row is one trial.
         history : DataFrame, optional
             Observed visits. A subject's curve is conditioned on its rows here, else on its
             training rows, else on nothing.
         level : {"subject", "population"}
             "population" is the mean alone, and needs no id column.
         deriv : {0, 1}
-            1 gives the slope per unit of time, or per day for dates.
+            1 gives the slope per unit of time, or per day for dates. It is NaN, with a warning,
+            where the formula makes it infinite, as ``s(sqrt(t))`` does at 0.
+        scale : {None, "link", "response"}
+            None is the expected value of the formula's left side, so a count or a probability in
+            the discrete families. "link" is the linear predictor. "response" is the expected
+            value in the column's own units: for ``log(y)``, the mean of y and not its median.
 
         Returns
         -------
@@ -179,14 +204,62 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         >>> fit.predict(later, history=visits).is_monotonic_increasing
         True
         """
-        return prediction.predict(self._model, newdata, history, level, deriv)
+        from fpcovariate.inference.scales import predict
+
+        return predict(self._model, newdata, history, level, deriv, scale)
 
     def transform(self, history: Any) -> pd.DataFrame:
         """The scores of the subjects in `history`, from their rows there."""
         return prediction.transform(self._model, history)
 
+    def inverse_transform(self, scores: Any, t: Any = None, at: Any = None) -> pd.DataFrame:
+        """The curves that have these scores, by subject and time, on the link scale.
+
+        Parameters
+        ----------
+        scores : DataFrame or array
+            A row a subject, as in `scores`. Components that are left out count as zero.
+        at : optional
+            One value for everyone, or a DataFrame with a row for each row of `scores`.
+
+        Examples
+        --------
+        >>> from fpcovariate import cafpca, datasets
+        >>> data = datasets.simulate().data
+        >>> fit = cafpca("y ~ s(t) + s(z) | id", data)
+        >>> fit.inverse_transform(fit.scores, at=data.groupby("id").first()).shape
+        (100, 51)
+        """
+        return simulation.inverse_transform(self._model, scores, t, at)
+
+    def simulate(self, design: Any = None, seed: int = 0) -> pd.DataFrame:
+        """Draw a response for new subjects from the fitted model.
+
+        Parameters
+        ----------
+        design : DataFrame, optional
+            The rows to draw. The default is the training rows, with the columns that the model
+            kept. An id only groups rows: nothing is taken from a training subject's responses.
+
+        Returns
+        -------
+        DataFrame
+            A copy of `design` with the simulated response, in its column's own units. A left
+            side that cannot be turned back into one column gets a column of its own.
+
+        Examples
+        --------
+        >>> from fpcovariate import cafpca, datasets
+        >>> fit = cafpca("y ~ s(t) + s(z) | id", datasets.simulate().data)
+        >>> list(fit.simulate(seed=1).columns)
+        ['id', 't', 'z', 'y']
+        """
+        return simulation.simulate(self._model, design, seed)
+
     def report(self, truth: Any = None, test: Any = None) -> pd.DataFrame:
         """Errors for each way of choosing K: FVE 80%, FVE 90%, AIC and BIC.
+
+        Where predictions use the whole model, a last row, ``Full``, has its errors and its rank.
 
         Parameters
         ----------
@@ -200,7 +273,8 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         -------
         DataFrame
             With ``K`` and ``MSFE``, equation 4.2: the mean over subjects of their mean squared
-            residual. AIC and BIC take the conditional form if the fit did.
+            residual. Counts also have the Poisson ``deviance``, and the binomial the ``Brier``
+            score, averaged in the same way. AIC and BIC take the conditional form if the fit did.
         """
         return report(self._model, truth, test)
 
