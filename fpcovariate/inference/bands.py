@@ -67,7 +67,11 @@ class Bands:
         critical = -stdtrit(distinct, alpha / 2)[kind]
         if simultaneous:
             # Three digits of the degrees of freedom would each need a table of their own.
-            rounded = np.where(self._freedom > 200, self._freedom.min(initial=np.inf, where=self._freedom > 200), self._freedom).round()
+            rounded = np.where(
+                self._freedom > 200,
+                self._freedom.min(initial=np.inf, where=self._freedom > 200),
+                self._freedom,
+            ).round()
             for freedom in np.unique(rounded):
                 own, student = rounded == freedom, int(freedom) if freedom < np.inf else None
                 critical[own] = critical_value(alpha, self._lengths[own], student)
@@ -78,7 +82,7 @@ class Bands:
         lower, upper = self.law.quantiles(ndtri(alpha / 2) * np.array([1.0, -1.0])).T
         if self.law.process.family.discrete:
             return lower, upper
-        half = self.half_width(alpha, False)*HULL
+        half = self.half_width(alpha, False) * HULL
         return np.minimum(lower, self.mean - half), np.maximum(upper, self.mean + half)
 
     @cached_property
@@ -90,7 +94,9 @@ class Bands:
         covariates, parts = _first_covariates(query), [np.empty(0)]
         for start in range(0, len(covariates), _CURVES_AT_ONCE):
             curves = slice(start, start + _CURVES_AT_ONCE)
-            grid = Query.on_grid(query.history.take(query.source[curves]), times, covariates[curves])
+            grid = Query.on_grid(
+                query.history.take(query.source[curves]), times, covariates[curves]
+            )
             parts.append(angle_turned(self._error_covariance(grid, times)))
         return np.concatenate(parts)
 
@@ -114,7 +120,9 @@ class Bands:
         apart = (own.reported - own.mean).reshape(-1, len(times), 1)
         return covariance + apart @ flip(apart)
 
-HULL=1.0
+
+HULL = 1.0
+
 
 def _first_covariates(query: Query) -> Array:
     """Each curve's covariates, with those that change as they are in its first row."""

@@ -23,7 +23,9 @@ _PRIOR_VISITS = 3.0
 _MOST_COVARIATES = 12
 # So many equal responses at one time are equal by construction, as a change from baseline is.
 _LEAST_CONSTANT = 5
-OPT=2.0; FR=1.0
+OPT = 2.0
+FR = 1.0
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -64,8 +66,7 @@ def scatter_of(distance: Array, visits: Array) -> Array:
 
 
 def _calibrate(model: FittedModel) -> Calibration:
-    everyone = model.require_data("Calibrating the intervals").sample.records
-    process = reference(model)
+    process, everyone = reference(model), model.require_data("This interval").sample.records
     assert process.posterior is not None
     # As in Akaike's criterion, each parameter makes new errors look larger by two rows' worth.
     spent = process.diagnostics.freedom["covariance"]
@@ -80,7 +81,9 @@ def _calibrate(model: FittedModel) -> Calibration:
     subjects = max(everyone.n_subjects - between, 2.0)
     unseen = _law(*_about_the_mean(process, records), records, usable, subjects)
     usable &= records.counts[records.subject] > 1
-    seen = _law(*_left_out(process, records), records, usable, FR*max(everyone.n_rows / spent, subjects))
+    seen = _law(
+        *_left_out(process, records), records, usable, FR * max(everyone.n_rows / spent, subjects)
+    )
     return Calibration(optimism, seen, unseen)
 
 

@@ -31,7 +31,11 @@ def centiles(
     model: FittedModel, q: Any = USUAL_CENTILES, t: Any = None, at: Any = None, scale: Any = None
 ) -> pd.DataFrame:
     """See `FPCAResults.centiles`."""
-    percents, curved, discrete = _percents(q), is_curved(model, scale), model.process.family.discrete
+    percents, curved, discrete = (
+        _percents(q),
+        is_curved(model, scale),
+        model.process.family.discrete,
+    )
     if discrete and not curved:
         raise FPCAError("A count has no centiles on the link scale. Leave `scale` out.")
     times, labels = resolve_times(model, t)

@@ -9,9 +9,8 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.calibration import calibration
 from fpcovariate.inference.critical import check_alpha, critical_value
-from fpcovariate.inference.curve_errors import variance
+from fpcovariate.inference.version1 import stored
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_times
 from fpcovariate.splines.surfaces import Surface
@@ -30,7 +29,8 @@ def effects(model: FittedModel, t: Any = None, alpha: Any = 0.05) -> pd.DataFram
             'Use method="mFPCA" or "fFPCA".'
         )
     alpha, (times, labels) = check_alpha(alpha), resolve_times(model, t)
-    errors = calibration(model)
+    if (errors := stored(model)) is None:
+        raise FPCAError("This model holds no bands for its effects. Use `contrasts`.")
     jackknife, typical = errors.jackknife, model.design.at()
     surfaces = [model.process.mean, jackknife.bias, *(fit.mean for fit in jackknife.refits)]
     names, parts = [], []
@@ -38,7 +38,10 @@ def effects(model: FittedModel, t: Any = None, alpha: Any = 0.05) -> pd.DataFram
         names.append(":".join(label for label, *_ in changes))
         parts.append(_difference(surfaces, times, typical, changes))
     values = np.concatenate(parts) * model.design.response_scale
-    effect, se = values[:, 0], np.sqrt(variance(jackknife.factors(values[:, 2:], values[:, 1])))
+    effect, se = (
+        values[:, 0],
+        np.linalg.norm(jackknife.factors(values[:, 2:], values[:, 1]), axis=-1),
+    )
     half = critical_value(alpha, 0.0, jackknife.freedom) * se
     # The levels keep the formula's order, so that selecting one term needs no sorted index.
     term = pd.CategoricalIndex(names, categories=list(dict.fromkeys(names)))

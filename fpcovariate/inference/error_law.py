@@ -108,9 +108,9 @@ class ErrorLaw:
             (replace(table, slopes=slopes)._tabulated(columns, errors), TAB + spent),
         ]
         # By Akaike's criterion, with the quantiles' loss for a log-likelihood.
-        return min(
-            candidates, key=lambda pair: weight * pair[0]._loss(columns, errors) + pair[1]
-        )[0]
+        return min(candidates, key=lambda pair: weight * pair[0]._loss(columns, errors) + pair[1])[
+            0
+        ]
 
     def errors(self, rows: Regressors, scores: Array) -> Array:
         """(rows, scores): each row's quantiles at the probabilities of these normal scores."""
@@ -137,7 +137,9 @@ class ErrorLaw:
         # With the last two, a quantile can keep to a floor while the mean moves away from it.
         level = np.clip(rows.level, self.knots[0], self.knots[-1])
         absolute = np.column_stack([level - self.knots[0], np.ones(len(level))])
-        return scale, np.hstack([columns, FLOOR * absolute / np.hypot(scale, SOFT*np.ptp(self.knots))[:, None]])
+        return scale, np.hstack(
+            [columns, FLOOR * absolute / np.hypot(scale, SOFT * np.ptp(self.knots))[:, None]]
+        )
 
     def _moves(self, columns: Array) -> Array:
         return columns @ (SplineBasis.on(_REGRESSED, 1).dense(self.scores) @ self.slopes).T
@@ -163,7 +165,11 @@ class ErrorLaw:
         misses = errors[:, None] - self._at(columns, _REGRESSED)
         return float((misses * (ndtr(_REGRESSED) - (misses < 0)) * _loss_weights()).mean(1).sum())
 
-TAB=1.0; FLOOR=1.0; SOFT=0.1
+
+TAB = 1.0
+FLOOR = 1.0
+SOFT = 0.1
+
 
 def _knots(level: Array) -> Array:
     """Evenly through the bulk of the predictions."""

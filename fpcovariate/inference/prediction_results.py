@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError, warn
+from fpcovariate.errors import FPCAError
 from fpcovariate.inference import version1
 from fpcovariate.inference.bands import Bands
 from fpcovariate.inference.critical import check_alpha
-from fpcovariate.inference.predictive import Predictive
 from fpcovariate.inference.scales import Expectation, expected_slope, is_curved
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import per_unit_time
@@ -49,7 +47,9 @@ class PredictionResults:
         self._curve = Expectation.of(bands.law, curve=self._level != "subject")
         values = [self._curve(bands.mean + node * np.sqrt(bands.variance)) for node in _NODES]
         deviations = values - np.average(values, 0, _WEIGHTS)
-        return Expectation.of(bands.law)(bands.mean), np.sqrt(np.average(deviations**2, 0, _WEIGHTS))
+        return Expectation.of(bands.law)(bands.mean), np.sqrt(
+            np.average(deviations**2, 0, _WEIGHTS)
+        )
 
     def _curved_slopes(self, slopes: Bands) -> tuple[Array, Array]:
         """By the delta method, for the errors of the linear predictor's slope and level."""
@@ -86,7 +86,7 @@ class PredictionResults:
         return self._series(np.sqrt(variance), "obs_se")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
-        """The (rows, 2) pointwise limits of `summary_frame`: ``mean_ci``, or if `obs`, ``obs_ci``."""
+        """The (rows, 2) limits that `summary_frame` calls ``mean_ci``, or if `obs` ``obs_ci``."""
         alpha = check_alpha(alpha)
         if _flag("obs", obs):
             self._require_observed("obs=True")
@@ -126,7 +126,9 @@ class PredictionResults:
 
     @property
     def _is_observed(self) -> bool:
-        return not self._deriv and (self._curve is not None or not self._model.process.family.discrete)
+        return not self._deriv and (
+            self._curve is not None or not self._model.process.family.discrete
+        )
 
     def _require_observed(self, what: str) -> None:
         if not self._is_observed:

@@ -23,7 +23,7 @@ from fpcovariate.process.process import Process
 from fpcovariate.splines.basis import TANGENT_REACH
 
 _PIECE_ROWS = 16_384
-CURVE=1.0
+CURVE = 1.0
 
 
 def extrapolation(process: Process, query: Query, deriv: int, subject: bool) -> Array | float:
@@ -76,7 +76,7 @@ class Predictive:
         )
         noise = 0.0 if self.process.family.discrete else self.process.noise
         through = (prior - self.variance) * noise / np.maximum(level, noise + 1e-12)
-        added = CURVE*self.calibration.optimism * (self.variance + np.maximum(through, 0))
+        added = CURVE * self.calibration.optimism * (self.variance + np.maximum(through, 0))
         return self.variance + self.estimation + added
 
     @cached_property
@@ -117,7 +117,10 @@ class Predictive:
         family = self.process.family
         if not isinstance(family, Discrete):
             return self.mean[:, None] + self.errors(scores)
-        out, law = np.empty((len(self.mean), len(scores))), (self.mean, self.curve_variance, self.size)
+        out, law = (
+            np.empty((len(self.mean), len(scores))),
+            (self.mean, self.curve_variance, self.size),
+        )
         for start in range(0, len(out), _PIECE_ROWS):
             rows = slice(start, start + _PIECE_ROWS)
             for k, chance in enumerate(ndtr(scores)):

@@ -22,7 +22,7 @@ def reference(model: FittedModel) -> Process:
         return model.process
 
     def fit() -> Process:
-        records = model.require_data("This standard error").sample.records
+        records = model.require_data("This answer, in a model from release 0.1.0,").sample.records
         return estimate(records, reference_settings(model))
 
     return model.remember("reference", fit)

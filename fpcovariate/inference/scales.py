@@ -76,7 +76,9 @@ class Expectation:
         return np.average(squares + family.variance(links, size), 1, weights)
 
     def _values(self, link: Array) -> Array:
-        return self.model.design.response_inverse(self.model.to_response(link[:, None] + self.spread))
+        return self.model.design.response_inverse(
+            self.model.to_response(link[:, None] + self.spread)
+        )
 
     @staticmethod
     def _average(values: Array) -> Array:

@@ -81,7 +81,10 @@ def _normal_theory(model: FittedModel, records: SubjectRecords, times: Array, at
     """From Fisher's information ½ Σᵢ Mᵢ⊗Mᵢ for the scores' covariance, where Mᵢ = LᵢᵀVᵢ⁻¹Lᵢ."""
     process, records = working(model.process, records)
     components = process.components.leading(_MOST_COMPONENTS)
-    loadings, size = components.loadings(records.time, records.covariates, records.subject), components.rank
+    loadings, size = (
+        components.loadings(records.time, records.covariates, records.subject),
+        components.rank,
+    )
     each = records.sum_by_subject(row_kronecker(loadings, solve(process, records, loadings)))
     information = (each.T @ each).reshape(size, size, size, size).swapaxes(1, 2) / 2
     covariance = np.linalg.pinv(information.reshape(size**2, size**2), hermitian=True)

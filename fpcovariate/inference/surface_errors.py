@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
@@ -24,9 +22,7 @@ from fpcovariate.engines.kernel.smoothing.smoothers import (
     pair_bandwidth,
     pair_totals,
 )
-from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.functions import resolve_at, resolve_times
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.process.conditional import residuals_of
 from fpcovariate.records import SubjectRecords
@@ -64,9 +60,7 @@ def smoother_errors(
     with single_threaded_blas():
         if kind == "sandwich":
             return smoothing.sandwich(records, settings.seed)
-        return smoothing.plugin(
-            records if smoothing.pairs else residuals_of(surface, records)
-        )
+        return smoothing.plugin(records if smoothing.pairs else residuals_of(surface, records))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from fpcovariate.arrays import Array, flip
+from fpcovariate.arrays import Array
 from fpcovariate.inference.critical import critical_value, path_length
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
@@ -25,6 +25,8 @@ from fpcovariate.splines.basis import TANGENT_REACH, SplineBasis
 from fpcovariate.splines.surfaces import Surface
 
 CACHE_KEY = "version1_bands"
+# Of an `ErrorLaw`: six functions of time, seven of the level, and the subject's own scatter.
+N_FEATURES = 14
 _SPARE, _SLOW, _QUICK = 4, 4, 12
 _STEP = 1e-5
 _PIECE_ROWS = 16_384

@@ -47,7 +47,7 @@ def check_deriv(deriv: Any) -> int:
 
 
 def per_unit_time(model: FittedModel, time: Array) -> Array:
-    """What turns a slope in internal time into one in the user's; NaN, with a warning, if infinite."""
+    """Internal time per unit of the user's; NaN, with a warning, where that is infinite."""
     return model.design.time.slope(np.clip(time, 0, 1))
 
 

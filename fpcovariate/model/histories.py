@@ -130,7 +130,9 @@ def require_covariates(model: FittedModel, history: History, records: SubjectRec
         )
 
 
-def gather(model: FittedModel, rows: Rows, history: History | None, training: bool) -> SubjectRecords:
+def gather(
+    model: FittedModel, rows: Rows, history: History | None, training: bool
+) -> SubjectRecords:
     """For each subject of `rows`: its rows in `history`, else in `training`, else none."""
     subject, count = subjects_of(rows)
     unknown = training_covariates(model, None, 1)

@@ -13,7 +13,16 @@ from fpcovariate.errors import FPCAError, one_of, warn
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.histories import History, as_records, gather, read_history, require_covariates, steady_covariates, subjects_of, warn_of_absent_weights
+from fpcovariate.model.histories import (
+    History,
+    as_records,
+    gather,
+    read_history,
+    require_covariates,
+    steady_covariates,
+    subjects_of,
+    warn_of_absent_weights,
+)
 from fpcovariate.model.ranges import check_covariates, check_times
 from fpcovariate.process import forecast
 from fpcovariate.process.families import Family
@@ -24,7 +33,6 @@ from fpcovariate.records import SubjectRecords
 # The trapezoid rule for a normal variable. Unlike Gauss's, it stays exact for a steep inverse link.
 NODES = np.linspace(-6.0, 6.0, 49)
 WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
-
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +124,9 @@ def check_request(level: Any, deriv: Any) -> str:
     return one_of("level", level, ["subject", "population"])
 
 
-def build_query(model: FittedModel, newdata: Any, history: Any, level: str, noisy: bool = False) -> Query:
+def build_query(
+    model: FittedModel, newdata: Any, history: Any, level: str, noisy: bool = False
+) -> Query:
     """The query behind `predict`, with its warnings. With no `newdata`, the history's own rows.
 
     `noisy` says that the answer depends on the rows' noise, and so on their weights.
@@ -129,7 +139,9 @@ def build_query(model: FittedModel, newdata: Any, history: Any, level: str, nois
         records = sample.records
         query = Query(records, records, np.arange(records.n_subjects), sample.order, sample.index)
     else:
-        rows = replace(past.rows, response=None) if past and newdata is None else _read(model, newdata)
+        rows = (
+            replace(past.rows, response=None) if past and newdata is None else _read(model, newdata)
+        )
         query = query_rows(model, rows, past, level)
         _warn_about(model, query, past, level)
         if noisy and newdata is not None:
@@ -141,7 +153,9 @@ def _read(model: FittedModel, newdata: Any) -> Rows:
     return model.design.read(newdata, response=False, what="newdata")
 
 
-def query_rows(model: FittedModel, rows: Rows, past: History | None, level: str, training: bool = True) -> Query:
+def query_rows(
+    model: FittedModel, rows: Rows, past: History | None, level: str, training: bool = True
+) -> Query:
     """The query for rows already read, which need a response if it was read. It never warns.
 
     Unless `training` is false, a subject without a `past` has its training rows as its history.

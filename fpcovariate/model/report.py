@@ -97,7 +97,9 @@ def _scoring(model: FittedModel, frame: Any, what: str) -> Query:
     if not len(query.rows):
         raise FPCAError(f"`{what}` has no complete row. Give rows with the columns of the data.")
     if lost := len(rows.time) - len(query.rows):
-        warn(f"{lost} of {len(rows.time)} rows of `{what}` have missing values and were not scored.")
+        warn(
+            f"{lost} of {len(rows.time)} rows of `{what}` have missing values and were not scored."
+        )
     if new := int((query.history.counts[query.source] == 0).sum()):
         warn(
             f"{new} subjects of `{what}` are not in the fit, and were predicted by the mean alone."

@@ -32,7 +32,9 @@ def simulate(model: FittedModel, design: Any, seed: Any) -> pd.DataFrame:
     else:
         frame, (records, rows) = _as_pandas(design), _new_subjects(model, design)
     process, response = model.process, model.design.response
-    drawn = process.family.draw(forecast.draw(process, records, rng), size_of(process, records), rng)
+    drawn = process.family.draw(
+        forecast.draw(process, records, rng), size_of(process, records), rng
+    )
     name, values = response.expression.label, drawn
     if response.labels:
         values = np.array(response.labels, dtype=object)[drawn]
@@ -115,9 +117,14 @@ def inverse_transform(model: FittedModel, scores: Any, t: Any, at: Any) -> pd.Da
     """See `FPCAResults.inverse_transform`."""
     table, (times, labels) = _read_scores(model, scores), functions.resolve_times(model, t)
     covariates = _covariates(model, at, table.index)
-    components, weights = model.process.components, np.zeros((len(table), model.process.n_components))
+    components, weights = (
+        model.process.components,
+        np.zeros((len(table), model.process.n_components)),
+    )
     weights[:, : table.shape[1]] = table.to_numpy()
-    weights /= np.sqrt(np.maximum(components.eigenvalues(covariates) * model.eigenvalue_scale, 1e-300))
+    weights /= np.sqrt(
+        np.maximum(components.eigenvalues(covariates) * model.eigenvalue_scale, 1e-300)
+    )
     curves = forecast.from_weights(model.process, weights, forecast.on_grid(covariates, times))
     return pd.DataFrame(model.to_response(curves).reshape(-1, len(times)), table.index, labels)
 
@@ -138,7 +145,9 @@ def _read_scores(model: FittedModel, scores: Any) -> pd.DataFrame:
         )
     if not np.isfinite(table.to_numpy()).all():
         raise FPCAError("`scores` has missing or infinite values. Use 0 for an average score.")
-    return table.reindex(columns=names, fill_value=0.0) if table.columns.isin(names).all() else table
+    return (
+        table.reindex(columns=names, fill_value=0.0) if table.columns.isin(names).all() else table
+    )
 
 
 def _covariates(model: FittedModel, at: Any, subjects: pd.Index) -> Array:

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.bands import subject_curves
+from fpcovariate.inference.prediction_results import subject_curves
 from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.model.fitted import FittedModel, Training
 from fpcovariate.plots import style

@@ -87,7 +87,7 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
 
     @property
     def llf(self) -> float:
-        """The marginal log-likelihood: on the likelihood engine of the whole model, else of K components."""
+        """The marginal log-likelihood: of K components, or the likelihood engine's whole model."""
         return self._model.facts.llf
 
     @property
@@ -166,7 +166,13 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         return functions.noise_variance(self._model, t, at)
 
     def predict(
-        self, newdata: Any = None, *, history: Any = None, level: str = "subject", deriv: int = 0, scale: str | None = None
+        self,
+        newdata: Any = None,
+        *,
+        history: Any = None,
+        level: str = "subject",
+        deriv: int = 0,
+        scale: str | None = None,
     ) -> pd.Series:
         """Predict subjects' curves, or the population's mean.
 

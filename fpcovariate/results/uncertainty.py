@@ -16,7 +16,13 @@ class UncertaintyMethods:
     _model: FittedModel
 
     def get_prediction(
-        self, newdata: Any = None, *, history: Any = None, level: str = "subject", deriv: int = 0, scale: str | None = None
+        self,
+        newdata: Any = None,
+        *,
+        history: Any = None,
+        level: str = "subject",
+        deriv: int = 0,
+        scale: str | None = None,
     ) -> PredictionResults:
         """Predictions with bands. The arguments are those of `predict`.
 
@@ -42,7 +48,12 @@ class UncertaintyMethods:
         return get_prediction(self._model, newdata, history, level, deriv, scale)
 
     def centiles(
-        self, q: Any = (3, 10, 50, 90, 97), t: Any = None, at: Any = None, *, scale: str | None = None
+        self,
+        q: Any = (3, 10, 50, 90, 97),
+        t: Any = None,
+        at: Any = None,
+        *,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Centiles of a new subject's observation, as in a growth chart.
 

@@ -9,10 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 from fpcovariate.engines.auto import Candidate
+from fpcovariate.inference import version1
 from fpcovariate.inference.calibration import Calibration
-from fpcovariate.inference.curve_errors import Jackknife
-from fpcovariate.inference.misfit import Misfit
-from fpcovariate.inference.observations import ErrorLaw
+from fpcovariate.inference.error_law import ErrorLaw
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
@@ -187,13 +186,33 @@ _DATA = record(
     variables=(mapping(COLUMN), "sample.variables"),
 )
 
+_LAW = record(
+    ErrorLaw,
+    level_knots=(ARRAY, "knots"),
+    log_scale=ARRAY,
+    normal_scores=(ARRAY, "scores"),
+    quantiles=ARRAY,
+    slopes=ARRAY,
+    freedom=REAL,
+)
+_CALIBRATION = record(
+    Calibration,
+    optimism=REAL,
+    errors_with_history=(optional(_LAW), "seen"),
+    errors_without_history=(optional(_LAW), "unseen"),
+)
+
+# Only release 0.1.0 made these.
 _ERROR_LAW = record(
-    ErrorLaw, log_variance=(ARRAY, "shape"), normal_scores=(ARRAY, "scores"), quantiles=ARRAY
+    version1.ErrorLaw,
+    log_variance=(ARRAY, "shape"),
+    normal_scores=(ARRAY, "scores"),
+    quantiles=ARRAY,
 )
 _BANDS = record(
-    Calibration,
-    jackknife=record(Jackknife, refits=sequence(_ESTIMATE), share=REAL, bias=_SURFACE),
-    misfit=record(Misfit, used=REAL, spare=REAL, slow=REAL, quick=REAL, noise=REAL),
+    version1.Calibration,
+    jackknife=record(version1.Jackknife, refits=sequence(_ESTIMATE), share=REAL, bias=_SURFACE),
+    misfit=record(version1.Misfit, used=REAL, spare=REAL, slow=REAL, quick=REAL, noise=REAL),
     errors_with_history=(_ERROR_LAW, "seen"),
     errors_without_history=(_ERROR_LAW, "unseen"),
     covariate_quartiles=(ARRAY, "quartiles"),
@@ -222,7 +241,9 @@ MODEL = record(
     estimate=(_ESTIMATE, "process"),
     facts=_FACTS,
     data=(optional(_DATA), "training"),
-    bands=(optional(_BANDS), "cache.calibration"),
+    bands=(optional(_BANDS), f"cache.{version1.CACHE_KEY}"),
+    calibration=(optional(_CALIBRATION), "cache.calibration"),
+    reference=(optional(_ESTIMATE), "cache.reference"),
     error_table=(optional(ARRAY), "cache.report"),
     likelihood_noise=(optional(REAL), "cache.likelihood_noise"),
 )

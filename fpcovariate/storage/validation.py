@@ -6,8 +6,8 @@ import numpy as np
 
 from fpcovariate import options
 from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS
-from fpcovariate.inference.calibration import Calibration
-from fpcovariate.inference.observations import Forecast
+from fpcovariate.inference import version1
+from fpcovariate.inference.calibration import Calibration, regressors
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.limits import MAX_GRID
@@ -154,18 +154,40 @@ def _variables(sample: Sample, design: Design) -> None:
 
 def _cache(model: FittedModel) -> None:
     check_positive(model.cache.get("likelihood_noise"), "noise variance")
+    if (bands := version1.stored(model)) is not None:
+        _version1_bands(model, bands)
+    if (reference := model.cache.get("reference")) is not None:
+        check_process(reference, len(model.design.columns))
+        require(reference.posterior is not None, "reference fit")
+        _try_out(model, reference)
     if "calibration" in model.cache:
-        _calibration(model, model.cache["calibration"])
+        _calibration(model, model.cache["calibration"], reference or model.process)
     if (table := model.cache.get("report")) is not None:
-        require(
-            np.shape(table) == (4 + (not model.process.truncated), 2) or np.shape(table) == (4, 2),
-            "error table",
-        )
+        shape = 4 + (not model.process.truncated), 2 + model.process.family.discrete
+        require(np.shape(table) == shape, "error table")
         require(np.isfinite(table).all(), "error table")
         require(((table[:, 0] >= 1) & (table[:, 0] <= MAX_GRID)).all(), "error table")
 
 
-def _calibration(model: FittedModel, calibration: Calibration) -> None:
+def _calibration(model: FittedModel, calibration: Calibration, process: Process) -> None:
+    require(process.posterior is not None and 0 <= calibration.optimism < LARGEST, "calibration")
+    one = np.ones(1)
+    row = regressors(
+        process, SubjectRecords(one, one, np.arange(2), model.design.at()), one, one, one
+    )
+    for law in (calibration.seen, calibration.unseen):
+        require((law is None) == process.family.discrete, "law of errors")
+        if law is not None:
+            check_ascending(law.knots, 2, MAX_GRID, "law of errors")
+            check_ascending(law.scores, 3, MAX_GRID, "error quantiles")
+            check_reals(law.quantiles, law.scores.shape, "error quantiles")
+            check_reals(law.log_scale, (None,), "variance of errors")
+            check_reals(law.slopes, (None, len(law.log_scale) + 2), "error quantiles")
+            sound = law.scores[-1] > 0 and law.freedom >= 1 and np.abs(law.log_scale).max() < 100
+            require(sound and np.isfinite(law.errors(row, one)).all(), "law of errors")
+
+
+def _version1_bands(model: FittedModel, calibration: version1.Calibration) -> None:
     columns, jackknife = len(model.design.columns), calibration.jackknife
     require(2 <= len(jackknife.refits) <= _MOST_REFITS and 0 < jackknife.share <= 1, "jackknife")
     check_surface(jackknife.bias, columns, 1, "bias")
@@ -178,9 +200,8 @@ def _calibration(model: FittedModel, calibration: Calibration) -> None:
     for law in (calibration.seen, calibration.unseen):
         check_ascending(law.scores, 3, MAX_GRID, "error quantiles")
         check_reals(law.quantiles, law.scores.shape, "error quantiles")
-        check_reals(law.shape, (None,), "variance of errors")
+        check_reals(law.shape, (version1.N_FEATURES,), "variance of errors")
         require(law.scores[-1] > 0 and np.abs(law.shape).max() < 100, "law of errors")
-        law.limits(Forecast(*np.ones((4, 1))), 0.05)
 
 
 def _try_out(model: FittedModel, process: Process) -> None:

@@ -66,10 +66,6 @@ class Frame:
     def names(self) -> list[str]:
         return [*self._labels, *self._levels]
 
-    @property
-    def names(self) -> list[str]:
-        return list(self._labels)
-
     def column(self, name: str) -> pd.Series:
         """The column called `name`, or an error that names the nearest one."""
         if name not in self:
