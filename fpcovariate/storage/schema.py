@@ -1,30 +1,34 @@
-"""Version 1 of the model document: every entry, and the attribute that it stores.
+"""Version 2 of the model document: every entry, and the attribute that it stores.
 
 The keywords below are the file format, and none may be renamed or change its meaning. Classes
 and attributes are private: when one changes, change the path or the builder beside the keyword.
-A new entry must be `optional`, because older files lack it.
+An entry added after a release must be `optional`, because that release's files lack it.
 """
 
 from dataclasses import replace
 from typing import Any
 
 from fpcovariate.engines.auto import Candidate
+from fpcovariate.inference import version1
 from fpcovariate.inference.calibration import Calibration
-from fpcovariate.inference.curve_errors import Jackknife
-from fpcovariate.inference.misfit import Misfit
-from fpcovariate.inference.observations import ErrorLaw
+from fpcovariate.inference.error_law import ErrorLaw
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.fitted import Facts, FittedModel, Training
+from fpcovariate.process.families import FAMILIES
 from fpcovariate.process.process import Diagnostics, Process, Smoother
+from fpcovariate.process.remainder import Remainder
 from fpcovariate.process.spectrum import SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.expansion import Expansion, Posterior
+from fpcovariate.splines.modes import Features, TimeModes
 from fpcovariate.splines.surfaces import Block, Margin, Surface
 from fpcovariate.storage.codec import (
     ARRAY,
+    COLUMN,
     FLAG,
     REAL,
     SCALAR,
@@ -48,7 +52,7 @@ _OPTIONS = record(
     Settings,
     method=TEXT,
     engine=TEXT,
-    n_components=SCALAR,
+    n_components=optional(SCALAR),
     bandwidth=mapping(sequence(REAL)),
     kernel=TEXT,
     degree=WHOLE,
@@ -57,6 +61,10 @@ _OPTIONS = record(
     seed=WHOLE,
     n_jobs=WHOLE,
     progress=optional(FLAG),
+    remainder=optional(FLAG),
+    family=TEXT,
+    link=optional(TEXT),
+    time_size=optional(WHOLE),
 )
 
 _BASIS = record(SplineBasis, knots=ARRAY, degree=WHOLE)
@@ -81,6 +89,22 @@ _VARYING = record(
     sign_column=(WHOLE, "axis"),
     sign_origin=(WHOLE, "origin"),
     tabulated=FLAG,
+    tail=REAL,
+)
+_REMAINDER = record(Remainder, deviations=ARRAY, ranges=ARRAY, log_amplitude=_SURFACE)
+_FAMILY = record(
+    lambda name, **law: FAMILIES[name](**law), name=TEXT, link=TEXT, shape=optional(REAL)
+)
+_EXPANSION = record(
+    Expansion,
+    time=record(TimeModes, basis=_BASIS, to_spline=ARRAY, roughness=ARRAY),
+    features=record(
+        Features, blocks=sequence(_BLOCK), mixing=ARRAY, owner=ARRAY, roughness=ARRAY, steady=WHOLE
+    ),
+    depths=sequence(WHOLE, 3),
+)
+_POSTERIOR = record(
+    Posterior, expansion=_EXPANSION, coefficients=ARRAY, precision=ARRAY, covariance=ARRAY
 )
 _SMOOTHER = record(
     Smoother, bandwidth=sequence(REAL), chosen_by=TEXT, widened=REAL, search=optional(ARRAY)
@@ -94,6 +118,8 @@ _DIAGNOSTICS = record(
     details=mapping(TEXT),
     curves=mapping(ARRAY),
     tuning=mapping(ARRAY),
+    notes=sequence(TEXT),
+    freedom=mapping(REAL),
 )
 _ESTIMATE = record(
     Process,
@@ -109,6 +135,12 @@ _ESTIMATE = record(
     log_noise=(optional(_SURFACE), "noise_surface"),
     covariance=(optional(_SURFACE), "smoothed"),
     diagnostics=_DIAGNOSTICS,
+    factors=optional(_SURFACE),
+    remainder=optional(_REMAINDER),
+    posterior=optional(_POSTERIOR),
+    noise_floor=REAL,
+    family=_FAMILY,
+    truncated=FLAG,
 )
 
 _CANDIDATE = record(
@@ -132,26 +164,55 @@ _FACTS = record(
     comparison=sequence(_CANDIDATE),
 )
 
-_ROWS = record(SubjectRecords, time=ARRAY, response=ARRAY, offsets=ARRAY, covariates=ARRAY)
+_ROWS = record(
+    SubjectRecords,
+    time=ARRAY,
+    response=ARRAY,
+    offsets=ARRAY,
+    covariates=ARRAY,
+    visit_covariates=optional(ARRAY),
+    shift=optional(ARRAY),
+    weights=optional(ARRAY),
+    trials=optional(ARRAY),
+)
 _DATA = record(
-    lambda weights, fitted, **sample: Training(Sample(**sample)),
+    lambda **sample: Training(Sample(**sample)),
     rows=(_ROWS, "sample.records"),
     ids=(_LABELS, "sample.ids"),
     index=(_LABELS, "sample.index"),
     order=(ARRAY, "sample.order"),
     n_dropped=(WHOLE, "sample.n_dropped"),
     notes=(sequence(TEXT), "sample.notes"),
-    scores=(ARRAY, "weights"),
-    fitted=ARRAY,
+    variables=(mapping(COLUMN), "sample.variables"),
 )
 
+_LAW = record(
+    ErrorLaw,
+    level_knots=(ARRAY, "knots"),
+    log_scale=ARRAY,
+    normal_scores=(ARRAY, "scores"),
+    quantiles=ARRAY,
+    slopes=ARRAY,
+    freedom=REAL,
+)
+_CALIBRATION = record(
+    Calibration,
+    optimism=REAL,
+    errors_with_history=(optional(_LAW), "seen"),
+    errors_without_history=(optional(_LAW), "unseen"),
+)
+
+# Only release 0.1.0 made these.
 _ERROR_LAW = record(
-    ErrorLaw, log_variance=(ARRAY, "shape"), normal_scores=(ARRAY, "scores"), quantiles=ARRAY
+    version1.ErrorLaw,
+    log_variance=(ARRAY, "shape"),
+    normal_scores=(ARRAY, "scores"),
+    quantiles=ARRAY,
 )
 _BANDS = record(
-    Calibration,
-    jackknife=record(Jackknife, refits=sequence(_ESTIMATE), share=REAL, bias=_SURFACE),
-    misfit=record(Misfit, used=REAL, spare=REAL, slow=REAL, quick=REAL, noise=REAL),
+    version1.Calibration,
+    jackknife=record(version1.Jackknife, refits=sequence(_ESTIMATE), share=REAL, bias=_SURFACE),
+    misfit=record(version1.Misfit, used=REAL, spare=REAL, slow=REAL, quick=REAL, noise=REAL),
     errors_with_history=(_ERROR_LAW, "seen"),
     errors_without_history=(_ERROR_LAW, "unseen"),
     covariate_quartiles=(ARRAY, "quartiles"),
@@ -180,7 +241,9 @@ MODEL = record(
     estimate=(_ESTIMATE, "process"),
     facts=_FACTS,
     data=(optional(_DATA), "training"),
-    bands=(optional(_BANDS), "cache.calibration"),
+    bands=(optional(_BANDS), f"cache.{version1.CACHE_KEY}"),
+    calibration=(optional(_CALIBRATION), "cache.calibration"),
+    reference=(optional(_ESTIMATE), "cache.reference"),
     error_table=(optional(ARRAY), "cache.report"),
     likelihood_noise=(optional(REAL), "cache.likelihood_noise"),
 )
