@@ -1,50 +1,45 @@
-"""The engine's tuning constants. Time is on [0, 1], and "unit" is the residuals' size."""
+"""The engine's tuning constants, each with its reason.
 
-import os
+Time is on [0, 1], and a *unit* is the typical size of a residual from the mean alone. The priors
+are mild: they steady a study of twenty subjects, and vanish in one of a thousand. Their values
+were set on the real studies of `benchmarks/studies.py`.
+"""
 
+# Bases.
+# The mean takes the next of these sizes in time while it uses more than this share of its basis.
+TIME_SIZES, SATURATED = (12, 20, 32, 50, 80), 0.75
+# Factors start on this many of the smoothest time modes. Rougher shapes are left to the
+# remainder, unless the residuals ask for more: a wide basis overfits small studies.
+FACTOR_DEPTH = 6
+# B-splines for log σ² and log a.
+SHAPE_SIZE = 6
 
-def _e(name, default):
-    return type(default)(eval(os.environ[name])) if name in os.environ else default
+# Priors, as precisions.
+# On a factor's coefficients, in units. It keeps a few subjects from making a large factor.
+FACTOR_RIDGE = 8.0
+# The evidence leaves factors too rough for prediction, so their degrees of freedom count this
+# much more, as with mgcv's gamma.
+FACTOR_CAUTION = 1.5
+# On the first differences of log σ and log a; and on a covariate's effect on log σ².
+SHAPE_PRECISION, NOISE_EFFECT_PRECISION = 8.0, 10.0
+# The remainder's (smooth, rough) ranges, and each part's variance in squared units. Sparse visits
+# hardly tell a long range from a factor, or a short one from noise.
+RANGES, RANGE_PRECISION = (0.4, 0.3), 1.5
+SHARE, VARIANCE_PRECISION = 0.1, 0.2
+# σ² stays above this share of its average, or a visit at which all subjects are equal would have
+# an unbounded likelihood.
+NOISE_FLOOR = 0.005
 
-
-TIME_SIZES = _e("TIME_SIZES", (12, 20, 32, 50, 80))
-SATURATED = _e("SATURATED", 0.75)
-FACTOR_DEPTH = _e("FACTOR_DEPTH", 6)
-SHAPE_SIZE = _e("SHAPE_SIZE", 6)
-SHAPE_PRECISION = _e("SHAPE_PRECISION", 8.0)
-SHAPE_LEARN = _e("SHAPE_LEARN", 0)
-NOISE_EFFECT = _e("NOISE_EFFECT", 10.0)
-RANGES = _e("RANGES", (0.4, 0.3))
-RANGE_PRECISION = _e("RANGE_PRECISION", 0.5)
-SHARE = _e("SHARE", 0.1)
-VARIANCE_PRECISION = _e("VARIANCE_PRECISION", 0.05)
-FIRST_RANK = _e("FIRST_RANK", 2)
-PRICE = _e("PRICE", 2.0)
-PRICE_LOG = _e("PRICE_LOG", 1.0)
-NOISE_FLOOR = _e("NOISE_FLOOR", 0.005)
-KEEP = _e("KEEP", 0.0)
-TOL = _e("TOL", 0.004)
-VERBOSE = _e("VERBOSE", 0)
-X1 = _e("X1", 1.0)
-X2 = _e("X2", 0.3)
-X3 = _e("X3", 4.0)
-X4 = _e("X4", 0.0)
-KEPT_ROWS = 150_000
-PILOT_SUBJECTS, PILOT_ROWS = 1_000, 20_000
+# The search.
+FIRST_RANK, FIRST_SHARE = 2, 0.05
+# Another factor is tried when its score statistic is this many times what chance gives.
+LACK = 3.0
+# Counts leave the log link only for a gain of this much in AIC.
 LINK_EVIDENCE = 10.0
-EV=[0]
-LEARN_RIDGE = _e("LEARN_RIDGE", 0)
-RIDGE = _e("RIDGE", 1.0)
-SQUARE = _e("SQUARE", 3)
-FOLLOW = _e("FOLLOW", 0.0)
-FOLLOW_A = _e("FOLLOW_A", 0.0)
-START = _e("START", 1.0)
-AMP = _e("AMP", 1.0)
-FIRST_SHARE = _e("FIRST_SHARE", 0.05)
-PROFILE_FLOOR = _e("PROFILE_FLOOR", 0.003)
-PROFILE_PRECISION = _e("PROFILE_PRECISION", 1.0)
-LACK = _e("LACK", 3.0)
-EFFECT_DEPTH = _e("EFFECT_DEPTH", 1.0)
-GAMMA = _e("GAMMA", 1.0)
-GAMMA_F = _e("GAMMA_F", 1.0)
-PRICE_ = _e("PRICE_", 0)
+# Converged: Newton's step promises less deviance than this for each degree of freedom.
+TOLERANCE = 0.004
+
+# Large data. The model's form is chosen on a pilot sample, and up to KEPT_ROWS the designs are
+# kept from one step to the next.
+PILOT_SUBJECTS, PILOT_ROWS = 1_000, 20_000
+KEPT_ROWS = 150_000

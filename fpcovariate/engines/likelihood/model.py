@@ -76,12 +76,12 @@ class Bases:
         size = int(np.clip(3.5 + 0.5 * records.n_subjects ** (1 / 4), 5, 8))
         features = Features.of(records, [term for term in records.terms if not term.changes], size)
         time = self.factors.time
-        depth = min(max(100 // max(features.size, 1), 3), time.size)
+        depth = min(max(100 // max(features.size, 1), 3), self.factors.depths[0])
         return replace(self, factors=Expansion(time, features, (self.factors.depths[0], depth, 0)))
 
 
 def _mean(time: TimeModes, features: Features) -> Expansion:
-    depth = min(max(400 // max(features.size, 1), 5), max(int(control.EFFECT_DEPTH * time.size), 8), time.size)
+    depth = min(max(400 // max(features.size, 1), 5), time.size)
     expansion = Expansion(time, features, (time.size, depth, min(depth, 4)))
     if expansion.size > MAX_COEFFICIENTS:
         raise FPCAError(
@@ -111,20 +111,16 @@ class Model:
     parts: dict[str, Penalised]
     size: float
     unit: float
-    profile: Array
 
     @classmethod
-    def start(cls, bases: Bases, family: Family, size: float, unit: float = 1.0, profile: Array | None = None) -> Model:
+    def start(cls, bases: Bases, family: Family, size: float, unit: float = 1.0) -> Model:
         """A mean of zero and white noise, for a linear predictor of about this `size`."""
         vague = 1e-2 / size**2
-        profile = np.zeros(bases.noise.time.size - 1) if profile is None else profile
         parts = {"factors": Penalised.smooth(bases.factors, 0, vague, unit, ridge=True)}
         if not family.discrete:
-            centre = np.zeros(bases.noise.size)
-            centre[1 : bases.noise.depths[0]] = profile[: bases.noise.depths[0] - 1]
-            parts["noise"] = replace(_shape(bases.noise, 0.25, 0), centre=control.FOLLOW * centre).at(control.START * centre)
+            parts["noise"] = _shape(bases.noise, 0.25, 0)
         mean = Penalised.smooth(bases.mean, 1, vague, unit, ridge=False)
-        return cls(bases, family, mean, parts, size, unit, profile)
+        return cls(bases, family, mean, parts, size, unit)
 
     def on(self, bases: Bases) -> Model:
         """The nearest model on other bases."""
@@ -155,7 +151,7 @@ class Model:
         """With a stationary remainder, from (smooth, rough) pairs."""
         precision = np.repeat([control.VARIANCE_PRECISION, control.RANGE_PRECISION], 2)
         logs = np.log(np.append(variances, ranges) / self._serial_centre)[None]
-        amplitude = replace(_shape(self.bases.amplitude, control.AMP, 1), centre=control.FOLLOW_A * self.profile / 2).at(control.START * self.profile / 2)
+        amplitude = _shape(self.bases.amplitude, 1.0, 1)
         return self.having(amplitude=amplitude, serial=Penalised.fixed(logs, precision))
 
     def without_remainder(self) -> Model:
@@ -197,11 +193,6 @@ class Model:
         return np.concatenate([part.values.ravel() for part in self.parts.values()])
 
     @cached_property
-    def departure(self) -> Array:
-        """`vector` less its prior mean."""
-        return np.concatenate([(part.values - part.centre).ravel() for part in self.parts.values()])
-
-    @cached_property
     def precision(self) -> Array:
         return np.concatenate([part.precision.ravel() for part in self.parts.values()])
 
@@ -221,16 +212,7 @@ class Model:
 def _shape(expansion: Expansion, scale: float, first: int) -> Penalised:
     """A function on the log scale that shrinks towards a constant, from coefficient `first` on."""
     steps = (np.diff(expansion.time.to_spline, axis=0) ** 2).sum(axis=0)[expansion.mode]
-    patterns = np.array([steps * (expansion.feature == 0), 1.0 * (expansion.feature > 0)])[
-        :, first:
-    ]
-    weights = np.array([control.SHAPE_PRECISION * scale, control.NOISE_EFFECT])
-    values, base = np.zeros((1, expansion.size - first)), np.full(expansion.size - first, 1e-3)
-    learn = np.array([control.SHAPE_LEARN & 1, control.SHAPE_LEARN & 2]) * patterns.any(axis=1) > 0
-    return Penalised(
-        values,
-        base + weights[~learn] @ patterns[~learn],
-        patterns[learn],
-        weights[None, learn],
-        weights[learn],
+    precision = np.where(
+        expansion.feature, control.NOISE_EFFECT_PRECISION, control.SHAPE_PRECISION * scale * steps
     )
+    return Penalised.fixed(np.zeros((1, expansion.size - first)), precision[first:] + 1e-3)

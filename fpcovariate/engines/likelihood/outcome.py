@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.engines.likelihood.search import is_stationary
 from fpcovariate.process.process import Diagnostics, Process
@@ -82,7 +81,7 @@ def _diagnostics(scoring: Scoring, process: Process, settings: Settings) -> Diag
         "component": float(scoring.part_freedom["factors"].sum()) / model.rank,
     }
     details = {
-        "Iterations": str(scoring.steps), "ev": str(control.EV[0]),
+        "Iterations": str(scoring.steps),
         "B-splines in time": str(model.bases.mean.time.size),
     }
     tuning = {

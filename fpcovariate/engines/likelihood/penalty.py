@@ -19,6 +19,7 @@ class Penalised:
     """(K, M) `values`, with the diagonal prior precision `base` + `weights`·`patterns`.
 
     `patterns` is (J, M) and `weights` (K, J). `first` holds the weights of a new function.
+    With a `caution` above one the weights come out larger than the evidence alone would have them.
     """
 
     values: Array
@@ -26,8 +27,7 @@ class Penalised:
     patterns: Array
     weights: Array
     first: Array
-    centre: Array | float = 0.0
-    caution: Array | float = 1.0
+    caution: float = 1.0
 
     @classmethod
     def fixed(cls, values: Array, precision: Array) -> Penalised:
@@ -46,23 +46,22 @@ class Penalised:
         """
         in_time, owner = expansion.time.roughness[expansion.mode], expansion.owner
         across = np.append(0.0, expansion.features.roughness)[expansion.feature]
-        level = (owner >= 0 - control.LEARN_RIDGE * ridge) * ((expansion.mode > 0) | ridge)
-        kinds = [(in_time, 0.1), (in_time**2 * (control.SQUARE & (1 + ridge) > 0), 0.1), (across, 1.0), (across * in_time, 0.1)]
-        patterns, first, caution = [], [], []
+        level = (owner >= 0) * ((expansion.mode > 0) | ridge)
+        kinds = [(in_time, 0.1), (in_time**2, 0.1), (across, 1.0), (across * in_time, 0.1)]
+        patterns, first = [], []
         for term in dict.fromkeys(owner):
             for kind, weight in [*kinds, (level, 1.0)]:
                 if (pattern := (owner == term) * kind).any():
                     patterns.append(pattern)
-                    caution.append(control.GAMMA if term >= 0 else control.GAMMA_F if ridge else 1.0)
                     first.append(weight * (1.0 if term < 0 else 10.0) / unit**2)
         shape = len(patterns), expansion.size
         return cls(
             np.zeros((count, expansion.size)),
-            np.full(expansion.size, control.RIDGE / unit**2 if ridge else vague),
+            np.full(expansion.size, control.FACTOR_RIDGE / unit**2 if ridge else vague),
             np.reshape(patterns, shape),
             np.tile(first, (count, 1)),
             np.array(first),
-            caution=np.array(caution),
+            control.FACTOR_CAUTION if ridge else 1.0,
         )
 
     @cached_property
@@ -73,7 +72,7 @@ class Penalised:
     @property
     def cost(self) -> float:
         """What the prior adds to the deviance."""
-        return float((self.precision * (self.values - self.centre) ** 2).sum())
+        return float((self.precision * self.values**2).sum())
 
     def at(self, values: Array) -> Penalised:
         return replace(self, values=values.reshape(self.values.shape))
@@ -88,7 +87,7 @@ class Penalised:
             return self
         patterns, weights = self.patterns, self.weights
         variances = variances.reshape(self.values.shape)
-        score = (means.reshape(self.values.shape) - self.centre) / variances
+        score = means.reshape(self.values.shape) / variances
         information = np.maximum(1 / variances - self.precision, 0)
         for _ in range(rounds):
             prior = weights @ patterns + self.base

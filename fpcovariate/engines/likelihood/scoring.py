@@ -6,10 +6,9 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import lapack
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.penalty import Penalised
@@ -110,7 +109,6 @@ class Scoring:
         self._settle(self._evaluate(model))
 
     def _evaluate(self, model: Model) -> Evaluation:
-        control.EV[0] += 1
         return Evaluation(self.likelihood, model, self.working, not self._inherited)
 
     def _fit_mean(self, found: Evaluation, mean: Penalised) -> _MeanFit:
@@ -142,8 +140,6 @@ class Scoring:
         if self.slopes.information is not None:
             self._information = self.slopes.information
         self._stiff = _without_rotations(self.information, self.model.factors)
-        size = self.model.factors.size
-        self._stiff[:size, :size] += self._unwanted_variance()
         self._update_penalties()
         self.remaining -= float(self._score @ self._newton(self._least_damping, False))
 
@@ -151,20 +147,6 @@ class Scoring:
     def information(self) -> Array:
         assert self._information is not None
         return self._information
-
-    def _unwanted_variance(self) -> Array:
-        """The curvature that the information lacks where a factor is near zero.
-
-        V is quadratic in a factor, which adds Σ BᵀWB. Only its positive part is taken: the
-        directions in which the residuals vary less than the model says.
-        """
-        bases, rank = self.model.bases.factors, self.model.rank
-        observed, expected = self.slopes.excess
-        ratios, directions = eigh(observed, expected + 1e-9 * np.trace(expected) * np.eye(len(expected)))
-        moves = expected @ directions
-        surplus = (moves * np.maximum(1 - ratios, 0)) @ moves.T
-        own = surplus[np.ix_(bases.mode, bases.mode)] * (bases.feature == bases.feature[:, None])
-        return np.kron(np.eye(rank), own) * control.X1
 
     def _update_sites(self, found: Evaluation) -> None:
         records, family, cavities = self.likelihood.records, self.model.family, found.cavities()
@@ -177,7 +159,7 @@ class Scoring:
 
     @property
     def _score(self) -> Array:
-        return self.slopes.gradient + self.model.precision * self.model.departure
+        return self.slopes.gradient + self.model.precision * self.model.vector
 
     def _update_penalties(self) -> None:
         model, factor = self.model, _Factor(self._stiff, self.model.precision)
@@ -197,7 +179,7 @@ class Scoring:
         scales[: factors.size] = np.repeat(1 / sizes, factors.shape[1])
         score, diagonal = self._score, self.model.precision + damping * scales
         if bounded:
-            diagonal[factors.size :] += np.abs(score[factors.size :]) * control.X2
+            diagonal[factors.size :] += np.abs(score[factors.size :]) * 0.3
         return -_Factor(self._stiff, diagonal).solve(score)
 
     @property
@@ -244,19 +226,13 @@ class Scoring:
                 proposal = proposal.with_factors(principal_axes(proposal.factors))
             found = self._evaluate(proposal)
             after = self._fit_mean(found, model.mean).deviance + cost
-            if control.VERBOSE:
-                print(
-                    f"{self.steps:3d} K={model.rank} dev {before:.2f} fall {before - after:.2f} rem {self.remaining:.2f} damp {self._damping:.1f} pace {self._pace:.2f}",
-                    np.round(self.slopes.losses, 1),
-                    np.round(model.vector[-4:], 2),
-                )
             if after < before + 1e-3:
                 self._damping = max(self._damping / (3 if length == 1 else 1), self._least_damping)
                 self.model, promised = proposal, self.remaining
                 self._settle(found)
                 self._inherited &= self.remaining < promised / 5
                 return
-            self._damping, length = control.X3 * self._damping, length / 2
+            self._damping, length = 4 * self._damping, length / 2
         self.stuck = not self._inherited
         if self._inherited:
             self.restart(model)

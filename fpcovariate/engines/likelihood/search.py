@@ -23,7 +23,7 @@ _ROTATED_STEPS = 6
 
 def tolerance(scoring: Scoring) -> float:
     """A fall in deviance far below both the sampling error and any effect on a prediction."""
-    return control.TOL * (scoring.covariance_freedom + 20) + 5e-6 * scoring.working.n_rows
+    return control.TOLERANCE * (scoring.covariance_freedom + 20) + 5e-6 * scoring.working.n_rows
 
 
 def is_stationary(scoring: Scoring) -> bool:
@@ -50,13 +50,16 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     level = working.response if working.shift is None else working.response - working.shift
     size, likelihood = max(1.0, float(np.median(np.abs(level)))), Likelihood(records, bases)
     scoring = Scoring(likelihood, Model.start(bases, family, size), working)
-    mean, unit, profile = scoring.model.mean, 1.0, None
+    unit, profile = 1.0, np.zeros(bases.noise.time.size - 1)
     if not family.discrete:
         for _ in range(2):
             squares = residuals_of(bases.mean.surface(scoring.model.mean.values), scoring.working).response ** 2
             squares *= 1.0 if scoring.working.weights is None else scoring.working.weights
             unit, profile = _variance_profile(squares, records, bases)
-            model = Model.start(bases, scoring.model.family, size, unit, profile)
+            model = Model.start(bases, scoring.model.family, size, unit)
+            logs = np.zeros(bases.noise.size)
+            logs[1 : bases.noise.depths[0]] = profile[: bases.noise.depths[0] - 1]
+            model = model.having(noise=model.parts["noise"].at(logs))
             scoring.restart(replace(model, mean=scoring.model.mean).with_noise(unit**2))
     model = scoring.model
     if not family.discrete:
@@ -64,6 +67,7 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
     if remainder:
         model = model.with_remainder(np.full(2, control.FIRST_SHARE * unit**2), np.array(control.RANGES))
+        model = model.having(amplitude=model.parts["amplitude"].at(profile / 2))
     scoring.restart(model)
     return scoring
 
@@ -74,9 +78,9 @@ def _variance_profile(squares: Array, records: SubjectRecords, bases: Bases) -> 
     This is a gamma regression, with the noise function's prior.
     """
     average = max(float(squares.mean()), 1e-8)
-    modes, squares = bases.noise.time(records.time), squares / average + control.PROFILE_FLOOR
+    modes, squares = bases.noise.time(records.time), squares / average + 0.003
     steps = np.diff(bases.noise.time.to_spline, axis=0)
-    prior = control.PROFILE_PRECISION * records.n_rows / records.n_subjects * steps.T @ steps
+    prior = records.n_rows / records.n_subjects * steps.T @ steps
     inverse, found = np.linalg.inv(modes.T @ modes + prior), np.zeros(modes.shape[1])
     for _ in range(8):
         step = inverse @ ((squares * np.exp(-modes @ found) - 1) @ modes - prior @ found)
@@ -116,7 +120,7 @@ def add_factors(scoring: Scoring, count: int) -> None:
 def _surplus(scoring: Scoring, settled: bool) -> Array:
     """What each factor gains in deviance beyond its price. Early on, any gain will do."""
     freedom = scoring.part_freedom["factors"].reshape(scoring.model.factors.shape).sum(axis=1)
-    price = control.PRICE * freedom + control.PRICE_LOG * np.log(scoring.working.n_subjects)
+    price = 2 * freedom + np.log(scoring.working.n_subjects)
     return scoring.slopes.losses - (price if settled else 1.0)
 
 
