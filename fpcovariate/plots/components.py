@@ -18,7 +18,7 @@ from fpcovariate.model.fitted import FittedModel
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_single, panels
 from fpcovariate.plots.sweep import Sweep, describe, pinned, sweep
-from fpcovariate.plots.wording import percent
+from fpcovariate.plots.wording import expected_name, on_link, percent
 
 _MOST_SHOWN = 6
 _UNUSED_SHOWN = 4
@@ -159,7 +159,7 @@ def _varying(
 def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     fit, covariates = model.process, functions.resolve_at(model, at)
     used, spectrum = fit.explained(covariates)[0], fit.spectrum.eigenvalues(covariates)[0]
-    unused = spectrum[len(used) : len(used) + _UNUSED_SHOWN] / spectrum.sum()
+    unused = spectrum[len(used) :][:_UNUSED_SHOWN] / fit.spectrum.total_variance(covariates)[0]
     unused = unused[unused > _VISIBLE_SHARE]
     shares = np.append(np.diff(used, prepend=0.0), unused)
     numbers, cumulative = np.arange(1, len(shares) + 1), np.minimum(np.cumsum(shares), 1.0)
@@ -168,7 +168,8 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     colours = [style.BLUE] * len(used) + [style.PALE] * len(unused)
     panel.bar(numbers, shares, width=0.65, color=colours)
     (line,) = panel.plot(numbers, cumulative, "o-", color=style.RED, ms=4.5)
-    for k in range(0 if len(shares) <= 10 else len(used) - 1, len(used)):
+    # Beside many bars there is room for the first labels and the last alone.
+    for k in {*range(len(used) if len(shares) <= 8 else 1), len(used) - 1}:
         # A steep line to the next point would run through a centred label.
         side = "right" if shares[k + 1 :].max(initial=0) > 0.12 and len(shares) < 8 else "center"
         above = {"xytext": (0, 6), "textcoords": "offset points", "ha": side}
@@ -178,36 +179,42 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     margin = 0.7 + max(0, 4 - len(shares)) / 2
     panel.set(xlim=(1 - margin, len(shares) + margin), xticks=numbers[:: 1 + len(numbers) // 16])
     panel.yaxis.set_major_formatter(PercentFormatter(1.0))
-    keys = {"In use": Patch(color=style.BLUE), "Not in use": Patch(color=style.PALE)}
+    kept = "In use" if fit.truncated else "Reported"
+    keys = {kept: Patch(color=style.BLUE), f"Not {kept.lower()}": Patch(color=style.PALE)}
     names = list(keys)[: 2 if len(unused) else 1]
     style.legend(canvas, [*map(keys.get, names), line], [*names, "Cumulative"])
     _heading(model, canvas, "Fraction of variance explained", _where(model, at), len(used))
     return canvas.figure
 
 
-def plot_modes(model: FittedModel, components: Any, at: Any, ax: Any) -> Figure:
+def plot_modes(model: FittedModel, components: Any, at: Any, mean: bool, ax: Any) -> Figure:
     chosen = chosen_components(model, components, 1 if is_single(ax) else _MOST_SHOWN)
     if is_single(ax) and len(chosen) > 1:
         raise FPCAError(
             f"One Axes shows one mode, but `components` names {len(chosen)}. Name one, or give "
             "a list with an Axes for each."
         )
-    time, grid = style.time_ruler(model)
-    mean = functions.mean(model, at=at).to_numpy()
+    (time, grid), family = style.time_ruler(model), model.process.family
+    curve = model.process.mean.curves(model.settings.times, functions.resolve_at(model, at))
+    centre = model.to_response(curve[0, :, 0]) if mean else np.zeros(len(grid))
     modes = functions.eigenfunctions(model, at=at) * np.sqrt(functions.eigenvalues(model, at))
-    canvas, names = panels(ax, len(chosen), share_y=True), _names(model, chosen, at)
+    canvas, names = panels(ax, len(chosen), share_y=mean), _names(model, chosen, at)
     for panel, k, name in zip(canvas.axes, chosen, names, strict=True):
-        step = _MODE_DEVIATIONS * modes.iloc[:, k].to_numpy()
-        panel.fill_between(grid, mean - step, mean + step, color="#000000", alpha=0.06, lw=0)
+        curves = centre + np.outer([0, 1, -1], _MODE_DEVIATIONS * modes.iloc[:, k])
+        middle, above, below = family.mean(curves) if mean else curves
+        panel.fill_between(grid, below, above, color="#000000", alpha=0.06, lw=0)
         keys = [
-            *panel.plot(grid, mean, color=style.INK, lw=2),
-            *panel.plot(grid, mean + step, color=style.RED, ls="--", lw=1.7),
-            *panel.plot(grid, mean - step, color=style.BLUE, ls=":", lw=2),
+            *panel.plot(grid, middle, color=style.INK, lw=2 if mean else 1),
+            *panel.plot(grid, above, color=style.RED, ls="--", lw=1.7),
+            *panel.plot(grid, below, color=style.BLUE, ls=":", lw=2),
         ]
         style.title(panel, name)
-    style.label_grid(canvas, time, model.design.response_name)
+    departure = on_link(family, f"{model.design.response_name} − mean")
+    style.label_grid(canvas, time, expected_name(model.design) if mean else departure)
     scores = [f"Score {sign}{_MODE_DEVIATIONS} s.d." for sign in "+−"]
-    style.legend(canvas, keys, ["Mean", *scores])
+    # Through a link, the curve with no scores is not the subjects' mean.
+    style.legend(canvas, keys, ["Score 0" if family.discrete else "Mean", *scores])
     text = f"Mode of variation of PC{chosen[0] + 1}" if len(chosen) == 1 else "Modes of variation"
-    _heading(model, canvas, text, describe(model, pinned(model, at)), len(chosen))
+    remark = describe(model, pinned(model, at)) if mean else _where(model, at)
+    _heading(model, canvas, text, remark, len(chosen))
     return canvas.figure

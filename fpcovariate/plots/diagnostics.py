@@ -15,6 +15,7 @@ from fpcovariate.options import bandwidth_scales
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels
 from fpcovariate.plots.points import Covariate, leading_covariate
+from fpcovariate.plots.variogram import draw_variogram
 from fpcovariate.plots.wording import SURFACES, bandwidth_names
 
 _MOST_BINS = 15
@@ -31,7 +32,8 @@ def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
     if covariate := leading_covariate(model, records.covariates):
         drawings.append(partial(_by_covariate, model, covariate, records.subject, residuals))
     searches = _searches(model)
-    drawings += [partial(_normal_quantiles, residuals), *searches]
+    drawings += [partial(_normal_quantiles, residuals), partial(draw_variogram, model, records)]
+    drawings += searches
     canvas = panels(ax, 1 if is_single(ax) else len(drawings))
     for draw, panel in zip(drawings, canvas.axes, strict=False):
         draw(panel)

@@ -20,6 +20,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.plots.canvas import Canvas
 from fpcovariate.plots.sweep import Sweep
+from fpcovariate.plots.wording import unit_for
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -28,8 +29,6 @@ _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3)))
 # The palest yellow of viridis is lost on white paper when it draws a thin line.
 RAMP = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))
 MOST_POINTS = 5_000
-
-_DURATIONS = (("days", 86_400), ("hours", 3_600), ("minutes", 60), ("seconds", 1))
 
 
 def colour(position: int) -> str:
@@ -125,8 +124,7 @@ class Ruler:
 
     @property
     def _unit(self) -> tuple[str, int]:
-        span = (self.sample.max() - self.sample.min()).total_seconds()
-        return next((unit for unit in _DURATIONS if span >= 2 * unit[1]), _DURATIONS[-1])
+        return unit_for(self.sample.max() - self.sample.min())
 
     @property
     def _origin(self) -> int:

@@ -87,7 +87,7 @@ def describe(model: FittedModel, held: Mapping[str, Any], without: str | None = 
         elif variable.name != without:
             # The others' spread says how many digits the typical value needs.
             values = [variable.typical, *(variable.quantiles or ())[10::80]]
-            typical = spell(_in_own_type(model.design, variable, values))[0]
+            typical = spell(in_own_type(model.design, variable, values))[0]
             parts.append(f"{variable.name} = {typical}")
     return ", ".join(parts if len(parts) <= 3 else [*parts[:2], "others typical"])
 
@@ -112,7 +112,7 @@ def sweep(
         found = shown(covariates)
         if np.ptp(found, axis=0).max() > 1e-9 * np.abs(found).max():
             remarks = [describe(model, held, variable.name), omitted]
-            own = _in_own_type(model.design, variable, values)
+            own = in_own_type(model.design, variable, values)
             return Sweep(variable.name, own, covariates, discrete, "; ".join(filter(None, remarks)))
     return None
 
@@ -138,7 +138,7 @@ def _values(variable: Variable, points: int | tuple[int, ...]) -> tuple[list[Any
     return values.tolist() if len(values) > 1 else [low, high], False, ""
 
 
-def _in_own_type(design: Design, variable: Variable, values: list[Any]) -> pd.Index:
+def in_own_type(design: Design, variable: Variable, values: list[Any]) -> pd.Index:
     clock = design.clocks.get(variable.name)
     if clock is None or clock.kind == "number":
         return pd.Index(values)

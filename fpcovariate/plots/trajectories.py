@@ -11,7 +11,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.inference.bands import subject_curves
 from fpcovariate.inputs.frames.ids import match_ids, show_id
-from fpcovariate.model.fitted import FittedModel, Training
+from fpcovariate.model.fitted import FittedModel
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
 from fpcovariate.process.forecast import from_weights
@@ -28,7 +28,7 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     if subjects is None:
         fresh = ax is None or ax is OFFSCREEN
         count = _DEFAULT_SUBJECTS if fresh else 3 if is_single(ax) else np.size(ax)
-        positions = _representative(training, count)
+        positions = _representative(model, count)
     else:
         positions = _positions(ids, subjects)
     together = len(positions) > 1 and (
@@ -83,7 +83,7 @@ def _curves(model: FittedModel, subjects: SubjectRecords, weights: Array) -> Arr
     return model.to_response(from_weights(model.process, weights, grid)).reshape(count, -1)
 
 
-def _representative(training: Training, count: int) -> Array:
+def _representative(model: FittedModel, count: int) -> Array:
     """Subjects at even steps through the ranks of the first score."""
     order = np.argsort(model.weights[:, 0], kind="stable")
     count = min(count, len(order))

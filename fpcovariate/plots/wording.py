@@ -1,11 +1,15 @@
 """Labels that the figures and the summary share. It loads no matplotlib."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from fpcovariate.inputs.design import Design
+from fpcovariate.process.families import Family
 
 SURFACES = {"mean": "Mean", "cov": "Covariance", "var": "Variance"}
+_DURATIONS = (("days", 86_400), ("hours", 3_600), ("minutes", 60), ("seconds", 1))
 
 
 def spell(values: pd.Index) -> list[str]:
@@ -29,6 +33,38 @@ def _floor_days(values: pd.Index) -> pd.Index:
     return values.floor("D") if values.dtype.kind == "m" else values.normalize()
 
 
+def number(value: float, like: float | None = None) -> str:
+    """Four significant digits, or as many decimals as they take in `like`.
+
+    There is an exponent only for the very large or small.
+    """
+    size = abs(float(f"{value if like is None else like:.4g}"))
+    if not size:
+        return "0"
+    if not 1e-4 <= size < 1e7:
+        return f"{value:.3e}"
+    return f"{value:.{max(0, 3 - math.floor(math.log10(size)))}f}"
+
+
+def duration(length: float | pd.Timedelta) -> str:
+    """A length of time to two significant digits, a duration in the unit that suits it.
+
+    Examples
+    --------
+    >>> duration(5.749), duration(1234.0), duration(pd.Timedelta(hours=30))
+    ('5.7', '1200', '30 hours')
+    """
+    if not isinstance(length, pd.Timedelta):
+        return f"{float(f'{length:.2g}'):g}"
+    name, seconds = unit_for(length)
+    return f"{duration(length / pd.Timedelta(seconds=seconds))} {name}"
+
+
+def unit_for(length: pd.Timedelta) -> tuple[str, int]:
+    """The name and seconds of the longest unit, up to a day, that goes into `length` twice."""
+    return next((u for u in _DURATIONS if length.total_seconds() >= 2 * u[1]), _DURATIONS[-1])
+
+
 def percent(share: float, decimals: int = 1) -> str:
     """A share in per cent. One that is not zero is never rounded to it.
 
@@ -39,6 +75,21 @@ def percent(share: float, decimals: int = 1) -> str:
     """
     least = 10.0 ** -(decimals + 2)
     return f"<{least:.{decimals}%}" if 0 < share <= least / 2 else f"{share:.{decimals}%}"
+
+
+def on_link(family: Family, name: str) -> str:
+    """The label of a quantity that belongs to the linear predictor."""
+    return f"{name} ({family.link} scale)" if family.discrete else name
+
+
+def expected_name(design: Design) -> str:
+    """The label of the response's expected value."""
+    name = design.response_name
+    if design.family != "binomial":
+        return name
+    if design.trials_name:
+        return f"{name} / {design.trials_name}"
+    return f"Probability of {name}" + (f" = {design.event}" if design.event is not None else "")
 
 
 def bandwidth_names(design: Design) -> list[str]:

@@ -126,7 +126,7 @@ def _components(model: FittedModel) -> Iterator[tuple[Figure, str]]:
     )
     yield plot_scree(model, None, OFFSCREEN), "Each component's share of the curves' variance."
     yield (
-        plot_modes(model, None, None, OFFSCREEN),
+        plot_modes(model, None, None, False, OFFSCREEN),
         "The curve of a subject whose score on one component is two standard deviations above "
         "or below zero.",
     )

@@ -98,9 +98,16 @@ class PlotMethods:
         return plot_scree(self._model, at, ax)
 
     def plot_modes(
-        self, components: int | Sequence[int] | None = None, *, at: Any = None, ax: Any = None
+        self,
+        components: int | Sequence[int] | None = None,
+        *,
+        at: Any = None,
+        mean: bool = True,
+        ax: Any = None,
     ) -> Figure:
         """Draw the modes of variation, μ(t) ± 2√λₖ·φₖ(t), a panel for each component.
+
+        For counts and binary responses the curves are put on the response's scale.
 
         Parameters
         ----------
@@ -108,6 +115,9 @@ class PlotMethods:
             Which ones, numbered from 1. The default is all in use, up to six.
         at : value or mapping, optional
             The covariates. The default is the median subject.
+        mean : bool
+            False leaves μ(t) out, which helps where growth hides the modes. Each panel then has
+            its own scale, and counts and binary responses stay on the link scale.
         ax : Axes or list of Axes, optional
             One for each component. A single Axes shows the first by default.
 
@@ -117,7 +127,7 @@ class PlotMethods:
         """
         from fpcovariate.plots.components import plot_modes
 
-        return plot_modes(self._model, components, at, ax)
+        return plot_modes(self._model, components, at, mean, ax)
 
     def plot_trajectories(
         self, subjects: Any = None, bands: bool = True, *, ax: Any = None

@@ -10,8 +10,9 @@ from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.report import report
 from fpcovariate.options import bandwidth_scales
 from fpcovariate.plots.sweep import sweep
-from fpcovariate.plots.wording import SURFACES, bandwidth_names, percent, spell
+from fpcovariate.plots.wording import SURFACES, bandwidth_names, number, percent, spell
 from fpcovariate.process.truncation import with_rank
+from fpcovariate.results import findings
 from fpcovariate.results.tables import Summary, Table
 
 __all__ = ["Summary", "summarise"]
@@ -24,86 +25,98 @@ _METHODS = {
     "rFPCA": "reduced rank by EM, no covariates",
     "gFPCA": "reduced rank by Newton steps, no covariates",
 }
+_FAMILIES = {
+    "gaussian": "Gaussian",
+    "t": "Student t with {shape:.1f} degrees of freedom",
+    "poisson": "Poisson",
+    "negativebinomial": "negative binomial, variance = mean + mean^2 / {shape:.4g}",
+    "binomial": "binomial",
+}
 
 
 def summarise(model: FittedModel) -> Summary:
     """The summary. Whatever it needs from the data stays in the model's cache."""
     tables = [
-        _model(model),
-        _sample(model),
+        _study(model),
+        findings.groups(model),
+        findings.variation(model),
+        _components(model),
+        _fit(model),
         _bandwidths(model),
         *_details(model),
         _noise(model),
-        _components(model),
         _errors(model),
         _comparison(model),
-        _notes(model),
+        findings.notes(model),
     ]
     return Summary([table for table in tables if table is not None])
 
 
-def _number(value: float, like: float | None = None) -> str:
-    """Four significant digits, or as many decimals as they take in `like`.
-
-    There is an exponent only for the very large or small.
-    """
-    size = abs(float(f"{value if like is None else like:.4g}"))
-    if not size:
-        return "0"
-    if not 1e-4 <= size < 1e7:
-        return f"{value:.3e}"
-    return f"{value:.{max(0, 3 - math.floor(math.log10(size)))}f}"
-
-
-def _model(model: FittedModel) -> Table:
-    settings, time = model.settings, model.design.time
-    method = f"{settings.method} ({_METHODS[settings.method]})"
-    engine = settings.engine
-    if engine == "kernel":
-        smoother = "local linear" if settings.degree else "Nadaraya-Watson"
-        engine += f" ({smoother}, {settings.kernel.capitalize()} weights)"
-    low, high = spell(time.from_unit([0.0, 1.0]).sort_values())
+def _study(model: FittedModel) -> Table:
+    settings, design, facts = model.settings, model.design, model.facts
+    method, family = f"{settings.method} ({_METHODS[settings.method]})", model.process.family
+    low, high = spell(design.time.from_unit([0.0, 1.0]).sort_values())
+    least, median, most = facts.visits
+    visits = f"{least:.0f}" + f" to {most:.0f}, median {median:g}" * (least < most)
+    dropped = f" ({facts.n_dropped} dropped)" * bool(facts.n_dropped)
+    # An offset leaves the engine no choice of link.
+    chosen = settings.link is None and family.link == "sqrt"
+    link = family.link + ", chosen from the data: it fits clearly better than log" * chosen
+    event = f"{design.response_name} = {design.event}"
     rows = [
-        ("Formula:", model.design.formula),
-        ("Method:", method + (", chosen automatically" if model.facts.comparison else "")),
-        ("Engine:", engine),
-        ("Time:", f"{time.name} from {low} to {high}, on a grid of {settings.grid} points"),
-        ("Components:", f"{model.process.n_components} ({_rule(model)})"),
+        ("Formula:", design.formula),
+        ("Method:", method + (", chosen automatically" if facts.comparison else "")),
+        ("Family:", _FAMILIES[family.name].format(shape=family.shape)),
+        ("Link:", link if family.discrete else None),
+        ("Event:", None if design.event is None else event),
+        ("Trials:", design.trials_name),
+        ("Weights:", design.weights_name),
+        ("Subjects:", str(facts.n_subjects)),
+        ("Rows used:", f"{facts.nobs}{dropped}"),
+        ("Visits per subject:", visits),
+        ("Time:", f"{design.time.name} from {low} to {high}"),
     ]
     title = "Covariate-adjusted FPCA results" if model.adjusted else "FPCA results"
-    return Table(title, None, rows, "ll")
+    return Table(title, None, [(label, text) for label, text in rows if text], "ll")
 
 
 def _rule(model: FittedModel) -> str:
-    rule = model.settings.n_components
+    rule = model.settings.n_components or "bic"
     if isinstance(rule, str):
         return f"chosen by {'conditional ' * rule.endswith('conditional')}{rule[:3].upper()}"
     if isinstance(rule, float):
         among = " for 90% of subjects" if model.process.spectrum.varies else ""
         return f"the fewest that explain {100 * rule:g}% of the variance{among}"
-    return "given"
+    return "as given"
 
 
-def _sample(model: FittedModel) -> Table:
-    facts, fit = model.facts, model.process
-    least, median, most = facts.visits
-    visits = f"{least:.0f}" if least == most else f"{least:.0f} to {most:.0f}"
+def _fit(model: FittedModel) -> Table:
+    facts, fit, settings = model.facts, model.process, model.settings
+    engine, foot = settings.engine, []
+    if engine == "kernel":
+        smoother = "local linear" if settings.degree else "Nadaraya-Watson"
+        engine += f" ({smoother}, {settings.kernel.capitalize()} weights)"
     deviance, count = -2 * facts.llf, fit.n_components
-    left = [
-        ("Subjects:", str(facts.n_subjects)),
-        ("Rows used:", str(facts.nobs)),
-        ("Rows dropped:", str(facts.n_dropped)),
-        ("Visits per subject:", visits),
-        ("Median visits:", f"{median:g}"),
-    ]
-    right = [
+    rows = [
+        ("Engine:", engine),
+        ("Converged:", "yes" if fit.diagnostics.converged else "no"),
         ("Log-likelihood:", f"{facts.llf:.2f}"),
         ("AIC:", f"{deviance + 2 * count:.2f}"),
         ("BIC:", f"{deviance + math.log(facts.n_subjects) * count:.2f}"),
-        ("Noise variance:", _number(fit.noise * model.variance_scale)),
-        ("Converged:", "yes" if fit.diagnostics.converged else "no"),
     ]
-    return Table("", None, [a + b for a, b in zip(left, right, strict=True)], "lrlr")
+    if not fit.family.discrete:
+        label = "Squared noise scale:" if fit.family.name == "t" else "Noise variance:"
+        rows.append((label, number(fit.noise * model.variance_scale)))
+    rows.append(("Grid:", f"{settings.grid} times"))
+    rows += [(f"{a}:", text) for a, text in fit.diagnostics.details.items() if ", " not in a]
+    if fit.freedom is not None:
+        mean = fit.diagnostics.freedom["mean"]
+        foot.append(
+            f"After smoothing, the mean is as flexible as {mean:.1f} free parameters (a straight "
+            f"line has 2), and the covariance as {fit.freedom - mean:.1f}. AIC and BIC count these "
+            "effective degrees of freedom, so they can compare formulas on the same rows."
+        )
+    return Table("Fit", None, rows, "ll", foot)
 
 
 def _bandwidths(model: FittedModel) -> Table | None:
@@ -115,18 +128,19 @@ def _bandwidths(model: FittedModel) -> Table | None:
     for name, surface in SURFACES.items():
         if smoother := smoothers.get(name):
             scaled = zip(smoother.bandwidth, bandwidth_scales(design), strict=False)
-            widths = [*(_number(h * scale) for h, scale in scaled), ""][:count]
+            widths = [*(number(h * scale) for h, scale in scaled), ""][:count]
             rows.append([surface, *widths, percent(smoother.widened), smoother.chosen_by])
     header = ["Surface", *names, "Widened", "Chosen by"]
     return Table("Bandwidths", header, rows, "l" + "r" * count + "rl")
 
 
 def _details(model: FittedModel) -> list[Table]:
-    """The engine's own lines. Those labelled "Heading, item" form a table under that heading."""
+    """The engine's lines that are labelled "Heading, item", in a table for each heading."""
     groups: dict[str, list[tuple[str, str]]] = {}
     for label, text in model.process.diagnostics.details.items():
-        heading, item = label.split(", ", 1) if ", " in label else ("Estimation", label)
-        groups.setdefault(heading, []).append((f"{item}:", text))
+        heading, _, item = label.partition(", ")
+        if item:
+            groups.setdefault(heading, []).append((f"{item}:", text))
     return [Table(heading, None, rows, "ll") for heading, rows in groups.items()]
 
 
@@ -147,8 +161,8 @@ def _noise(model: FittedModel) -> Table | None:
         floored = "yes, raised to its floor" if diagonal < fit.noise else "yes"
         uses = ["no", "as a surface" if option == "varying" else floored]
     rows = [
-        ("Maximum likelihood", _number(likelihood * model.variance_scale), uses[0]),
-        ("Diagonal (variance less covariance)", _number(diagonal * model.variance_scale), uses[1]),
+        ("Maximum likelihood", number(likelihood * model.variance_scale), uses[0]),
+        ("Diagonal (variance less covariance)", number(diagonal * model.variance_scale), uses[1]),
     ]
     return Table("Noise variance", ["Estimator", "Estimate", "In use"], rows, "lrr")
 
@@ -164,7 +178,7 @@ def _components(model: FittedModel) -> Table:
         [
             *([across.labels[i]] if across else []),
             name,
-            _number(values[i, k]),
+            number(values[i, k]),
             percent(shares[i, k]),
             percent(explained[i, k]),
         ]
@@ -172,14 +186,20 @@ def _components(model: FittedModel) -> Table:
         for k, name in enumerate(functions.component_names(values.shape[1]))
     ]
     header = ["Component", "Eigenvalue", "FVE", "Cumulative FVE"]
+    curves = ", remainder included" * (fit.remainder is not None)
+    used = "the mean and these components alone" if fit.truncated else "the whole model"
+    foot = [
+        f"K = {fit.n_components}, {_rule(model)}. FVE is the fraction of variance explained in "
+        f"the noise-free curves{curves}. Predictions use {used}."
+    ]
     if across is None:
-        return Table("Components", header, rows, "lrrr")
+        return Table("Components", header, rows, "lrrr", foot)
     title = "Components" + (f" ({across.remark})" if across.remark else "")
-    return Table(title, [across.name, *header], rows, "llrrr")
+    return Table(title, [across.name, *header], rows, "llrrr", foot)
 
 
 def _errors(model: FittedModel) -> Table:
-    rows = [(rule, str(count), _number(error)) for rule, count, error in report(model).itertuples()]
+    rows = [(rule, str(count), number(error)) for rule, count, error in report(model).itertuples()]
     return Table("Mean squared fitting error", ["K chosen by", "K", "MSFE"], rows, "lrr")
 
 
@@ -191,25 +211,19 @@ def _comparison(model: FittedModel) -> Table | None:
         if item.error is not None and item.standard_error is not None:
             least, scale = min(errors), model.variance_scale
             figures = (item.error, item.error - least, item.standard_error)
-            cells = [str(item.n_components), *(_number(x * scale, least * scale) for x in figures)]
+            cells = [str(item.n_components), *(number(x * scale, least * scale) for x in figures)]
         mark = "yes" if (item.method, item.engine) == chosen else ""
         rows.append([item.method, item.engine, *cells, mark])
-    header = ["Method", "Engine", "K", "Held-out MSE", "Excess", "SE", "Chosen"]
-    return Table("Methods compared", header, rows, "llrrrrr") if rows else None
-
-
-def _notes(model: FittedModel) -> Table | None:
-    notes = list(model.facts.notes)
-    if model.facts.comparison:
-        notes.append(
-            "The method chosen is the simplest whose excess over the least held-out error is at "
-            "most that excess's standard error (SE), plus 2% of the error that is not noise."
-        )
-    notes += [
-        f"{item.method} ({item.engine}) was not fitted. {item.problem}"
-        for item in model.facts.comparison
-        if item.problem
+    header = ["Method", "Engine", "K", "Held-out error", "Excess", "SE", "Chosen"]
+    foot = [
+        "Excess is how much worse a method predicts held-out visits than the best one, and SE is "
+        "its standard error.",
+        "The default, mFPCA, is kept unless another method predicts clearly better, or a simpler "
+        "one does as well and the covariates show no effect.",
+        *(
+            f"{item.method} ({item.engine}) was not fitted. {item.problem}"
+            for item in model.facts.comparison
+            if item.problem
+        ),
     ]
-    rows = [("Warning:", text) for text in model.process.diagnostics.warnings]
-    rows += [("Note:", text) for text in notes]
-    return Table("Notes", None, rows, "ll") if rows else None
+    return Table("Methods compared", header, rows, "llrrrrr", foot) if rows else None

@@ -34,15 +34,22 @@ class Table(SimpleTable):
 
     statsmodels escapes no HTML, only part of LaTeX and no CSV, so those are written here.
     `aligns` has an "l" or "r" for each column. Long cells wrap in left-aligned columns.
+    `foot` holds the sentences that go under the table.
     """
 
     def __init__(
-        self, title: str, header: Sequence[str] | None, rows: Sequence[Sequence[str]], aligns: str
+        self,
+        title: str,
+        header: Sequence[str] | None,
+        rows: Sequence[Sequence[str]],
+        aligns: str,
+        foot: Sequence[str] = (),
     ) -> None:
         cells = [[_CONTROL.sub(" ", cell) for cell in row] for row in rows]
         headers = None if header is None else [_CONTROL.sub(" ", cell) for cell in header]
         super().__init__(cells, headers, title=_CONTROL.sub(" ", title))
         self._aligns, self._headed = aligns, header is not None
+        self.foot = _CONTROL.sub(" ", " ".join(foot))
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -74,22 +81,22 @@ class Table(SimpleTable):
                 lines.append(gap.join(p.ljust(w) if a == "l" else p.rjust(w) for p, w, a in padded))
             if number == 0 and self._headed:
                 lines.append("-" * width)
-        return "\n".join(line.rstrip() for line in [*lines, "=" * width])
+        lines += ["=" * width, *textwrap.wrap(self.foot, width, break_on_hyphens=False)]
+        return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self, **options: Any) -> str:
         lines = ['<table class="simpletable">']
-        lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        lines += [f"<caption>{_html(self.title)}</caption>"] if self.title else []
         for number, row in enumerate(self._cells()):
             cells = []
             for column, (cell, align) in enumerate(zip(row, self._aligns, strict=True)):
-                tag = "th" if (number == 0 if self._headed else column % 2 == 0) else "td"
+                tag = "th" if (number == 0 if self._headed else column < len(row) - 1) else "td"
                 side = "left" if align == "l" else "right"
-                # Notebooks read text between dollar signs as mathematics, but not across tags.
-                text = html.escape(cell).replace("$", "<span>$</span>")
-                cells.append(f'<{tag} style="text-align: {side}">{text}</{tag}>')
+                cells.append(f'<{tag} style="text-align: {side}">{_html(cell)}</{tag}>')
             line = f"<tr>{''.join(cells)}</tr>"
             lines.append(f"<thead>{line}</thead>" if number == 0 and self._headed else line)
-        return "\n".join([*lines, "</table>"])
+        foot = [f'<p class="foot">{_html(self.foot)}</p>'] if self.foot else []
+        return "\n".join([*lines, "</table>", *foot])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         natural, widths = self._widths(_LATEX_ROW)
@@ -105,11 +112,14 @@ class Table(SimpleTable):
         lines += [r"\bottomrule", r"\end{tabular}"]
         if center:
             title = [rf"\textbf{{{latex.escape(self.title)}}}\\*[2pt]"] if self.title else []
-            lines = [r"\begin{center}", *title, *lines, r"\end{center}"]
+            foot = [rf"\\*[3pt]\parbox{{0.9\linewidth}}{{\footnotesize {latex.escape(self.foot)}}}"]
+            lines = [r"\begin{center}", *title, *lines, *foot * bool(self.foot), r"\end{center}"]
         return "\n".join(lines)
 
     def as_csv(self, **options: Any) -> str:
-        return _csv([[self.title]] * bool(self.title) + self._cells())
+        return _csv(
+            [[self.title]] * bool(self.title) + self._cells() + [[self.foot]] * bool(self.foot)
+        )
 
 
 class Summary(summary.Summary):
@@ -118,7 +128,7 @@ class Summary(summary.Summary):
     Attributes
     ----------
     tables : list of statsmodels.iolib.table.SimpleTable
-        Each has a `title`, its cells as `data`, and the same four formats.
+        Each has a `title`, its cells as `data`, its remarks as `foot`, and the same four formats.
     """
 
     def __init__(self, tables: Sequence[Table]) -> None:
@@ -135,13 +145,7 @@ class Summary(summary.Summary):
 
     def as_text(self) -> str:
         """Plain text, 78 characters wide."""
-        lines: list[str] = []
-        for table in self._all():
-            if lines:
-                # A table without a title goes on from the one above, and shares its rule.
-                lines[-1:] = [lines[-1], ""] if table.title else []
-            lines += table.as_text().split("\n")
-        return "\n".join(lines)
+        return "\n\n".join(table.as_text() for table in self._all())
 
     def as_html(self) -> str:
         """HTML tables, with the user's names escaped."""
@@ -154,6 +158,11 @@ class Summary(summary.Summary):
     def as_csv(self) -> str:
         """The tables one under another. No cell can be read as a spreadsheet formula."""
         return "\n".join(table.as_csv() for table in self._all())
+
+
+def _html(text: str) -> str:
+    # Notebooks read text between dollar signs as mathematics, but not across tags.
+    return html.escape(text).replace("$", "<span>$</span>")
 
 
 def _latex_cell(cell: str) -> str:
