@@ -35,7 +35,10 @@ def variograms(process: Process, records: SubjectRecords, seed: int) -> tuple[Ar
     values = np.vstack([records.response, drawn.reshape(_DRAWS, -1)])
     if isinstance(family, Discrete):
         values = family.guess(values, size_of(process, records))[0]
-    residuals = values - mean_at(process.mean, records)
+        # A zero stands for any low value of η, so the mean of these values is not that of η.
+        residuals = values - values.mean(axis=0)
+    else:
+        residuals = values - mean_at(process.mean, records)
     first, second = _pairs(records)
     lags, differences = (own[..., second] - own[..., first] for own in (records.time, residuals))
     average = _averaging(lags)

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import shutil
 import subprocess
 from xml.etree import ElementTree
@@ -13,19 +14,14 @@ from fpcovariate import cafpca
 from fpcovariate.results.latex import escape
 from fpcovariate.results.tables import Table
 from tests.inputs.frame_kinds import FORMULA
-from tests.plots.fits import COVARIATE, DATA, TIME, fitted
+from tests.plots.fits import COVARIATE, DATA, TIME, fitted, notes, rows, table
 
-FITS = ["mean", "full", "plain", "rich", "factor", "dates", "auto", "names"]
-
-
-def rows(fit, title):
-    return next(table.data for table in fit.summary().tables if table.title == title)
+FITS = ["kernel", "full", "plain", "rich", "dates", "auto", "names", "counts", "binary"]
 
 
 def facts(fit):
-    """The labels and values of the two tables at the top."""
-    cells = [cell for table in fit.summary().tables[:2] for row in table.data for cell in row]
-    return dict(zip(cells[::2], cells[1::2], strict=True))
+    """The labels and values of the first table and of the one on the fit."""
+    return dict(map(tuple, [*fit.summary().tables[0].data, *rows(fit, "Fit")]))
 
 
 def assert_shown(cells, values):
@@ -40,14 +36,15 @@ def test_the_top_tables_describe_the_data_and_the_fit():
     data = DATA.assign(y=DATA.y.mask(DATA.index < 1))
     fit, visits = cafpca(FORMULA, data, n_components=0.9), data.dropna().groupby("id").size()
     shown = facts(fit)
-    assert (shown["Rows used:"], shown["Rows dropped:"]) == (str(len(DATA) - 1), "1")
-    assert shown["Visits per subject:"] == f"{visits.min()} to {visits.max()}"
-    assert shown["Components:"].startswith(f"{fit.n_components} (the fewest that explain 90%")
+    assert shown["Rows used:"] == f"{len(DATA) - 1} (1 dropped)"
+    counts = f"{visits.min()} to {visits.max()}, median {visits.median():g}"
+    assert shown["Visits per subject:"] == counts
+    assert f"K = {fit.n_components}, the fewest that explain 90%" in table(fit, "Components").foot
     assert_shown(
         [shown[f"{name}:"] for name in ("Log-likelihood", "AIC", "BIC", "Noise variance")],
         [fit.llf, fit.aic, fit.bic, fit.sigma2],
     )
-    assert "`y` in 1 row" in rows(fit, "Notes")[-1][1]
+    assert "`y` in 1 row" in notes(fit)
 
 
 def test_bandwidths_are_in_the_datas_units_and_say_how_they_were_chosen():
@@ -59,7 +56,7 @@ def test_bandwidths_are_in_the_datas_units_and_say_how_they_were_chosen():
 
 
 def test_both_noise_estimates_are_shown_whichever_is_used():
-    default, paper = fitted("mean"), cafpca(FORMULA, DATA, n_components=2, noise="diagonal")
+    default, paper = fitted("kernel"), cafpca(FORMULA, DATA, n_components=2, noise="diagonal")
     first, second = (np.array(rows(fit, "Noise variance"))[1:] for fit in (default, paper))
     assert_shown([first[0, 1], second[0, 1]], [default.sigma2] * 2)
     assert first[1, 1] == second[1, 1]
@@ -68,9 +65,9 @@ def test_both_noise_estimates_are_shown_whichever_is_used():
 
 def test_varying_components_are_shown_at_three_covariate_values():
     fit = fitted("full")
-    table = np.array(rows(fit, "Components"))[1:].reshape(3, 2, 5)
+    cells = np.array(rows(fit, "Components"))[1:].reshape(3, 2, 5)
     for block, z in zip(
-        table, np.percentile(DATA.groupby("id").z.first(), [10, 50, 90]), strict=True
+        cells, np.percentile(DATA.groupby("id").z.first(), [10, 50, 90]), strict=True
     ):
         assert float(block[0, 0]) == pytest.approx(z, rel=5e-3)
         assert_shown(block[:, 2], fit.eigenvalues(at=z))
@@ -84,30 +81,46 @@ def test_shared_components_are_shown_once_and_a_factors_at_each_level():
 
 def test_the_error_table_is_the_report():
     report = fitted("mean").report()
-    table = np.array(rows(fitted("mean"), "Mean squared fitting error"))[1:]
-    assert list(table[:, 0]) == list(report.index)
-    assert_shown(table[:, 1:].ravel(), report.to_numpy().ravel())
+    cells = np.array(rows(fitted("mean"), "Mean squared fitting error"))[1:]
+    assert list(cells[:, 0]) == list(report.index)
+    assert_shown(cells[:, 1:].ravel(), report.to_numpy().ravel())
 
 
-def test_the_likelihood_engine_shows_degrees_of_freedom_for_each_term():
-    freedom = dict(rows(fitted("rich"), "Effective degrees of freedom"))
-    terms = [float(freedom[f"{term}:"]) for term in ("s(z)", "C(arm)", "s(z):C(arm)")]
-    assert 0 < sum(terms) < float(freedom["mean:"])
-    assert facts(fitted("rich"))["Converged:"] == "yes"
+def test_the_degrees_of_freedom_are_those_that_aic_counts():
+    fit = fitted("rich")
+    mean, covariance = map(float, re.findall(r"\d+\.\d", table(fit, "Fit").foot))
+    assert mean + covariance == pytest.approx(fit.aic / 2 + fit.llf, abs=0.11)
+    assert facts(fit)["Converged:"] == "yes"
+
+
+def test_family_link_and_event_are_named():
+    binary, counts = facts(fitted("binary")), facts(fitted("counts"))
+    assert (binary["Link:"], binary["Event:"]) == ("logit", "state = well")
+    assert counts["Family:"].startswith("negative binomial") and counts["Link:"] == "log"
+    assert "Noise variance:" not in binary and "Link:" not in facts(fitted("mean"))
+
+
+@pytest.mark.parametrize("link", [None, "sqrt"])
+def test_a_link_is_called_chosen_only_if_the_data_chose_it(link):
+    rng = np.random.default_rng(0)
+    roots = 2 + 12 * DATA.t + rng.normal(size=60)[DATA.id.factorize()[0]]
+    data = DATA.assign(y=rng.poisson(roots**2))
+    shown = facts(cafpca("y ~ s(t) | id", data, family="poisson", link=link))["Link:"]
+    assert shown.startswith("sqrt") and ("chosen from the data" in shown) == (link is None)
 
 
 def test_auto_shows_its_comparison():
     fit = fitted("auto")
-    _, *table = rows(fit, "Methods compared")
-    (chosen,) = [row for row in table if row[-1] == "yes"]
+    _, *cells = rows(fit, "Methods compared")
+    (chosen,) = [row for row in cells if row[-1] == "yes"]
     assert chosen[:3] == [fit.method, fit.engine, str(fit.n_components)]
-    errors, excess = np.array([row[3:5] for row in table], dtype=float).T
+    errors, excess = np.array([row[3:5] for row in cells], dtype=float).T
     assert_allclose(excess, errors - errors.min(), atol=2e-3 * errors.min())
     assert "chosen automatically" in facts(fit)["Method:"]
 
 
 def test_ignored_covariates_and_warnings_are_noted():
-    assert "ignores the formula's covariates" in rows(cafpca(FORMULA, DATA, "uFPCA"), "Notes")[0][1]
+    assert "ignores the formula's covariates" in notes(cafpca(FORMULA, DATA, "uFPCA"))
     with pytest.warns(UserWarning) as caught:
         fit = cafpca(FORMULA, DATA[DATA.groupby("id").t.transform(np.ptp) < 0.5], noise="varying")
     noted = [text for kind, text in rows(fit, "Notes") if kind == "Warning:"]
@@ -130,14 +143,17 @@ def test_text_fits_a_terminal_and_html_holds_the_same_cells(name):
     assert max(map(len, summary.as_text().splitlines())) == 78
     page = ElementTree.fromstring(f"<div>{summary._repr_html_()}</div>")
     cells = [["".join(cell.itertext()) for cell in row] for row in page.iter("tr")]
-    assert cells == [row for table in summary.tables for row in table.data]
+    assert cells == [row for own in summary.tables for row in own.data]
+    feet = ["".join(foot.itertext()) for foot in page.iter("p")]
+    assert feet == [own.foot for own in summary.tables if own.foot]
 
 
 def test_csv_keeps_names_whole_and_inert():
-    table = list(csv.reader(io.StringIO(fitted("names").summary().as_csv())))
-    assert ["Formula:", fitted("names").formula] in table
-    assert ["Surface", TIME, f"'{COVARIATE}", "Widened", "Chosen by"] in table
-    assert ["Log-likelihood:", f"{fitted('names').llf:.2f}"] in [row[2:] for row in table]
+    cells = list(csv.reader(io.StringIO(fitted("names").summary().as_csv())))
+    assert ["Formula:", fitted("names").formula] in cells
+    assert [table(fitted("names"), "Variation around the mean").foot] in cells
+    assert ["Surface", TIME, f"'{COVARIATE}", "Widened", "Chosen by"] in cells
+    assert ["Log-likelihood:", f"{fitted('names').llf:.2f}"] in cells
 
 
 def test_control_characters_cannot_break_a_table():
