@@ -33,17 +33,17 @@ def _floor_days(values: pd.Index) -> pd.Index:
     return values.floor("D") if values.dtype.kind == "m" else values.normalize()
 
 
-def number(value: float, like: float | None = None) -> str:
-    """Four significant digits, or as many decimals as they take in `like`.
+def number(value: float, like: float | None = None, digits: int = 4) -> str:
+    """So many significant digits, or as many decimals as they take in `like`.
 
     There is an exponent only for the very large or small.
     """
-    size = abs(float(f"{value if like is None else like:.4g}"))
+    size = abs(float(f"{value if like is None else like:.{digits}g}"))
     if not size:
         return "0"
     if not 1e-4 <= size < 1e7:
         return f"{value:.3e}"
-    return f"{value:.{max(0, 3 - math.floor(math.log10(size)))}f}"
+    return f"{value:.{max(0, digits - 1 - math.floor(math.log10(size)))}f}"
 
 
 def duration(length: float | pd.Timedelta) -> str:

@@ -1,17 +1,22 @@
 """The parts of the summary that answer an analyst's first questions, and its notes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 
+from fpcovariate.errors import FPCAError
+from fpcovariate.inference.coefficients import coefficients
+from fpcovariate.inference.curves import Curves
 from fpcovariate.inputs.time_axis import TimeAxis
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.overview import Overview, overview
 from fpcovariate.plots.sweep import describe, in_own_type
-from fpcovariate.plots.wording import duration, number, percent, spell
+from fpcovariate.plots.wording import duration, expected_name, number, percent, spell
 from fpcovariate.results.tables import Table
 
 _MOST_LEVELS = 12
 _MOST_NAMED = 4
+# Other engines' tests need a likelihood fit, which up to this size takes under a second or so.
+_QUICK_ROWS = 20_000
 # As a share of the time range.
 _LONG_MEMORY = 0.5
 # The share of intervals that must hold negative counts before another family is suggested.
@@ -44,6 +49,60 @@ def groups(model: FittedModel) -> Table | None:
     header = ["Covariate", "Group", "Subjects", "Visits", "Median last visit"]
     header += ["Events" if family.name == "binomial" else "Mean count"] * family.discrete
     return Table("Subjects by group", header, rows, "ll" + "r" * (len(header) - 2), foot)
+
+
+def terms(model: FittedModel, wait: bool = False) -> Table | None:
+    """The table of `anova`. Unless told to `wait`, it leaves out one that needs a long fit."""
+    if not model.adjusted or not model.design.terms:
+        return None
+    title, borrowed = "Covariate terms", model.process.posterior is None
+    if borrowed and not wait and model.facts.nobs > _QUICK_ROWS:
+        return Table(
+            title, None, [["Call `anova()` to test each term. It takes a second fit."]], "l"
+        )
+    try:
+        tests = coefficients(model).tests
+    except FPCAError as error:
+        return Table(title, None, [[f"The terms were not tested. {error}"]], "l")
+    rows = [
+        [term.name, f"{edf:.1f}", *map(_pvalue, pvalues)]
+        for term, (edf, *pvalues) in zip(model.design.terms, tests, strict=True)
+    ]
+    foot = [
+        "A small first p-value says that the term changes the mean curve; a small second one, that "
+        "its effect grows, shrinks or turns with time. Each allows for the other terms. edf is how "
+        "many parameters the term is worth after smoothing.",
+        *["The tests use the likelihood engine's fit to the same data."] * borrowed,
+    ]
+    header = ["Term", "edf", "p, any effect", "p, changes with time"]
+    return Table(title, header, rows, "lrrr", foot)
+
+
+def differences(model: FittedModel, name: str, contrasts: Curves) -> Table:
+    """Each difference between groups, on average and where its simultaneous band excludes zero."""
+    stretches, axis, rows = contrasts.where_nonzero(), model.design.time, []
+    for label, own in contrasts.average().iterrows():
+        size = (own["ci_upper"] - own["ci_lower"]) / 2
+        value, low, high = (
+            number(own[key], size, 2) for key in ("estimate", "ci_lower", "ci_upper")
+        )
+        spans = [
+            f"{'higher' if sign > 0 else 'lower'} from {_span(axis, axis.to_unit([start, end]))}"
+            for start, end, sign in stretches[stretches.index == label].itertuples(index=False)
+        ]
+        when = "; ".join(spans) or "at no time"
+        rows.append([str(label), value, f"{low} to {high}", _pvalue(own["pvalue"]), when])
+    header = [name, "Average", "95% interval", "p-value", f"Clearly differs ({axis.name})"]
+    foot = [
+        "The average is over the whole time range. A difference is clear where its 95% band for "
+        "the whole curve excludes zero.",
+        *["Nothing is adjusted for the number of rows in this table."] * (len(rows) > 1),
+    ]
+    return Table(f"Differences in {expected_name(model.design)}", header, rows, "lrrrl", foot)
+
+
+def _pvalue(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else number(value, digits=2)
 
 
 def variation(model: FittedModel) -> Table | None:
@@ -95,6 +154,12 @@ def _times(axis: TimeAxis, times: list[float]) -> list[str]:
     return spell(axis.from_unit([0.0, 1.0, *times]))[2:]
 
 
+def _span(axis: TimeAxis, ends: Iterable[float]) -> str:
+    return " to ".join(
+        dict.fromkeys(_times(axis, sorted(ends, key=lambda u: axis.from_unit(u)[0])))
+    )
+
+
 def notes(model: FittedModel) -> Table | None:
     found = overview(model)
     texts = [*(_cautions(model, found) if found else ()), *model.facts.notes, *_reading(model)]
@@ -130,7 +195,7 @@ def _cautions(model: FittedModel, found: Overview) -> Iterator[str]:
             f"`{covariate}` is {_either([group.level for group in own])}"
             for covariate, own in groupby(empty, lambda group: group.covariate)
         ]
-        spans = [" to ".join(dict.fromkeys(_times(axis, [*ends]))) for ends in stretches]
+        spans = [_span(axis, ends) for ends in stretches]
         for place in places + [f"`{axis.name}` is {_either(spans)}"] * bool(spans):
             yield (
                 f"{wording} where {place}. Smoothing keeps the estimate there finite, but the data "

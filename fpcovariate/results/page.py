@@ -4,25 +4,31 @@ import base64
 import html
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from matplotlib.figure import Figure
 
 from fpcovariate._version import __version__
+from fpcovariate.errors import FPCAError
+from fpcovariate.inference import groups
+from fpcovariate.inputs.design import Variable
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.plots.canvas import OFFSCREEN
 from fpcovariate.plots.components import plot_eigen, plot_modes, plot_scree
 from fpcovariate.plots.design import plot_design
 from fpcovariate.plots.diagnostics import plot_diagnostics
-from fpcovariate.plots.effects import plot_effects
 from fpcovariate.plots.scores import plot_scores
 from fpcovariate.plots.surface import plot_surface
+from fpcovariate.plots.sweep import MOST_LEVELS
 from fpcovariate.plots.trajectories import plot_trajectories
+from fpcovariate.results import findings
 from fpcovariate.results.summary import summarise
+from fpcovariate.results.tables import Table
 
 # Twice the resolution at which they are shown, for sharp screens and for print.
 _SHOWN_DPI, _DRAWN_DPI = 84, 168
+_MOST_COVARIATES, _MOST_COMPONENTS = 4, 3
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -30,20 +36,23 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
 h1 { font-size: 1.7rem; margin: 0; }
 h2 { font-size: 1.2rem; margin: 2.2rem 0 1rem; padding-bottom: .25rem;
   border-bottom: 1px solid #ddd; break-after: avoid; }
-header p, figcaption, footer, .absent { color: #555; }
+header p, figcaption, .foot, footer, .absent { color: #555; }
 header code { font-size: 1.05rem; overflow-wrap: anywhere; }
-.tables { columns: 32rem; column-gap: 2.5rem; }
-.tables div { break-inside: avoid; overflow-x: auto; padding-bottom: 1.4rem; }
-table { width: 100%; border-collapse: collapse; border-block: 1.5px solid #222;
+h3 { font-size: 1.02rem; margin: 1.8rem 0 .8rem; break-after: avoid; }
+.row { display: flex; flex-wrap: wrap; gap: 1.6rem 2.5rem; align-items: flex-start;
+  margin-bottom: 1.6rem; }
+.table { max-width: min(100%, 44rem); overflow-x: auto; break-inside: avoid; }
+table { border-collapse: collapse; border-block: 1.5px solid #222;
   font-size: .88rem; font-variant-numeric: tabular-nums; }
 caption { text-align: left; font-weight: 600; font-size: .95rem; padding-bottom: .3rem; }
-th, td { padding: .2rem .4rem; vertical-align: top; }
+th, td { padding: .2rem .55rem; vertical-align: top; }
 th { font-weight: 600; }
+td[style$="right"] { white-space: nowrap; }
 thead { border-bottom: 1px solid #999; }
-.figures { display: flex; flex-wrap: wrap; gap: 1.75rem 2.5rem; justify-content: center; }
 figure { margin: 0; max-width: 100%; break-inside: avoid; }
 img { display: block; max-width: 100%; height: auto; }
-figcaption { font-size: .88rem; width: 0; min-width: 100%; margin-top: .3rem; }
+figcaption, .foot { font-size: .85rem; width: 0; min-width: 100%; margin: .3rem 0 0; }
+.table:has(.foot) { min-width: min(100%, 22rem); }
 footer { font-size: .8rem; margin-top: 3rem; }
 """
 
@@ -56,22 +65,31 @@ def write_page(model: FittedModel, path: str | os.PathLike[str]) -> None:
 
 def _page(model: FittedModel) -> str:
     facts, design = model.facts, model.design
-    heading = html.escape(f"{model.settings.method} of {design.response_name}")
-    tables = "\n".join(f"<div>{table.as_html()}</div>" for table in summarise(model).tables)
-    sections = [
-        _section("Mean and covariance", _surfaces(model)),
-        _section("Components", _components(model)),
-    ]
+    heading = html.escape(f"{design.response_name} over {design.time.name}")
+    tables = {table.title: table for table in summarise(model).tables}
+    study, *_ = tables.values()
+    del tables[study.title]
+
+    def take(*titles: str) -> str:
+        return _row(_table(tables.pop(title)) for title in titles if title in tables)
+
+    tables.pop("Covariate terms", None)
+    sections = {
+        "Findings": "".join(_findings(model)) + take("Notes"),
+        "The study": _row([_table(study)]) + take("Subjects by group", "Covariates"),
+        "How subjects vary": take("Variation around the mean", "Components")
+        + _figures(_components(model)),
+    }
     if model.training is None:
-        sections.append(
-            '<p class="absent">This model was saved without its data, so the page has no '
-            "figures of subjects, design or residuals.</p>"
+        sections["Subjects"] = _absent(
+            "This model was saved without its data, so the page has no figures of subjects, "
+            "design or residuals."
         )
     else:
-        sections += [
-            _section("Subjects", _subjects(model)),
-            _section("Design and diagnostics", _checks(model)),
-        ]
+        sections["Subjects"] = _figures(_subjects(model))
+        sections["Checks"] = _figures(_checks(model))
+    sections["The fit in detail"] = take(*tables)
+    body = "".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -85,15 +103,11 @@ def _page(model: FittedModel) -> str:
 <header>
 <h1>{heading}</h1>
 <p><code>{html.escape(design.formula)}</code><br>
-Functional principal component analysis of {facts.nobs:,} visits of {facts.n_subjects:,}
-subjects.</p>
+{model.settings.method}: a functional principal component analysis of {facts.nobs:,} visits of
+{facts.n_subjects:,} subjects.</p>
 </header>
 <main>
-<h2>Summary</h2>
-<div class="tables">
-{tables}
-</div>
-{"".join(sections)}
+{body}
 </main>
 <footer>Made with fpcovariate {__version__}.</footer>
 </body>
@@ -101,65 +115,116 @@ subjects.</p>
 """
 
 
-def _surfaces(model: FittedModel) -> Iterator[tuple[Figure, str]]:
-    yield (
-        plot_surface(model, "mean", "contour", None, OFFSCREEN),
-        "The estimated mean of the response.",
+def _findings(model: FittedModel) -> Iterator[str]:
+    """Each leading covariate's mean curves and their differences; the terms' tests after the first."""
+    variables = sorted(model.design.variables, key=lambda item: item.levels is None)
+    variables, tests = variables * model.adjusted, findings.terms(model, wait=True)
+    for variable in variables[:_MOST_COVARIATES] or [None]:
+        if variable and len(variables) > 1:
+            yield f"<h3>By {html.escape(variable.name)}</h3>\n"
+        tables = [_table(tests)] if tests else []
+        try:
+            figures, compared = _compared(model, variable)
+        except FPCAError as error:
+            figures, compared = _absent(f"The mean curves cannot be shown. {error}"), []
+        yield figures + _row(tables + compared)
+        tests = None
+    if others := [variable.name for variable in variables[_MOST_COVARIATES:]]:
+        yield _absent(f"For the curves by {', '.join(others)}, call `means` and `contrasts`.")
+
+
+def _compared(model: FittedModel, variable: Variable | None) -> tuple[str, list[str]]:
+    """The figures and the tables of one covariate, or of the one mean if there is none."""
+    band = "A band is the 95% interval for the mean at each time, not the spread of subjects."
+    if variable is None:
+        mean = groups.means(model, None, None, None, 0, None)
+        return _figures([(mean.plot(OFFSCREEN), f"The mean curve. {band}")]), []
+    name, levels = variable.name, variable.levels
+    by = {name: levels and levels[:MOST_LEVELS]}
+    means = groups.means(model, by, None, None, 0, None)
+    contrasts = groups.contrasts(model, by, None, means.labels[0], None, 0, None)
+    text = f"The mean curve at {'each level' if levels else 'low to high values'} of {name}"
+    text += f" (the first {MOST_LEVELS} of {len(levels)})" if levels != by[name] and levels else ""
+    text += ", with the other covariates made equal" * (len(model.design.variables) > 1)
+    text += ", for an offset of zero" * bool(model.design.parsed.offset)
+    gap = (
+        f"How much higher or lower the mean is than at {name} = {means.labels[0]}. The difference "
+        "is clear at the times when the wider band, which covers the whole curve, excludes zero."
     )
-    yield (
-        plot_surface(model, "covariance", "contour", None, OFFSCREEN),
-        "The covariance of a subject's curve at two times, without the noise.",
-    )
-    if model.adjusted:
-        yield (
-            plot_effects(model, OFFSCREEN),
-            "Each covariate term's effect on the mean over time, with 95% pointwise intervals. "
-            "A smooth term's is the mean at one value less that at another, a level's is against "
-            "the baseline, and a numeric term's is per unit.",
-        )
+    figures = [(means.plot(OFFSCREEN), f"{text}. {band}"), (contrasts.plot(OFFSCREEN), gap)]
+    return _figures(figures), [_table(findings.differences(model, name, contrasts))]
 
 
 def _components(model: FittedModel) -> Iterator[tuple[Figure, str]]:
+    leading = range(1, min(model.process.n_components, _MOST_COMPONENTS) + 1)
     yield (
-        plot_eigen(model, None, None, False, OFFSCREEN),
-        "The eigenfunctions: the main shapes by which subjects depart from their mean.",
+        plot_eigen(model, leading, None, False, OFFSCREEN),
+        "The main shapes by which subjects depart from their mean curve. A subject's score says "
+        "how much of each shape it has.",
     )
-    yield plot_scree(model, None, OFFSCREEN), "Each component's share of the curves' variance."
     yield (
-        plot_modes(model, None, None, False, OFFSCREEN),
-        "The curve of a subject whose score on one component is two standard deviations above "
-        "or below zero.",
+        plot_scree(model, None, OFFSCREEN),
+        "How much of the curves' variance each shape explains.",
     )
+    yield (
+        plot_modes(model, leading, None, False, OFFSCREEN),
+        "How far a high or a low score takes a subject from the mean curve. About 95% of subjects "
+        "have scores between the two.",
+    )
+    yield (
+        plot_surface(model, "covariance", "contour", None, OFFSCREEN),
+        "How a subject's departures from the mean at two times go together, without the noise. "
+        "The diagonal is the variance at each time.",
+    )
+    if any(term.smooth for term in model.design.terms) and model.adjusted:
+        yield (
+            plot_surface(model, "mean", "contour", None, OFFSCREEN),
+            "The mean that those departures are measured from, by time and covariate.",
+        )
 
 
 def _subjects(model: FittedModel) -> Iterator[tuple[Figure, str]]:
     yield (
         plot_trajectories(model, None, True, OFFSCREEN),
-        "Visits and predicted curves of subjects that run from a low first score to a high one. "
-        "The band is for the curve, so noisy visits may lie outside it.",
+        "A few subjects, from a low first score to a high one. The band is for the subject's "
+        "curve, so single visits may lie outside it.",
     )
     yield (
         plot_scores(model, None, OFFSCREEN),
-        "The subjects' scores. With few visits, a score is shrunk towards zero.",
+        "Each point is a subject. One with few visits lies nearer zero, since less is known of it."
+        + " The covariates' effect is removed, so groups should overlap." * model.adjusted,
     )
 
 
 def _checks(model: FittedModel) -> Iterator[tuple[Figure, str]]:
     yield (
-        plot_design(model, OFFSCREEN),
-        "Where the data are. Where the left panel is blank, no subject has a pair of visits at "
-        "those times, and the covariance rests on smoothing alone.",
+        plot_diagnostics(model, OFFSCREEN),
+        "If the model fits, the residuals have no trend and an even spread, and follow the line in "
+        "the quantile plot. The variogram shows how much two visits of a subject differ as the "
+        "time between them grows: its points should lie mostly in the model's grey range.",
     )
     yield (
-        plot_diagnostics(model, OFFSCREEN),
-        "Residuals from the subjects' predicted curves, and any curves by which the smoothness "
-        "was chosen. Residuals should have no trend and about equal spread.",
+        plot_design(model, OFFSCREEN),
+        "Where the data are. Where the left panel is blank, no subject was seen at both times, so "
+        "the covariance there comes from the model alone.",
     )
 
 
-def _section(heading: str, figures: Iterator[tuple[Figure, str]]) -> str:
-    body = "\n".join(_figure(figure, caption) for figure, caption in figures)
-    return f'<h2>{heading}</h2>\n<div class="figures">\n{body}\n</div>\n'
+def _row(items: Iterable[str]) -> str:
+    body = "\n".join(items)
+    return f'<div class="row">\n{body}\n</div>\n' if body else ""
+
+
+def _table(table: Table) -> str:
+    return f'<div class="table">{table.as_html()}</div>'
+
+
+def _absent(text: str) -> str:
+    return f'<p class="absent">{html.escape(text)}</p>\n'
+
+
+def _figures(figures: Iterable[tuple[Figure, str]]) -> str:
+    return _row(_figure(figure, caption) for figure, caption in figures)
 
 
 def _figure(figure: Figure, caption: str) -> str:

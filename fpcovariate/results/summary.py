@@ -39,6 +39,7 @@ def summarise(model: FittedModel) -> Summary:
     tables = [
         _study(model),
         findings.groups(model),
+        findings.terms(model),
         findings.variation(model),
         _components(model),
         _fit(model),

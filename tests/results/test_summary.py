@@ -103,7 +103,7 @@ def test_family_link_and_event_are_named():
 @pytest.mark.parametrize("link", [None, "sqrt"])
 def test_a_link_is_called_chosen_only_if_the_data_chose_it(link):
     rng = np.random.default_rng(0)
-    roots = 2 + 12 * DATA.t + rng.normal(size=60)[DATA.id.factorize()[0]]
+    roots = 8 + 30 * DATA.t + 3 * rng.normal(size=60)[DATA.id.factorize()[0]]
     data = DATA.assign(y=rng.poisson(roots**2))
     shown = facts(cafpca("y ~ s(t) | id", data, family="poisson", link=link))["Link:"]
     assert shown.startswith("sqrt") and ("chosen from the data" in shown) == (link is None)
