@@ -11,10 +11,13 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import one_of
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.prediction import Query
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_flat, is_single, panels
 from fpcovariate.plots.style import Ruler
 from fpcovariate.plots.sweep import Sweep, describe, pinned, sweep
+from fpcovariate.plots.wording import expected_name, on_link
+from fpcovariate.process.forecast import on_grid
 
 _STEPS = 41
 # Negative covariances smaller than this share of the greatest do not earn a two-sided scale.
@@ -32,8 +35,10 @@ def _mean(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
         return model.process.mean.curves(model.settings.times, covariates)[:, :, 0]
 
     across = sweep(model, curves, at, _STEPS)
-    values = model.to_response(curves(across.covariates if across else model.design.at(at)))
-    name, held = model.design.response_name, pinned(model, at)
+    grid = on_grid(across.covariates if across else model.design.at(at), model.settings.times)
+    expected = Query.of(grid, grid).without_history().expected(model.process)
+    values = model.to_response(expected).reshape(grid.n_subjects, -1)
+    name, held = expected_name(model.design), pinned(model, at)
     remark = across.remark if across else describe(model, held)
     if across is None or across.discrete:
         canvas = _curves(model, across, values, solid and is_single(ax), ax)
@@ -41,7 +46,9 @@ def _mean(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
         time = style.time_ruler(model)[0]
         covariate = Ruler(across.name, across.values)
         canvas = _surface(time, covariate, values, name, solid, ax, {"cmap": "viridis"})
-    style.plain(canvas.title(f"Mean of {name}", remark))
+    style.plain(
+        canvas.title(name if model.design.family == "binomial" else f"Mean of {name}", remark)
+    )
     return canvas
 
 
@@ -55,7 +62,7 @@ def _curves(
         depth = [np.full(len(grid), k)] if solid else []
         panel.plot(grid, *depth, curve, color=style.colour(k), lw=2)
     time.dress(panel.xaxis)
-    style.label(panel.zaxis if solid else panel.yaxis, model.design.response_name)
+    style.label(panel.zaxis if solid else panel.yaxis, expected_name(model.design))
     if solid:
         panel.set_yticks([])
     if across:
@@ -74,7 +81,8 @@ def _covariance(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
         canvas.axes[0].set_box_aspect(1)
     varies = model.process.spectrum.varies
     remark = describe(model, pinned(model, at)) if varies else ""
-    style.plain(canvas.title(f"Covariance of {model.design.response_name}", remark))
+    name = on_link(model.process.family, f"Covariance of {model.design.response_name}")
+    style.plain(canvas.title(name, remark))
     return canvas
 
 

@@ -86,7 +86,7 @@ def expected_name(design: Design) -> str:
     """The label of the response's expected value."""
     name = design.response_name
     if design.family != "binomial":
-        return name
+        return name + " at offset 0" * bool(design.parsed.offset)
     if design.trials_name:
         return f"{name} / {design.trials_name}"
     return f"Probability of {name}" + (f" = {design.event}" if design.event is not None else "")

@@ -23,6 +23,8 @@ class PlotMethods:
         ----------
         which : {"mean", "covariance", "cov"}
             With no continuous covariate the mean is a curve, or one for each level of a factor.
+            For counts and binary responses the mean is the expected response, and the covariance
+            is on the link scale.
         kind : {"surface", "contour"}
             Three-dimensional, or filled contours.
         at : value or mapping, optional
@@ -152,6 +154,38 @@ class PlotMethods:
         from fpcovariate.plots.trajectories import plot_trajectories
 
         return plot_trajectories(self._model, subjects, bands, ax)
+
+    def plot_centiles(
+        self,
+        q: Any = (3, 10, 50, 90, 97),
+        *,
+        at: Any = None,
+        scale: Any = None,
+        data: bool = True,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw `centiles` as a growth chart, with a panel for each level of the first factor.
+
+        Parameters
+        ----------
+        q, scale
+            As in `centiles`. For ``log(y)``, ``scale="response"`` draws y itself.
+        at : value or mapping, optional
+            Covariates to hold still; a factor named here gets no panels. The others are typical.
+        data : bool
+            Draw the visits that the chart describes: those at its levels, and within 20 percentile
+            points of its numeric covariates. There are none if the model has an offset or trials,
+            or was saved without its data.
+        ax : Axes or list of Axes, optional
+            One for each level. A single Axes shows the most common level.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from fpcovariate.plots.centiles import plot_centiles
+
+        return plot_centiles(self._model, q, at, scale, data, ax)
 
     def plot_scores(
         self, components: int | Sequence[int] | None = None, *, ax: Any = None

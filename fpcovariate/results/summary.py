@@ -97,7 +97,7 @@ def _fit(model: FittedModel) -> Table:
     if engine == "kernel":
         smoother = "local linear" if settings.degree else "Nadaraya-Watson"
         engine += f" ({smoother}, {settings.kernel.capitalize()} weights)"
-    deviance, count = -2 * facts.llf, fit.n_components
+    deviance, count = -2 * facts.llf, functions.freedom(model)
     rows = [
         ("Engine:", engine),
         ("Converged:", "yes" if fit.diagnostics.converged else "no"),
@@ -106,8 +106,7 @@ def _fit(model: FittedModel) -> Table:
         ("BIC:", f"{deviance + math.log(facts.n_subjects) * count:.2f}"),
     ]
     if not fit.family.discrete:
-        label = "Squared noise scale:" if fit.family.name == "t" else "Noise variance:"
-        rows.append((label, number(fit.noise * model.variance_scale)))
+        rows.append(("Noise variance:", number(functions.sigma2(model))))
     rows.append(("Grid:", f"{settings.grid} times"))
     rows += [(f"{a}:", text) for a, text in fit.diagnostics.details.items() if ", " not in a]
     if fit.freedom is not None:
@@ -200,8 +199,15 @@ def _components(model: FittedModel) -> Table:
 
 
 def _errors(model: FittedModel) -> Table:
-    rows = [(rule, str(count), number(error)) for rule, count, error in report(model).itertuples()]
-    return Table("Mean squared fitting error", ["K chosen by", "K", "MSFE"], rows, "lrr")
+    errors = report(model)
+    rows = [(rule, str(count), *map(number, rest)) for rule, count, *rest in errors.itertuples()]
+    foot = [
+        "MSFE is the mean squared error at the visits that were fitted, if predictions are cut to "
+        "K components. New visits are predicted less well.",
+        *['"Full" is the whole model.'] * ("Full" in errors.index),
+    ]
+    header = ["K chosen by", *errors.columns]
+    return Table("Mean squared fitting error", header, rows, "l" + "r" * errors.shape[1], foot)
 
 
 def _comparison(model: FittedModel) -> Table | None:

@@ -17,6 +17,7 @@ from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.fitted import Facts, FittedModel, Training
+from fpcovariate.model.overview import Group, Overview
 from fpcovariate.process.families import FAMILIES
 from fpcovariate.process.process import Diagnostics, Process, Smoother
 from fpcovariate.process.remainder import Remainder
@@ -199,6 +200,27 @@ _BANDS = record(
     covariate_quartiles=(ARRAY, "quartiles"),
 )
 
+_GROUP = record(
+    Group,
+    covariate=TEXT,
+    level=TEXT,
+    subjects=WHOLE,
+    visits=WHOLE,
+    last=REAL,
+    total=REAL,
+    trials=REAL,
+)
+_OVERVIEW = record(
+    Overview,
+    groups=sequence(_GROUP),
+    variances=sequence(REAL, 3),
+    gap=REAL,
+    no_events=sequence(sequence(REAL, 2)),
+    all_events=sequence(sequence(REAL, 2)),
+    binary=FLAG,
+    below_zero=REAL,
+)
+
 
 def _model(
     design: Design,
@@ -225,4 +247,5 @@ MODEL = record(
     bands=(optional(_BANDS), "cache.calibration"),
     error_table=(optional(ARRAY), "cache.report"),
     likelihood_noise=(optional(REAL), "cache.likelihood_noise"),
+    overview=(optional(_OVERVIEW), "cache.overview"),
 )
