@@ -1,4 +1,4 @@
-"""Residuals, and the curves by which the smoothness was chosen."""
+"""Residuals, their variogram, and the curves by which the smoothness was chosen."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,7 @@ from matplotlib.ticker import StrMethodFormatter
 from scipy.special import ndtri
 
 from fpcovariate.arrays import Array
+from fpcovariate.inference.observations import quantile_residuals
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.options import bandwidth_scales
 from fpcovariate.plots import style
@@ -27,16 +28,26 @@ _TAIL = 100
 def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
     training = model.require_data("`plot_diagnostics`")
     records = training.sample.records
-    residuals = (records.response - model.fitted) * model.design.response_scale
+    if model.process.factors is None:
+        name, residuals = (
+            "Residual",
+            (records.response - model.fitted) * model.design.response_scale,
+        )
+    else:
+        # This model's noise changes with time, so only standardised residuals should look alike.
+        name = "Standardised" if model.process.family.name == "gaussian" else "Quantile"
+        name, residuals = f"{name} residual", quantile_residuals(model, model.settings.seed)
     drawings: list[Callable[[Any], None]] = [partial(_by_time, model, records.time, residuals)]
-    if covariate := leading_covariate(model, records.covariates):
-        drawings.append(partial(_by_covariate, model, covariate, records.subject, residuals))
-    searches = _searches(model)
-    drawings += [partial(_normal_quantiles, residuals), partial(draw_variogram, model, records)]
-    drawings += searches
+    if covariate := leading_covariate(model, records.places[1]):
+        drawings.append(partial(_by_covariate, model, covariate, records.places[2], residuals))
+    drawings.append(partial(_normal_quantiles, residuals))
+    searches, of_residuals = _searches(model), len(drawings)
+    drawings += [*searches, partial(draw_variogram, model, records)]
     canvas = panels(ax, 1 if is_single(ax) else len(drawings))
     for draw, panel in zip(drawings, canvas.axes, strict=False):
         draw(panel)
+    for panel in canvas.axes[:of_residuals]:
+        panel.set_ylabel(name)
     keys = {
         "Mean residual": style.key(color=style.RED),
         "Mean ± 2 s.d.": style.key(color=style.RED, ls="--", lw=1),
@@ -82,7 +93,6 @@ def _by_covariate(
 
 def _cloud(panel: Any, places: Array, residuals: Array, remark: str) -> None:
     panel.scatter(places, residuals, color=style.BLUE, **style.dots(6 * len(places)))
-    panel.set_ylabel("Residual")
     style.zero_line(panel)
     style.title(panel, f"Residuals{remark}")
 
@@ -115,7 +125,7 @@ def _normal_quantiles(residuals: Array, panel: Any) -> None:
     panel.scatter(normal, np.sort(residuals)[ranks], color=style.BLUE, s=7, linewidths=0)
     ends = normal[[0, -1]]
     panel.plot(ends, residuals.mean() + residuals.std() * ends, color=style.GREY, lw=1, zorder=0.5)
-    panel.set(xlabel="Normal quantile", ylabel="Residual")
+    panel.set_xlabel("Normal quantile")
     style.title(panel, "Normal quantile plot")
 
 

@@ -1,5 +1,6 @@
 """Subjects' visits and their predicted curves."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from matplotlib.patches import Patch
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.bands import subject_curves
+from fpcovariate.inference.bands import PredictionResults
 from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.prediction import Query
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
-from fpcovariate.process.forecast import from_weights
-from fpcovariate.records import SubjectRecords
+from fpcovariate.plots.wording import expected_name
+from fpcovariate.process.forecast import on_grid
 
 _DEFAULT_SUBJECTS = 6
 _MOST_PANELS = 16
@@ -35,29 +37,41 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
         is_single(ax) or (ax is None and len(positions) > _MOST_PANELS)
     )
     crowd = together and len(positions) > len(style.COLOURS)
-    limits = subject_curves(model, positions)[1:] if bands and not crowd else None
-    own, (time, grid) = records.take(positions), style.time_ruler(model)
-    weights = model.weights[positions]
-    curves, means = _curves(model, own, weights), _curves(model, own, 0 * weights)
-    visits = time.place(model.design.time.from_unit(own.time))
-    observed, names = model.to_response(own.response), [show_id(ids, p) for p in positions]
+    own, time = records.take(positions), style.time_ruler(model)[0]
+    # Between visits, neither an offset nor a tv() covariate is known.
+    known = own.shift is None and own.visit_covariates is None
+    targets = on_grid(own.covariates, model.settings.times) if known else replace(own, trials=None)
+    query = Query.of(own, targets)
+    curves, means = (
+        model.to_response(asked.expected(model.process))
+        for asked in (query, query.without_history())
+    )
+    limits = None
+    if bands and not crowd:
+        frame = PredictionResults(model, query, "subject", 0).summary_frame()
+        limits = frame[["mean_ci_lower", "mean_ci_upper"]].to_numpy().T
+    visits, places = (time.place(model.design.time.from_unit(r.time)) for r in (own, targets))
+    observed = model.to_response(own.response) / (1 if own.trials is None else own.trials)
+    names = [show_id(ids, p) for p in positions]
 
     canvas = panels(ax, 1 if together else len(positions), share_y=True)
     for k, name in enumerate(names):
         panel, rows = canvas.axes[0 if together else k], slice(*own.offsets[k : k + 2])
         colour = style.colour(k) if together and not crowd else style.BLUE
         line = {"lw": 0.8, "alpha": float(np.clip(25 / len(names), 0.1, 0.6))} if crowd else {}
-        panel.plot(grid, curves[k], color=colour, **{"lw": 2, **line})
+        path = slice(*targets.offsets[k : k + 2])
+        grid, lone = places[path], {"marker": "_" * int(targets.counts[k] == 1), "ms": 12}
+        panel.plot(grid, curves[path], color=colour, **{"lw": 2, **lone, **line})
         if limits is not None:
-            panel.fill_between(grid, limits[0][k], limits[1][k], color=colour, alpha=0.2, lw=0)
+            panel.fill_between(grid, *limits[:, path], color=colour, alpha=0.2, lw=0)
         if not crowd:
             dots = style.dots(30 * own.counts[k])
             ink = colour if together else style.INK
             panel.scatter(visits[rows], observed[rows], color=ink, zorder=3, **dots)
         if not together:
-            panel.plot(grid, means[k], color=style.RED, ls="--", lw=1.2, zorder=1.5)
+            panel.plot(grid, means[path], color=style.RED, ls="--", lw=1.2, zorder=1.5, **lone)
             style.title(panel, name)
-    style.label_grid(canvas, time, model.design.response_name)
+    style.label_grid(canvas, time, expected_name(model.design, offset=True))
     if together:
         canvas.title(f"Predicted curves of {len(names)} subjects")
         if not crowd:
@@ -71,16 +85,6 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     }
     style.legend(canvas, list(keys.values()), list(keys))
     return canvas.figure
-
-
-def _curves(model: FittedModel, subjects: SubjectRecords, weights: Array) -> Array:
-    """(subjects, grid) curves in the response's units."""
-    times, count = model.settings.times, subjects.n_subjects
-    offsets = np.arange(count + 1) * len(times)
-    grid = SubjectRecords(
-        np.tile(times, count), np.zeros(offsets[-1]), offsets, subjects.covariates
-    )
-    return model.to_response(from_weights(model.process, weights, grid)).reshape(count, -1)
 
 
 def _representative(model: FittedModel, count: int) -> Array:

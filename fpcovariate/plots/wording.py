@@ -82,11 +82,11 @@ def on_link(family: Family, name: str) -> str:
     return f"{name} ({family.link} scale)" if family.discrete else name
 
 
-def expected_name(design: Design) -> str:
-    """The label of the response's expected value."""
+def expected_name(design: Design, offset: bool = False) -> str:
+    """The label of the response's expected value, which may or may not hold its `offset`."""
     name = design.response_name
     if design.family != "binomial":
-        return name + " at offset 0" * bool(design.parsed.offset)
+        return name + " at offset 0" * bool(design.parsed.offset and not offset)
     if design.trials_name:
         return f"{name} / {design.trials_name}"
     return f"Probability of {name}" + (f" = {design.event}" if design.event is not None else "")

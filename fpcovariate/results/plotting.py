@@ -136,6 +136,9 @@ class PlotMethods:
     ) -> Figure:
         """Draw subjects' visits and predicted curves, beside the mean at their covariates.
 
+        With ``tv()`` or ``offset()`` terms a curve is known only at the subject's visits, and is
+        drawn through those. Binomial responses are drawn as proportions.
+
         Parameters
         ----------
         subjects : id or list of ids, optional
@@ -228,10 +231,20 @@ class PlotMethods:
         return plot_design(self._model, ax)
 
     def plot_diagnostics(self, *, ax: Any = None) -> Figure:
-        """Draw `resid` by time and by covariate, its normal quantiles, and the tuning curves.
+        """Draw residuals by time and by covariate, their normal quantiles, and their variogram.
 
-        In a small sample the covariance's bandwidth need not be at its curve's minimum: near-ties
-        are settled by held-out likelihood.
+        On the likelihood engine each visit is judged against what the subject's other visits
+        predict, so that under a right model the residuals are standard normal. For counts and
+        binary responses these are randomised quantile residuals, drawn with the fit's seed. Other
+        engines show `resid`, and the curves by which they were tuned. In a small sample the
+        covariance's bandwidth need not be at its curve's minimum: near-ties are settled by held-out
+        likelihood.
+
+        The variogram is half the mean squared difference between two of a subject's departures
+        from the mean, by the time between them. The model's line and 95% range come from 39
+        simulated copies of the study. Points below the range at short lags mean that neighbouring
+        visits are more alike than the model says. At long lags they can also mean that the subjects
+        who drift furthest drop out.
 
         Parameters
         ----------
