@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.bands import PredictionResults
+from fpcovariate.inference.prediction_results import PredictionResults
 from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
@@ -48,8 +48,8 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     )
     limits = None
     if bands and not crowd:
-        frame = PredictionResults(model, query, "subject", 0).summary_frame()
-        limits = frame[["mean_ci_lower", "mean_ci_upper"]].to_numpy().T
+        discrete = model.process.family.discrete
+        limits = PredictionResults(model, query, "subject", 0, discrete).conf_int().T
     visits, places = (time.place(model.design.time.from_unit(r.time)) for r in (own, targets))
     observed = model.to_response(own.response) / (1 if own.trials is None else own.trials)
     names = [show_id(ids, p) for p in positions]

@@ -60,6 +60,8 @@ def terms(model: FittedModel, wait: bool = False) -> Table | None:
         return Table(
             title, None, [["Call `anova()` to test each term. It takes a second fit."]], "l"
         )
+    if model.training is None and "coefficients" not in model.cache:
+        return None
     try:
         tests = coefficients(model).tests
     except FPCAError as error:
