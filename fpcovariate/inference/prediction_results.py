@@ -167,20 +167,3 @@ def get_prediction(
     noisy = not deriv and not model.process.family.discrete
     query = build_query(model, newdata, history, level, noisy)
     return PredictionResults(model, query, level, deriv, curved)
-
-
-def subject_curves(
-    model: FittedModel, positions: Array, alpha: float = 0.05
-) -> tuple[Array, Array, Array]:
-    """The curves of the training subjects at `positions`, with their pointwise bands.
-
-    Returns the expected value of the formula's left side and its lower and upper limits, each
-    (subjects, grid). They are for one trial, an offset of zero, and a subject's average `tv()`.
-    """
-    records = model.require_data("Drawing subjects' curves").sample.records
-    history, times = records.take(np.asarray(positions, dtype=np.intp)), model.settings.times
-    query = Query.on_grid(history, times, history.covariates)
-    found = PredictionResults(model, query, "subject", 0, is_curved(model, None))
-    columns = np.column_stack([found.predicted_mean, found.conf_int(alpha=alpha)])
-    mean, lower, upper = columns.T.reshape(3, -1, len(times))
-    return mean, lower, upper

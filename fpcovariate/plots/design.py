@@ -76,7 +76,7 @@ def pair_counts(records: SubjectRecords, edges: Array) -> Array:
 
 
 def _visits(model: FittedModel, records: SubjectRecords, time: style.Ruler, panel: Any) -> None:
-    covariate = leading_covariate(model, records.covariates)
+    covariate = leading_covariate(model, records.places[1])
     if covariate is None:
         least, most = records.counts.min(), records.counts.max()
         each = (most - least) // 30 + 1
@@ -90,7 +90,7 @@ def _visits(model: FittedModel, records: SubjectRecords, time: style.Ruler, pane
     rows, remark = style.thinned(records.n_rows, model.settings.seed)
     panel.scatter(
         time.place(model.design.time.from_unit(records.time[rows])),
-        covariate.spread(model.settings.seed)[records.subject[rows]],
+        covariate.spread(model.settings.seed)[records.places[2][rows]],
         color=style.BLUE,
         **style.dots(4 * len(rows)),
     )

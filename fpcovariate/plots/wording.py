@@ -89,7 +89,7 @@ def expected_name(design: Design, offset: bool = False) -> str:
         return name + " at offset 0" * bool(design.parsed.offset and not offset)
     if design.trials_name:
         return f"{name} / {design.trials_name}"
-    return f"Probability of {name}" + (f" = {design.event}" if design.event is not None else "")
+    return f"probability of {name}" + (f" = {design.event}" if design.event is not None else "")
 
 
 def bandwidth_names(design: Design) -> list[str]:

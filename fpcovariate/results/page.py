@@ -44,7 +44,7 @@ h3 { font-size: 1.02rem; margin: 1.8rem 0 .8rem; break-after: avoid; }
 .table { max-width: min(100%, 44rem); overflow-x: auto; break-inside: avoid; }
 table { border-collapse: collapse; border-block: 1.5px solid #222;
   font-size: .88rem; font-variant-numeric: tabular-nums; }
-caption { text-align: left; font-weight: 600; font-size: .95rem; padding-bottom: .3rem; }
+caption { text-align: left; white-space: nowrap; font-weight: 600; font-size: .95rem; padding-bottom: .3rem; }
 th, td { padding: .2rem .55rem; vertical-align: top; }
 th { font-weight: 600; }
 td[style$="right"] { white-space: nowrap; }
@@ -67,8 +67,7 @@ def _page(model: FittedModel) -> str:
     facts, design = model.facts, model.design
     heading = html.escape(f"{design.response_name} over {design.time.name}")
     tables = {table.title: table for table in summarise(model).tables}
-    study, *_ = tables.values()
-    del tables[study.title]
+    study = next(iter(tables))
 
     def take(*titles: str) -> str:
         return _row(_table(tables.pop(title)) for title in titles if title in tables)
@@ -76,7 +75,7 @@ def _page(model: FittedModel) -> str:
     tables.pop("Covariate terms", None)
     sections = {
         "Findings": "".join(_findings(model)) + take("Notes"),
-        "The study": _row([_table(study)]) + take("Subjects by group", "Covariates"),
+        "The study": take(study, "Subjects by group", "Covariates"),
         "How subjects vary": take("Variation around the mean", "Components")
         + _figures(_components(model)),
     }
@@ -103,7 +102,7 @@ def _page(model: FittedModel) -> str:
 <header>
 <h1>{heading}</h1>
 <p><code>{html.escape(design.formula)}</code><br>
-{model.settings.method}: a functional principal component analysis of {facts.nobs:,} visits of
+{model.settings.method} of {html.escape(design.response_name)}, from {facts.nobs:,} visits of
 {facts.n_subjects:,} subjects.</p>
 </header>
 <main>
@@ -116,29 +115,28 @@ def _page(model: FittedModel) -> str:
 
 
 def _findings(model: FittedModel) -> Iterator[str]:
-    """Each leading covariate's mean curves and their differences; the terms' tests after the first."""
-    variables = sorted(model.design.variables, key=lambda item: item.levels is None)
-    variables, tests = variables * model.adjusted, findings.terms(model, wait=True)
-    for variable in variables[:_MOST_COVARIATES] or [None]:
+    """The leading covariates' mean curves and differences. The tests go beside the first."""
+    variables = sorted(model.design.variables * model.adjusted, key=lambda own: own.levels is None)
+    tests = findings.terms(model, wait=True)
+    for variable in [*variables[:_MOST_COVARIATES]] or [None]:
         if variable and len(variables) > 1:
             yield f"<h3>By {html.escape(variable.name)}</h3>\n"
-        tables = [_table(tests)] if tests else []
         try:
-            figures, compared = _compared(model, variable)
+            means, *differences = _compared(model, variable)
         except FPCAError as error:
-            figures, compared = _absent(f"The mean curves cannot be shown. {error}"), []
-        yield figures + _row(tables + compared)
+            means, differences = _absent(f"The mean curves cannot be shown. {error}"), []
+        yield _row([means, _table(tests)] if tests else [means]) + _row(differences)
         tests = None
     if others := [variable.name for variable in variables[_MOST_COVARIATES:]]:
         yield _absent(f"For the curves by {', '.join(others)}, call `means` and `contrasts`.")
 
 
-def _compared(model: FittedModel, variable: Variable | None) -> tuple[str, list[str]]:
-    """The figures and the tables of one covariate, or of the one mean if there is none."""
+def _compared(model: FittedModel, variable: Variable | None) -> list[str]:
+    """The figure of one covariate's means, then the figure and table of their differences."""
     band = "A band is the 95% interval for the mean at each time, not the spread of subjects."
     if variable is None:
         mean = groups.means(model, None, None, None, 0, None)
-        return _figures([(mean.plot(OFFSCREEN), f"The mean curve. {band}")]), []
+        return [_figure(mean.plot(OFFSCREEN), f"The mean curve. {band}")]
     name, levels = variable.name, variable.levels
     by = {name: levels and levels[:MOST_LEVELS]}
     means = groups.means(model, by, None, None, 0, None)
@@ -151,8 +149,11 @@ def _compared(model: FittedModel, variable: Variable | None) -> tuple[str, list[
         f"How much higher or lower the mean is than at {name} = {means.labels[0]}. The difference "
         "is clear at the times when the wider band, which covers the whole curve, excludes zero."
     )
-    figures = [(means.plot(OFFSCREEN), f"{text}. {band}"), (contrasts.plot(OFFSCREEN), gap)]
-    return _figures(figures), [_table(findings.differences(model, name, contrasts))]
+    return [
+        _figure(means.plot(OFFSCREEN), f"{text}. {band}"),
+        _figure(contrasts.plot(OFFSCREEN), gap),
+        _table(findings.differences(model, name, contrasts)),
+    ]
 
 
 def _components(model: FittedModel) -> Iterator[tuple[Figure, str]]:

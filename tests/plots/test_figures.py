@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
+from scipy.special import expit
+from scipy.stats import kstest
 
 from fpcovariate import FPCAError, cafpca
 from fpcovariate.plots.sweep import bulk
@@ -17,6 +19,7 @@ from tests.inputs.frame_kinds import FORMULA, KINDS, clean
 from tests.plots.fits import COVARIATE, DATA, RESPONSE, TIME, fitted
 
 OF_THE_MODEL = ["surface", "eigen", "scree", "modes", "effects"]
+FAMILIES = ["counts", "binary", "robust"]
 OF_THE_DATA = ["trajectories", "scores", "design", "diagnostics"]
 
 
@@ -49,7 +52,7 @@ def words(figure):
     return [text.get_text() for text in figure.findobj(Text)]
 
 
-@pytest.mark.parametrize("name", OF_THE_MODEL + OF_THE_DATA)
+@pytest.mark.parametrize("name", [*OF_THE_MODEL, *OF_THE_DATA, "centiles"])
 def test_a_plot_draws_in_the_users_axes_and_changes_nothing_else(name, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda *_, **__: pytest.fail("show() was called"))
     figure, (other, ax) = plt.subplots(1, 2)
@@ -59,7 +62,7 @@ def test_a_plot_draws_in_the_users_axes_and_changes_nothing_else(name, monkeypat
     assert plt.get_fignums() == [figure.number] and dict(matplotlib.rcParams) == before
 
 
-@pytest.mark.parametrize("name", OF_THE_MODEL + OF_THE_DATA)
+@pytest.mark.parametrize("name", [*OF_THE_MODEL, *OF_THE_DATA, "centiles"])
 def test_names_are_never_read_as_mathematics(name):
     figure = plot("names", name)
     shown = [t for t in figure.findobj(Text) if any(c in t.get_text() for c in ("$", COVARIATE))]
@@ -145,6 +148,63 @@ def test_modes_lie_two_standard_deviations_from_the_mean():
     assert_allclose(heights(ax), [mean, mean + step, mean - step])
 
 
+def test_modes_can_leave_the_mean_out_and_otherwise_go_through_the_link():
+    fit = fitted("binary")
+    step = 2 * np.sqrt(fit.eigenvalues().PC1) * fit.eigenfunctions().PC1.to_numpy()
+    steps = np.outer([0, 1, -1], step)
+    alone, whole = (plot("binary", "modes", components=1, mean=m).axes[0] for m in (False, True))
+    assert_allclose(heights(alone), steps)
+    assert_allclose(heights(whole), expit(fit.mean().to_numpy() + steps))
+    assert "logit scale" in alone.get_ylabel()
+    assert whole.get_ylabel() == "probability of state = well"
+
+
+def test_the_mean_of_counts_is_the_expected_count():
+    fit, (ax,) = fitted("counts"), plot("counts", "surface", at={"dose": 0.3}).axes
+    expected = fit.means("arm", at={"dose": 0.3}).summary_frame()["estimate"]
+    assert_allclose(heights(ax).ravel(), expected, rtol=1e-4)
+    assert ax.get_ylabel() == "count at offset 0"
+
+
+@pytest.mark.parametrize("name", ["whole", *FAMILIES])
+def test_a_trajectory_is_the_prediction_on_the_scale_of_the_visits(name):
+    fit, visits = fitted(name), DATA[DATA.id == 7]
+    (ax,) = plot(name, "trajectories", subjects=7).axes
+    if name in ("whole", "binary"):
+        visits = visits.iloc[[0] * 51].assign(t=fit.mean().index)
+    frame = fit.get_prediction(visits).summary_frame()
+    assert_allclose(heights(ax), [frame["mean"], fit.predict(visits, level="population")])
+    assert_allclose(band(ax), frame[["mean_ci_lower", "mean_ci_upper"]])
+
+
+def test_successes_are_drawn_as_proportions():
+    data = DATA.assign(trials=DATA["count"] + DATA.days)
+    fit = cafpca("count ~ s(t) | id", data, family="binomial", trials="trials")
+    (ax,), own = fit.plot_trajectories(7).axes, data[data.id == 7]
+    assert_allclose(points(ax)[:, 1], own["count"] / own.trials)
+    grid = pd.DataFrame({"id": 7, "t": fit.mean().index, "trials": 1})
+    assert_allclose(heights(ax)[0], fit.predict(grid))
+
+
+def test_a_growth_chart_has_each_levels_centiles_over_its_own_visits():
+    fit = cafpca("log(w) ~ s(t) + arm | id", DATA.assign(w=np.exp(DATA.y)))
+    axes = fit.plot_centiles((90, 10), scale="response").axes
+    for ax, (arm, own) in zip(axes, DATA.groupby("arm"), strict=True):
+        assert_allclose(heights(ax).T, fit.centiles((10, 90), at=arm, scale="response"))
+        assert_allclose(points(ax), np.column_stack([own.t, np.exp(own.y)]))
+        assert [text.get_text() for text in ax.texts] == ["10", "90"]
+    assert (axes[0].get_title(), axes[0].get_ylabel()) == ("arm = drug", "w")
+
+
+def test_a_growth_chart_shows_only_visits_that_it_describes():
+    (ax,) = plot("mean", "centiles", at=DATA.groupby("id").z.first().median()).axes
+    near = DATA.z.between(*DATA.groupby("id").z.first().quantile([0.3, 0.7]))
+    assert_allclose(points(ax), DATA.loc[near, ["t", "y"]])
+    for fit, at in (("no data", None), ("counts", {"days": 7})):
+        ax = plot(fit, "centiles", at=at).axes[0]
+        assert len(ax.lines) == 5 and all("Poly" in type(c).__name__ for c in ax.collections)
+
+
 def test_effects_are_those_of_the_table():
     table, axes = fitted("rich").effects(), plot("rich", "effects").axes
     for ax, term in zip(axes, table.index.unique("term"), strict=True):
@@ -192,12 +252,26 @@ def test_the_design_plot_counts_every_pair_of_visits():
 
 
 def test_diagnostics_show_the_residuals_and_the_bandwidths_in_use():
-    fit, axes = fitted("mean"), plot("mean", "diagnostics").axes
+    fit, axes = fitted("kernel"), plot("kernel", "diagnostics").axes
     assert_allclose(points(axes[0]), np.column_stack([DATA.t, fit.resid]))
     assert_allclose(points(axes[1]), np.column_stack([DATA.z, fit.resid]))
     assert_allclose(points(axes[2])[:, 1], np.sort(fit.resid))
-    marked = [ax.lines[-1].get_xdata()[0] for ax in axes[3:]]
+    marked = [ax.lines[-1].get_xdata()[0] for ax in axes[3:-1]]
     assert_allclose(marked, [*fit.bandwidths["mean"], fit.bandwidths["cov"]])
+    assert axes[-1].get_title() == "Variogram"
+
+
+@pytest.mark.parametrize("fit", ["whole", *FAMILIES])
+def test_the_residuals_of_a_right_model_look_standard_normal(fit):
+    axes = plot(fit, "diagnostics").axes
+    residuals = points(axes[0])[:, 1]
+    assert len(set(residuals)) == len(DATA) and kstest(residuals, "norm").statistic < 0.1
+    assert axes[0].get_ylabel().startswith("Standardised" if fit == "whole" else "Quantile")
+
+
+def test_a_changing_covariate_is_drawn_at_each_visits_own_value():
+    assert_allclose(points(plot("robust", "diagnostics").axes[1])[:, 0], DATA.dose)
+    assert_allclose(points(plot("robust", "design").axes[1]), DATA[["t", "dose"]])
 
 
 def test_diagnostics_show_the_tuning_of_reduced_rank_fits():

@@ -19,6 +19,21 @@ def test_groups_and_terms_come_first():
     assert titles == ["Subjects by group", "Covariate terms", VARIATION]
 
 
+@pytest.mark.parametrize("name", ["rich", "kernel"])
+def test_the_terms_are_those_of_anova(name):
+    tests, found = fitted(name).anova(), np.array(rows(fitted(name), "Covariate terms"))[1:]
+    assert list(found[:, 0]) == list(tests.index)
+    assert_allclose(found[:, 1].astype(float), tests.edf, atol=0.05)
+    shown = np.char.lstrip(found[:, 2:], "<").astype(float)
+    assert_allclose(shown, np.maximum(tests[["pvalue", "pvalue_time"]], 1e-4), rtol=0.05)
+
+
+def test_a_large_kernel_fit_is_summarised_without_a_second_fit(monkeypatch):
+    monkeypatch.setattr("fpcovariate.results.findings._QUICK_ROWS", len(DATA) - 1)
+    fit = cafpca("y ~ s(t) + s(z) | id", DATA, engine="kernel")
+    assert "anova()" in rows(fit, "Covariate terms")[0][0] and "reference" not in fit._model.cache
+
+
 def test_groups_are_counted_as_pandas_counts_them():
     found = np.array(rows(fitted("counts"), "Subjects by group"))[1:]
     arms = DATA.groupby("arm")
@@ -92,8 +107,8 @@ def test_a_gaussian_fit_of_a_discrete_response_names_the_family(response, family
 
 
 def test_a_group_or_a_stretch_without_events_is_noted_and_outlives_the_data(tmp_path):
-    data = wandering(60).assign(arm=lambda frame: frame.id % 3)
-    data["y"] = ((data.y > 0) | (data.t > 35)) & (data.arm != 2) & (data.t > 5)
+    data = wandering(45).query("t < 20").assign(arm=lambda frame: frame.id % 3)
+    data["y"] = (data.y > 0) & (data.arm != 2) & (data.t > 5)
     fit = cafpca("y ~ s(t) + C(arm) | id", data, family="binomial")
     assert re.findall(r"no events where (.*?)\. ", notes(fit)) == ["`arm` is 2", "`t` is 0 to 4"]
     fit.save(tmp_path / "model", remove_data=True)

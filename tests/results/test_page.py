@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from fpcovariate import FPCAError
+from fpcovariate.results.findings import differences
 from tests.plots.fits import RESPONSE, fitted
 
 
@@ -33,11 +34,27 @@ def page(tmp_path_factory):
 def test_the_page_holds_the_summary_and_every_figure(page):
     for table in fitted("names").summary().tables:
         assert all(cell in page.text for row in table.data for cell in row)
-    assert len(page.images) == 10
+    assert len(page.images) == 11
     for image in page.images:
         kind, data = image["src"].split(",")
         assert kind == "data:image/png;base64" and base64.b64decode(data).startswith(b"\x89PNG")
         assert image["alt"] in page.text
+
+
+def test_the_page_opens_with_the_curves_the_terms_and_the_differences(page):
+    order = ["The mean curve at", "Covariate terms", "Differences in", "Subjects:", "Eigenvalue"]
+    assert sorted(order, key=page.text.index) == order
+
+
+def test_the_differences_are_those_of_contrasts():
+    fit = fitted("mean")
+    contrasts = fit.contrasts("z")
+    _, *rows = differences(fit._model, "z", contrasts).data
+    for row, (label, own) in zip(rows, contrasts.average().iterrows(), strict=True):
+        shown = [float(text) for text in (row[1], *row[2].split(" to "))]
+        assert shown == pytest.approx(own[["estimate", "ci_lower", "ci_upper"]], abs=own.se / 10)
+        start, end, _ = contrasts.where_nonzero().loc[[label]].iloc[0]
+        assert row[0] == label and row[4].startswith(f"higher from {start:.3g} to {end:.3g}")
 
 
 def test_names_and_ids_stay_text_and_nothing_is_fetched(page):
@@ -49,7 +66,7 @@ def test_names_and_ids_stay_text_and_nothing_is_fetched(page):
 def test_a_model_without_data_says_what_is_left_out_and_opens_no_figure(tmp_path):
     before = plt.get_fignums()
     page = Page(fitted("no data"), tmp_path / "fit.html")
-    assert len(page.images) == 6 and "saved without its data" in page.text
+    assert len(page.images) == 9 and "saved without its data" in page.text
     assert plt.get_fignums() == before
 
 
