@@ -115,7 +115,7 @@ def _like(model: FittedModel, held: Mapping[str, Any]) -> tuple[Array, str] | No
             rank = 100 * (np.mean(values < value) + np.mean(values <= value)) / 2
             low, high = np.interp([rank - _NEAR, rank + _NEAR], range(101), variable.quantiles)
             own = (values >= low) & (values <= high)
-            near += [variable.name] * (low < high)
+            near += [variable.name] * bool(low < high)
         kept &= own if variable.changes else own[records.subject]
     remark = f"dots: visits with similar {', '.join(near)}" * bool(near)
     return (np.flatnonzero(kept), remark) if kept.any() else None

@@ -219,9 +219,10 @@ def _reading(model: FittedModel) -> Iterator[str]:
     baseline = all(item.levels and item.typical == item.levels[0] for item in factors)
     kinds = ["the median"] * (len(factors) < len(model.design.variables))
     kinds += ["the baseline level" if baseline else "the most common level"] * bool(factors)
+    first = [*factors, *model.design.variables][0].name
     yield (
         f"`mean()` is the curve at {' and '.join(kinds)} ({describe(model, {})}), not the average "
-        f'of all subjects. `means("{[*factors, *model.design.variables][0].name}")` compares groups.'
+        f'of all subjects. `means("{first}")` compares groups.'
     )
     yield (
         f"{model.settings.method} scores have the covariates' effect removed: they measure how a "

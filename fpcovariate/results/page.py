@@ -44,7 +44,8 @@ h3 { font-size: 1.02rem; margin: 1.8rem 0 .8rem; break-after: avoid; }
 .table { max-width: min(100%, 44rem); overflow-x: auto; break-inside: avoid; }
 table { border-collapse: collapse; border-block: 1.5px solid #222;
   font-size: .88rem; font-variant-numeric: tabular-nums; }
-caption { text-align: left; white-space: nowrap; font-weight: 600; font-size: .95rem; padding-bottom: .3rem; }
+caption { text-align: left; white-space: nowrap; font-weight: 600; font-size: .95rem;
+  padding-bottom: .3rem; }
 th, td { padding: .2rem .55rem; vertical-align: top; }
 th { font-weight: 600; }
 td[style$="right"] { white-space: nowrap; }

@@ -223,10 +223,12 @@ def _comparison(model: FittedModel) -> Table | None:
         rows.append([item.method, item.engine, *cells, mark])
     header = ["Method", "Engine", "K", "Held-out error", "Excess", "SE", "Chosen"]
     foot = [
-        "Excess is how much worse a method predicts held-out visits than the best one, and SE is "
-        "its standard error.",
-        "The default, mFPCA, is kept unless another method predicts clearly better, or a simpler "
-        "one does as well and the covariates show no effect.",
+        "Held-out error is the mean squared error of visits that were left out in turn. Excess is "
+        "how far it lies above the best method's, and SE is the standard error of that.",
+        "The default, mFPCA, is kept unless another method predicts held-out visits clearly "
+        "better.",
+        *["uFPCA was chosen since the covariates improve neither that error clearly nor BIC."]
+        * (chosen[0] == "uFPCA" and len(errors) > 1),
         *(
             f"{item.method} ({item.engine}) was not fitted. {item.problem}"
             for item in model.facts.comparison

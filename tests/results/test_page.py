@@ -54,7 +54,8 @@ def test_the_differences_are_those_of_contrasts():
         shown = [float(text) for text in (row[1], *row[2].split(" to "))]
         assert shown == pytest.approx(own[["estimate", "ci_lower", "ci_upper"]], abs=own.se / 10)
         start, end, _ = contrasts.where_nonzero().loc[[label]].iloc[0]
-        assert row[0] == label and row[4].startswith(f"higher from {start:.3g} to {end:.3g}")
+        side = "higher" if contrasts.summary_frame().estimate[label, start] > 0 else "lower"
+        assert row[0] == label and row[4].startswith(f"{side} from {start:.3g} to {end:.3g}")
 
 
 def test_names_and_ids_stay_text_and_nothing_is_fetched(page):
