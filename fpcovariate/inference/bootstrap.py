@@ -14,7 +14,6 @@ from fpcovariate.arrays import Array, trapezoid_weights
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError, warn, whole_number
 from fpcovariate.inference.critical import check_alpha
-from fpcovariate.inference.running import resampling_settings
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import component_names, resolve_at, resolve_times
 from fpcovariate.parallel import run_tasks
@@ -101,20 +100,11 @@ class BootstrapResults:
         return pd.DataFrame(table, index) * self._scales[name]
 
 
-def bootstrap(
-    model: FittedModel,
-    n_boot: int = 200,
-    *,
-    at: Any = None,
-    seed: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> BootstrapResults:
+def bootstrap(model: FittedModel, n_boot: Any, at: Any, settings: Settings) -> BootstrapResults:
     """See `FPCAResults.bootstrap`."""
     records = model.require_data("The bootstrap").sample.records
     n_boot = whole_number("n_boot", n_boot, 2, MOST_REPLICATES)
-    settings, covariates = resampling_settings(model, seed, n_jobs, progress), resolve_at(model, at)
-    full = model.process
+    full, covariates = model.process, resolve_at(model, at)
     fit = _estimates(full, settings.times, covariates)
     outcomes = run_tasks(
         partial(_replicate, records, settings, full, covariates, fit.functions),

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, whole_number
 from fpcovariate.inference.hypotheses import adjusting_features, split_terms, tested_features
-from fpcovariate.inference.running import resampling_settings
 from fpcovariate.inference.scores import (
     COVARIANCE_RESOLUTIONS,
     MEAN_RESOLUTIONS,
@@ -22,6 +22,7 @@ from fpcovariate.inference.working import WorkingModel
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.parallel import run_tasks, single_threaded_blas
 from fpcovariate.records import SubjectRecords, Term
+from fpcovariate.settings import Settings
 
 MOST_RESAMPLES = 1_000_000
 _TASK_RESAMPLES = 500
@@ -52,11 +53,17 @@ class CovariateTestResults:
     null: str
     n_resamples: int
 
+    def summary_frame(self) -> pd.DataFrame:
+        """One row of ``statistic``, ``df``, ``pvalue`` and ``n_resamples``, indexed by `null`."""
+        row = {name: getattr(self, name) for name in ("statistic", "df", "pvalue", "n_resamples")}
+        return pd.DataFrame(row, pd.Index([self.null], name="null"))
+
     def __repr__(self) -> str:
-        return (
-            f"<Score test that {self.null}: statistic={self.statistic:.4g}, df={self.df}, "
-            f"p-value={self.pvalue:.4g}, resamples={self.n_resamples}>"
-        )
+        table = self.summary_frame().to_string(index=False, float_format="{:.4g}".format)
+        return f"Score test that {self.null}\n{table}"
+
+    def _repr_html_(self) -> str:
+        return str(self.summary_frame().to_html(float_format="{:.4g}".format))
 
 
 def covariate_test(
@@ -64,17 +71,16 @@ def covariate_test(
     which: str,
     term: Any,
     n_resamples: Any,
-    seed: Any,
-    n_jobs: Any,
-    progress: Any,
+    settings: Settings,
 ) -> CovariateTestResults:
     """Test the "mean" or the "covariance". See `FPCAResults.test_mean`."""
     tested, others = split_terms(model.design, term)
+    if which == "covariance":
+        tested, others = _steady(tested, others)
     records = model.require_data(f"Testing the {which}").sample.records
     n_resamples = whole_number("n_resamples", n_resamples, 1, MOST_RESAMPLES)
-    settings = resampling_settings(model, seed, n_jobs, progress)
     with single_threaded_blas():
-        scores = _scores(records, which, tested, others, settings.seed)
+        scores = _scores(model, records, which, tested, others)
         observed = scores.observed()
     resampled = run_tasks(
         partial(_resample, scores, records.shuffled(settings.seed), settings.seed, n_resamples),
@@ -102,27 +108,37 @@ def _listed(terms: list[Term]) -> str:
 
 
 def _scores(
-    records: SubjectRecords, which: str, tested: list[Term], others: list[Term], seed: int
+    model: FittedModel, records: SubjectRecords, which: str, tested: list[Term], others: list[Term]
 ) -> MeanScores | CovarianceScores:
     resolutions = MEAN_RESOLUTIONS if which == "mean" else COVARIANCE_RESOLUTIONS
     adjusting = adjusting_features(records, others)
-    features, degrees = tested_features(records, tested, adjusting, max(resolutions)[0])
+    features = tested_features(records, tested, adjusting, max(resolutions)[0])
     # The covariance is tested about a mean that depends on every term.
-    mean = adjusting if which == "mean" else adjusting_features(records, others + tested)
-    if records.n_subjects < mean.shape[1] + _LEAST_SPARE_SUBJECTS:
+    mean = adjusting if which == "mean" else adjusting_features(records, records.terms)
+    if records.n_subjects < mean.steady.shape[1] + _LEAST_SPARE_SUBJECTS:
         raise FPCAError(
             f"{records.n_subjects} subjects are too few to test the {which}: the mean alone takes "
-            f"{mean.shape[1]} curves. Add subjects or use fewer terms."
+            f"{mean.steady.shape[1]} curves. Add subjects or use fewer terms."
         )
-    if not len(degrees):
+    if not len(features.degrees):
         raise FPCAError(
             f"`{_listed(tested)}` is determined by `{_listed(others)}`, so it cannot be tested on "
             "its own. Omit `term` to test them together."
         )
-    working = WorkingModel.fit(records, mean, seed)
     if which == "mean":
-        return MeanScores.of(working, features, degrees)
-    return CovarianceScores.of(working, features, degrees, adjusting)
+        return MeanScores.of(WorkingModel.of(model, mean, features), features.degrees)
+    working = WorkingModel.of(model, mean, tested_features(records, [], mean, 0))
+    return CovarianceScores.of(working, features, adjusting.steady, mean.steady)
+
+
+def _steady(tested: list[Term], others: list[Term]) -> tuple[list[Term], list[Term]]:
+    """The terms that a covariance can depend on."""
+    if all(term.changes for term in tested):
+        raise FPCAError(
+            f"`{_listed(tested)}` changes from visit to visit, so it enters the mean alone. Use "
+            "test_mean, or test the covariance on its baseline value."
+        )
+    return [t for t in tested if not t.changes], [t for t in others if not t.changes]
 
 
 def _normal_scores(statistics: Array, freedom: Array) -> Array:

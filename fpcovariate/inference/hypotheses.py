@@ -1,6 +1,7 @@
 """What a covariate test compares: the terms under test, and the features of subjects they give."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from fpcovariate.arrays import Array, row_kronecker
 from fpcovariate.errors import FPCAError, suggestion
 from fpcovariate.inputs.design import Design
 from fpcovariate.records import SubjectRecords, Term
-from fpcovariate.splines.basis import SplineBasis
-from fpcovariate.splines.knots import spread_nodes
+from fpcovariate.splines.modes import Features
 
 _DEPENDENT = 1e-6
 
@@ -65,38 +65,59 @@ def orthonormal(columns: Array, against: Array) -> tuple[Array, Array]:
     return basis[known : known + len(kept)].T, np.array(kept, dtype=np.intp)
 
 
-def adjusting_features(records: SubjectRecords, terms: Sequence[Term]) -> Array:
-    """(subjects, c) orthonormal columns that span a constant and flexible forms of `terms`."""
-    count, covariates = records.n_subjects, records.covariates
-    columns = [np.ones((count, 1))]
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Orthonormal features: (subjects, a) `steady` ones, and (rows, b) `changing` ones.
+
+    `degrees` has the polynomial degree of each tested feature, the steady ones first.
+    """
+
+    steady: Array
+    changing: Array
+    degrees: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    def by_row(self, records: SubjectRecords) -> Array:
+        """Orthonormal columns that span both kinds, at every row."""
+        both = np.hstack([self.steady[records.subject], self.changing])
+        return orthonormal(both, both[:, :0])[0]
+
+
+def adjusting_features(records: SubjectRecords, terms: Sequence[Term]) -> Columns:
+    """The constant, and flexible forms of `terms`."""
+    count = records.n_subjects
     smooths = sum(max(len(term.linear), 1) for term in terms if term.smooth)
     # About eight subjects a column, and splines that grow slowly with the sample.
     size = int(np.clip(min(1.6 * count**0.25, 1 + count / 8 / max(smooths, 1)), 2, 12))
-    for term in terms:
-        block = covariates[:, term.linear] if term.linear else columns[0]
-        for column in term.smooth:
-            own = size if len(term.smooth) == 1 else min(size, 4)
-            block = row_kronecker(block, _splines(covariates[:, column], own))
-        columns.append(block)
-    return orthonormal(np.hstack(columns), np.empty((count, 0)))[0]
-
-
-def _splines(values: Array, size: int) -> Array:
-    distinct, degree = np.unique(values), min(size - 1, 3)
-    if len(distinct) <= size:
-        return SplineBasis.on(distinct, 1).dense(values)
-    return SplineBasis.on(spread_nodes(values, size - degree + 1), degree).dense(values)
+    features = Features.of(records, terms, size)
+    steady = np.column_stack([np.ones(count), features(records.covariates)[:, : features.steady]])
+    found = Columns(orthonormal(steady, steady[:, :0])[0], np.empty((records.n_rows, 0)))
+    if features.steady == features.size:
+        return found
+    changing = features(records.places[1])[:, features.steady :]
+    return replace(found, changing=orthonormal(changing, found.by_row(records))[0])
 
 
 def tested_features(
-    records: SubjectRecords, terms: Sequence[Term], adjusting: Array, most_degree: int
+    records: SubjectRecords, terms: Sequence[Term], adjusting: Columns, most_degree: int
+) -> Columns:
+    """The features of `terms` that lie beyond `adjusting`."""
+    steady, changing = ([term for term in terms if term.changes == kind] for kind in (False, True))
+    found, degrees = _polynomials(records.covariates, steady, adjusting.steady, most_degree)
+    if not changing:
+        return Columns(found, np.empty((records.n_rows, 0)), degrees)
+    by_row, more = _polynomials(records.places[1], changing, adjusting.by_row(records), most_degree)
+    return Columns(found, by_row, np.append(degrees, more))
+
+
+def _polynomials(
+    covariates: Array, terms: Sequence[Term], adjusting: Array, most_degree: int
 ) -> tuple[Array, Array]:
-    """(subjects, d) orthonormal columns beyond `adjusting`, and their ascending (d,) degrees.
+    """Orthonormal columns beyond `adjusting`, and their ascending degrees.
 
     A smooth covariate enters by polynomials in its ranks, so that no outlier dominates.
     """
-    count, covariates = records.n_subjects, records.covariates
-    blocks, degrees = [], []
+    count = len(covariates)
+    blocks, degrees = [np.empty((count, 0))], [np.zeros(0, dtype=np.intp)]
     for term in terms:
         block = covariates[:, term.linear] if term.linear else np.ones((count, 1))
         degree = np.zeros(block.shape[1], dtype=np.intp)

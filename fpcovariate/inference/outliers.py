@@ -11,14 +11,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
-from scipy.special import gammaincc, gammaln, softmax
+from scipy.special import gammaincc, gammaln, ndtri, softmax
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import estimate, refit
 from fpcovariate.errors import FPCAError
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.parallel import run_tasks, single_threaded_blas
-from fpcovariate.process.conditional import condition
+from fpcovariate.process.conditional import condition, mean_at, size_of
 from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
@@ -54,6 +54,21 @@ def outliers(model: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(table, sample.ids).iloc[np.lexsort((-distance, pvalue))]
 
 
+def distances(fit: Process, records: SubjectRecords) -> Array:
+    """rᵢᵀΣᵢ⁻¹rᵢ, which is the fitted curve's distance from the mean plus the rows' from the curve.
+
+    Where the family is not Gaussian, the rows' part sums their squared normal scores, each taken
+    at the middle of its value's probability.
+    """
+    given, family = condition(fit, records), fit.family
+    if family.name == "gaussian":
+        return given.distance
+    y, curve, size = records.response, given.fitted, size_of(fit, records)
+    below = (family.cdf(y, curve, size) + family.cdf(y - family.discrete, curve, size)) / 2
+    scores = ndtri(np.clip(below, 1e-16, 1 - 1e-16))
+    return records.sum_by_subject(given.solved * (curve - mean_at(fit.mean, records)) + scores**2)
+
+
 def held_out_distances(records: SubjectRecords, settings: Settings, full: Process) -> Array:
     """rᵢᵀΣᵢ⁻¹rᵢ under refits that leave out the subject's fold.
 
@@ -61,7 +76,7 @@ def held_out_distances(records: SubjectRecords, settings: Settings, full: Proces
     without them, because a wild subject spoils the choice of smoothing and of K. Suspects are first
     sought under `full`, and the refits are repeated once if they reveal more.
     """
-    folds, distance = records.folds(_FOLDS, settings.seed), condition(full, records).distance
+    folds, distance = records.folds(_FOLDS, settings.seed), distances(full, records)
     trusted = np.ones(records.n_subjects, dtype=bool)
     for repeated in (False, True):
         tails = tail_probabilities(distance, records.counts)
@@ -90,7 +105,7 @@ def _judge(
     fold: int,
 ) -> Array:
     fit = _fit(records, trusted & (folds != fold), settings, tuned)
-    return condition(fit, records.take(np.flatnonzero(folds == fold))).distance
+    return distances(fit, records.take(np.flatnonzero(folds == fold)))
 
 
 def _fit(

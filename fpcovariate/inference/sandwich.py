@@ -105,18 +105,24 @@ def gaussian_form(process: Process, records: SubjectRecords) -> tuple[Process, S
     return gaussian, records.with_response(response, weights=weights)
 
 
+def solver_columns(expansion: Expansion, records: SubjectRecords) -> Array:
+    """B at every row: (rows, m)."""
+    modes = expansion.time(records.time)
+    if expansion.steady_size == expansion.size:
+        return modes[:, : expansion.depths[0]]
+    changing = expansion.features(records.places[1])[:, expansion.features.steady :]
+    changing = row_kronecker(changing, modes[:, : expansion.depths[2]])
+    return np.hstack([modes[:, : expansion.depths[0]], changing])
+
+
 def subjects_of(
     process: Process, records: SubjectRecords, expansion: Expansion
 ) -> Iterator[Subjects]:
     """Every subject of Gaussian or working records, about the mean of `process`."""
     first, steady = 0, expansion.features.steady
     for chunk in records.chunks(CHUNK_ROWS):
-        modes = expansion.time(chunk.time)
-        columns = [modes[:, : expansion.depths[0]]]
-        if expansion.steady_size < expansion.size:
-            changing = expansion.features(chunk.places[1])[:, steady:]
-            columns.append(row_kronecker(changing, modes[:, : expansion.depths[2]]))
-        table = np.column_stack([*columns, chunk.response - mean_at(process.mean, chunk)])
+        residuals = chunk.response - mean_at(process.mean, chunk)
+        table = np.column_stack([solver_columns(expansion, chunk), residuals])
         features = expansion.features(chunk.covariates)[:, :steady]
         for batch, solver in solvers(process, chunk):
             own, who = batch.gather(table), batch.subjects

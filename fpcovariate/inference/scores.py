@@ -10,22 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.inference.hypotheses import orthonormal
-from fpcovariate.inference.working import Weighted, WorkingModel, kronecker_sum
-from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.arrays import Array
+from fpcovariate.inference.hypotheses import Columns, orthonormal
+from fpcovariate.inference.working import WorkingModel
+from fpcovariate.process.conditional import condition, noise_of, solve
 
-# The degree in the covariate, and the number of polynomials in time.
+# The degree in the covariate, and the number of time modes.
 MEAN_RESOLUTIONS = ((1, 1), (1, 3), (2, 4), (1, 8), (4, 2), (4, 5), (7, 3))
 # The degree in the covariate, and the number of components; 0 is their overall size alone.
 COVARIANCE_RESOLUTIONS = ((1, 0), (1, 2), (1, 4), (2, 0), (2, 3), (4, 0), (4, 2))
 _MOST_FREEDOM = 300
 _MOST_LEVERAGE = 0.9
-
-
-def _masks(resolutions: tuple[tuple[int, int], ...], degrees: Array, levels: Array) -> Array:
-    """Which pairs of a feature and a direction each resolution holds: (resolutions, d·e)."""
-    return np.array([np.outer(degrees <= a, levels <= b).ravel() for a, b in resolutions])
+_STEP = 1e-4
 
 
 def _supported(masks: Array, n_subjects: int) -> Array:
@@ -33,13 +29,6 @@ def _supported(masks: Array, n_subjects: int) -> Array:
     masks = np.unique(masks[masks.any(axis=1)], axis=0)
     sizes = masks.sum(axis=1)
     return masks[sizes <= max(min(n_subjects / 3, _MOST_FREEDOM), sizes.min())]
-
-
-def _polynomials(basis: SplineBasis, count: int) -> Array:
-    """(size, count) coefficients of splines that resemble the first Legendre polynomials."""
-    centres = np.convolve(basis.knots[1:-1], np.ones(basis.degree) / basis.degree, "valid")
-    position = 2 * (centres - centres[0]) / np.ptp(centres) - 1
-    return np.polynomial.legendre.legvander(position, min(count, basis.size) - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,28 +45,19 @@ class MeanScores:
     whiteners: list[Array]
 
     @classmethod
-    def of(cls, model: WorkingModel, features: Array, degrees: Array) -> MeanScores:
-        shapes = _polynomials(model.basis, max(count for _, count in MEAN_RESOLUTIONS))
-        masks = _masks(MEAN_RESOLUTIONS, degrees, 1 + np.arange(shapes.shape[1]))
-        masks = _supported(masks, len(features))
+    def of(cls, model: WorkingModel, degrees: Array) -> MeanScores:
+        """`degrees` are those of the model's tested features."""
+        feature, mode = model.expansion.feature[model.tested], model.expansion.mode[model.tested]
+        degrees, count = degrees[np.unique(feature, return_inverse=True)[1]], model.records.n_subjects
+        masks = np.array([(degrees <= a) & (mode < b) for a, b in MEAN_RESOLUTIONS])
+        masks = _supported(masks, count)
         used = masks.any(axis=0)
-        own = np.split(features, np.cumsum([len(run.counts) for run in model.runs])[:-1])
-        overlap = sum(
-            kronecker_sum(run.data.covariates, tested, run.information @ shapes)
-            for run, tested in zip(model.weighted(), own, strict=True)
-        )
-        # The part of each score that re-estimating the null model's mean would absorb.
-        absorbed = model.spread @ np.asarray(overlap)[:, used]
-
-        def efficient(run: Weighted, tested: Array) -> Array:
-            plain = row_kronecker(tested, run.score @ shapes)[:, used]
-            return plain - row_kronecker(run.data.covariates, run.score) @ absorbed
-
-        total, parts = np.zeros(used.sum()), []
-        for (fitted, restored), tested in zip(model.residuals(), own, strict=True):
-            total += efficient(fitted, tested).sum(axis=0)
-            parts.append(efficient(restored, tested))
-        scores = np.concatenate(parts)
+        efficient = model.efficient[:, used]
+        total, scores = np.zeros(used.sum()), np.empty((count, used.sum()))
+        for run, change in model.runs():
+            total += run.lift(run.score).sum(axis=0) @ efficient
+            restored = run.score + np.einsum("nab,nb->na", run.information, change)
+            scores[run.positions] = run.lift(restored) @ efficient
         square = scores.T @ scores
         return cls(scores, total, [_whitener(square, mask) for mask in masks[:, used]])
 
@@ -141,7 +121,7 @@ class CovarianceScores:
 
     @classmethod
     def of(
-        cls, model: WorkingModel, features: Array, degrees: Array, adjusting: Array
+        cls, model: WorkingModel, tested: Columns, adjusting: Array, mean: Array
     ) -> CovarianceScores:
         components, offsets = _components(model, max(rank for _, rank in COVARIANCE_RESOLUTIONS))
         first, second = np.tril_indices(len(components))
@@ -150,10 +130,10 @@ class CovarianceScores:
         moments = directions @ (_products(components) - offsets)
         scores, kept = orthonormal(moments.T, adjusting)
         mixing = np.linalg.solve(moments[kept] @ scores / len(scores), directions[kept])
-        masks = _masks(COVARIANCE_RESOLUTIONS, degrees, np.append(0, first + 1)[kept])
-        mean = np.concatenate([run.covariates for run in model.runs])
-        masks = _supported(masks, len(scores))
-        return cls(components, offsets, mixing, features, adjusting, mean, masks)
+        levels = np.append(0, first + 1)[kept]
+        masks = [np.outer(tested.degrees <= a, levels <= b) for a, b in COVARIANCE_RESOLUTIONS]
+        supported = _supported(np.reshape(masks, (len(masks), -1)), len(scores))
+        return cls(components, offsets, mixing, tested.steady, adjusting, mean, supported)
 
     @property
     def freedom(self) -> Array:
@@ -205,19 +185,24 @@ def _components(model: WorkingModel, rank: int) -> tuple[Array, Array]:
     An offset is φₖᵀV⁻¹φₗ, plus the part of aₖaₗ that the subject's score for σ² accounts for.
     Without that part, noise that depends on the covariate would pass for covariance.
     """
-    loadings = model.leading(rank)
-    first, second = np.tril_indices(loadings.shape[1])
-    components, expected, noise_scores = [], [], []
-    overlap, noise_information = np.zeros(len(first)), 0.0
-    for _, run in model.residuals():
-        components.append(run.score @ loadings)
-        expected.append((loadings.T @ run.information @ loadings)[:, first, second])
-        square, freedom = run.noise_terms(model.covariance)
-        noise_scores.append(square / model.noise - freedom)
-        # σ²·φₖᵀV⁻²φₗ and σ⁴·tr V⁻², from σ²V⁻¹ = I − BGBᵀV⁻¹.
-        twice = loadings.T @ (run.information @ run.weight.swapaxes(1, 2)).sum(axis=0) @ loadings
-        overlap += model.noise * twice[first, second]
-        hat = run.information @ model.covariance
-        noise_information += (2 * freedom - run.data.counts).sum() + np.einsum("nab,nba", hat, hat)
-    leak = np.outer(overlap / max(noise_information, 1e-6), np.concatenate(noise_scores))
-    return np.concatenate(components).T.copy(), (np.concatenate(expected).T + leak).copy()
+    process, records = model.process, model.restored()
+    spectrum = process.spectrum.first(rank)
+    loadings = spectrum.loadings(records.time, records.covariates, records.subject)
+    solved = solve(process, records, loadings)
+    # Chance alone gives φᵀV⁻¹φ up to the Marchenko–Pastur edge. Such a component follows the
+    # noisiest subjects, so it would seem to depend on whatever the noise depends on.
+    edge = (1 + np.sqrt(model.expansion.depths[1] / records.n_subjects)) ** 2
+    real = (loadings * solved).sum(axis=0) / records.n_subjects > 1 - 1 / edge
+    real[0] = True
+    loadings, solved = loadings[:, real], solved[:, real]
+    first, second = np.tril_indices(real.sum())
+    offsets = records.sum_by_subject(loadings[:, first] * solved[:, second]).T.copy()
+    if model.noisy:
+        given, noise = condition(process, records), noise_of(process, records)
+        scores = records.sum_by_subject(noise * (given.solved**2 - given.diagonal))
+        # tr (V⁻¹D)², with D the noise, is the slope of −tr V⁻¹D as V gains multiples of D.
+        louder = records.with_response(records.response, weights=given.noise / noise / (1 + _STEP))
+        information = noise @ (given.diagonal - condition(process, louder).diagonal) / _STEP
+        overlap = ((solved.T * noise) @ solved)[first, second]
+        offsets += np.outer(overlap / max(information, 1e-6), scores)
+    return records.sum_by_subject(solved, records.response).T.copy(), offsets

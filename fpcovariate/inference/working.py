@@ -1,7 +1,7 @@
-"""The working model behind the covariate tests: yᵢ = Bᵢ(Θcᵢ + uᵢ) + εᵢ on a small spline basis B.
+"""The model behind the covariate tests: mFPCA's covariance, about a mean that has no penalty.
 
-The mean is unpenalised, so that smoothing bias cannot pass for an effect. Vᵢ = BᵢGBᵢᵀ + σ²I is
-pooled over subjects. It weights the rows, and the tests do not assume that it is right.
+Without a penalty, smoothing bias cannot pass for an effect. The covariance weights the rows, and
+the tests do not assume that it is right.
 """
 
 from __future__ import annotations
@@ -12,176 +12,119 @@ from functools import cached_property
 
 import numpy as np
 
-from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.engines.comparators.projections import Projection, project
+from fpcovariate.arrays import Array
+from fpcovariate.engines.registry import estimate
+from fpcovariate.inference.hypotheses import Columns
+from fpcovariate.inference.reference import reference
+from fpcovariate.inference.sandwich import Subjects, gaussian_form, solver_columns, subjects_of
+from fpcovariate.model.fitted import FittedModel
+from fpcovariate.process.conditional import mean_at
+from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.splines.basis import SplineBasis
-from fpcovariate.splines.knots import spread_nodes
+from fpcovariate.settings import Settings
+from fpcovariate.splines.expansion import Expansion
+from fpcovariate.splines.modes import Features
+from fpcovariate.splines.surfaces import Block
 
-_STEPS = 10
-_COVARIANCE_SUBJECTS = 1_000
-_LEAST_NOISE = 1e-5
+# The time modes that multiply a steady feature, and a changing one.
+_DEPTHS = 12, 4
 # It settles only those coefficients of the mean that no row informs.
 _RIDGE = 1e-3
 _LEVERAGE_TERMS = 8
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
-    """Each subject's matrix times its vector: (n, a, b) and (n, b) give (n, a)."""
-    return np.einsum("nab,nb->na", matrices, vectors)
-
-
-def time_basis(records: SubjectRecords) -> SplineBasis:
-    """Cubic splines that grow with the data; with few distinct times, a function for each."""
-    size = int(np.clip(2.5 * records.n_rows**0.2, 5, 14))
-    if len(records.distinct_times) <= size:
-        return SplineBasis.on(records.distinct_times, 1)
-    return SplineBasis.on(spread_nodes(records.time, size - 2))
-
-
-@dataclass(frozen=True, eq=False)
-class Weighted:
-    """A run of subjects under Vᵢ, with residuals rᵢ; p is the size of the basis.
-
-    Attributes
-    ----------
-    data
-        The projection of the response.
-    gram, weight, information : (n, p, p) arrays
-        BᵀB; T such that BᵀV⁻¹ = TBᵀ; and BᵀV⁻¹B.
-    mean : (n, p) array
-        The coefficients that are subtracted from the response to give rᵢ.
-    """
-
-    data: Projection
-    gram: Array
-    weight: Array
-    information: Array
-    mean: Array
-
-    @cached_property
-    def score(self) -> Array:
-        """BᵀV⁻¹r: (n, p)."""
-        return apply(self.weight, self.data.cross - apply(self.gram, self.mean))
-
-    def noise_terms(self, covariance: Array) -> tuple[Array, Array]:
-        """σ⁴·rᵀV⁻²r and σ²·tr V⁻¹: the squared error about the fitted curve, and its freedom."""
-        curve = self.mean + self.score @ covariance
-        square = self.data.square + (curve * (apply(self.gram, curve) - 2 * self.data.cross)).sum(1)
-        return square, self.data.counts - np.einsum("nab,ab->n", self.information, covariance)
+def _pooled(model: FittedModel) -> tuple[Process, SubjectRecords]:
+    """The likelihood engine's mFPCA fit to the model's formula and data, in Gaussian form."""
+    own, records = model.settings, model.require_data("This test").sample.records
+    if own.method == "mFPCA":
+        return gaussian_form(reference(model), records)
+    settings = Settings("mFPCA", "likelihood", None, seed=own.seed, time_size=own.time_size)
+    settings = replace(settings, family=own.family, link=own.link)
+    return gaussian_form(model.remember("pooled", lambda: estimate(records, settings)), records)
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """`runs` hold the subjects, with cᵢ as their covariates; G is `loadings`·`loadings`ᵀ."""
+    """A Gaussian `process` whose mean is zero, and the `expansion` of a mean for its `records`.
 
-    basis: SplineBasis
-    runs: list[Projection]
-    loadings: Array
-    noise: float
+    The first features of either kind are fitted. The coefficients of the others are `tested`.
+    `noisy` says whether the noise variance was estimated, as it is not in the discrete families.
+    """
+
+    process: Process
+    records: SubjectRecords
+    expansion: Expansion
+    tested: Array
+    noisy: bool
 
     @classmethod
-    def fit(cls, records: SubjectRecords, features: Array, seed: int) -> WorkingModel:
-        """Estimate G and σ² about a mean with (subjects, c) `features`. Cost: O(rows + n·c²p²)."""
-        basis, everyone = time_basis(records), replace(records, covariates=features)
-        runs, sample = project(everyone, basis), records.shuffled(seed)[:_COVARIANCE_SUBJECTS]
-        some = runs if len(sample) == len(features) else project(everyone.take(sample), basis)
-        position = np.linspace(0, 1, basis.size)
-        start = np.linalg.cholesky(0.5 * np.exp(-2 * np.abs(position - position[:, None])))
-        model = cls(basis, some, start, 0.1)
-        for _ in range(_STEPS):
-            model = model._improved()
-        # Components are ranked by their variance at the times that were observed.
-        gram = sum(run.gram().sum(axis=0) for run in some)
-        rotation = np.linalg.eigh(model.loadings.T @ gram @ model.loadings)[1][:, ::-1]
-        return cls(basis, runs, model.loadings @ rotation, model.noise)
+    def of(cls, model: FittedModel, fitted: Columns, tested: Columns) -> WorkingModel:
+        """The features join the records as further columns, which `process` does not read."""
+        process, records = _pooled(model)
+        assert process.posterior is not None
+        steady = np.hstack([records.covariates, fitted.steady[:, 1:], tested.steady])
+        changing, visits = np.hstack([fitted.changing, tested.changing]), records.visit_covariates
+        first, count = records.covariates.shape[1], steady.shape[1] - records.covariates.shape[1]
+        if visits is not None:
+            visits = np.hstack([visits, steady[records.subject, first:], changing])
+        size, time = count + changing.shape[1], process.posterior.expansion.time
+        blocks = Block(), *([Block(linear=tuple(range(first, first + size)))] if size else [])
+        features = Features(blocks, np.eye(1 + size)[:, 1:], *np.zeros((2, size)), count)
+        depths = time.size, min(_DEPTHS[0], time.size), min(_DEPTHS[1], time.size)
+        expansion = Expansion(time, features, depths)
+        counts = [part.shape[1] for part in (fitted.steady, tested.steady, fitted.changing)]
+        is_tested = np.repeat([False, True, False, True], [*counts, tested.changing.shape[1]])
+        covariates = np.pad(steady, ((0, 0), (0, changing.shape[1])))
+        return cls(
+            replace(process, mean=expansion.surface(np.zeros((1, expansion.size)))),
+            replace(records, covariates=covariates, visit_covariates=visits),
+            expansion,
+            is_tested[expansion.feature],
+            not model.process.family.discrete,
+        )
 
     @cached_property
-    def covariance(self) -> Array:
-        """G."""
-        return self.loadings @ self.loadings.T
-
-    def leading(self, most: int) -> Array:
-        """Those of the first `most` loadings that stand out from the noise, and at least one.
-
-        Chance alone gives φᵀV⁻¹φ up to the Marchenko–Pastur edge. Such a component follows the
-        noisiest subjects, so it would seem to depend on whatever the noise depends on.
-        """
-        count, loadings = sum(len(run.counts) for run in self.runs), self.loadings[:, :most]
-        information = sum(run.information.sum(axis=0) for run in self.weighted()) / count
-        edge = (1 + np.sqrt(self.basis.size / min(count, _COVARIANCE_SUBJECTS))) ** 2
-        real = np.diag(loadings.T @ information @ loadings) > 1 - 1 / edge
-        real[0] = True
-        return loadings[:, real]
-
-    def _weigh(self, run: Projection) -> Weighted:
-        gram = run.gram()
-        weight = np.linalg.inv(gram @ self.covariance + self.noise * np.eye(self.basis.size))
-        return Weighted(run, gram, weight, weight @ gram, np.zeros_like(run.cross))
-
-    def weighted(self) -> Iterator[Weighted]:
-        """The runs with no mean subtracted. A single run is weighed only once."""
-        return iter(self._only) if len(self.runs) == 1 else map(self._weigh, self.runs)
-
-    @cached_property
-    def _only(self) -> list[Weighted]:
-        return [self._weigh(self.runs[0])]
-
-    @cached_property
-    def _least_squares(self) -> tuple[Array, Array]:
-        count, size = self.runs[0].covariates.shape[1], self.basis.size
-        information, pull = _RIDGE * np.eye(count * size), np.zeros((count, size))
-        for run in self.weighted():
-            features = run.data.covariates
-            information += kronecker_sum(features, features, run.information)
-            pull += features.T @ run.score
-        spread = np.linalg.inv(information)
-        return spread, (spread @ pull.ravel()).reshape(count, size)
+    def _least_squares(self) -> tuple[Array, Array, Process]:
+        size, free = self.expansion.size, np.ix_(~self.tested, ~self.tested)
+        (information, spread), score = np.zeros((2, size, size)), np.zeros(size)
+        for run in subjects_of(self.process, self.records, self.expansion):
+            information += run.total(run.information)
+            score += run.lift(run.score).sum(axis=0)
+        spread[free] = np.linalg.inv((information + _RIDGE * np.eye(size))[free])
+        mean = self.expansion.surface((spread @ score)[None])
+        return information, spread, replace(self.process, mean=mean)
 
     @property
-    def spread(self) -> Array:
-        """The (c·p, c·p) covariance of Θ's generalised least squares estimate, if Vᵢ is right."""
-        return self._least_squares[0]
+    def efficient(self) -> Array:
+        """(p, tested): scores times this have lost what refitting the mean would absorb."""
+        information, spread, _ = self._least_squares
+        return (np.eye(len(spread)) - spread @ information)[:, self.tested]
 
-    def residuals(self) -> Iterator[tuple[Weighted, Weighted]]:
-        """Each run about the fitted mean, and again with its residuals' variance restored.
+    def runs(self) -> Iterator[tuple[Subjects, Array]]:
+        """Each run about the fitted mean, and the (n, m) δ for which r + Bδ has r's variance back.
 
         Fitting the mean shrinks rᵢ by I − Hᵢ, where Hᵢ is the subject's block of the hat matrix.
-        The second form is (I − Hᵢ)^(−1/2) rᵢ by its binomial series, which stays finite for a
-        subject who alone determines part of the mean.
+        δ gives (I − Hᵢ)^(−1/2) rᵢ by its binomial series, which stays finite for a subject who
+        alone determines part of the mean.
         """
-        spread, coefficients = self._least_squares
-        count, size = coefficients.shape
-        for run in self.weighted():
-            features = run.data.covariates
-            fitted = replace(run, mean=features @ coefficients)
-            half = (features @ spread.reshape(count, -1)).reshape(-1, size, count, size)
-            own = np.einsum("nacb,nc->nab", half, features)
-            term, mean = fitted.score, fitted.mean.copy()
+        _, spread, fitted = self._least_squares
+        for run in subjects_of(fitted, self.records, self.expansion):
+            own, term = run.project(spread), run.score[:, :, None]
+            change = np.zeros_like(term)
             for power in range(1, _LEVERAGE_TERMS + 1):
-                step = apply(own, term) * (1 - 0.5 / power)
-                mean -= step
-                term = apply(run.information, step)
-            yield fitted, replace(run, mean=mean)
+                step = own @ term * (1 - 0.5 / power)
+                change += step
+                term = run.information @ step
+            yield run, change[:, :, 0]
 
-    def _improved(self) -> WorkingModel:
-        """One fixed-point step towards Σ ssᵀ = Σ BᵀV⁻¹B, the likelihood equation for G."""
-        seen, expected = np.eye(self.basis.size), np.eye(self.basis.size)
-        totals = np.zeros(2)
-        for _, run in self.residuals():
-            scores = run.score @ self.loadings
-            seen += scores.T @ scores
-            expected += self.loadings.T @ run.information.sum(axis=0) @ self.loadings
-            totals += np.sum(run.noise_terms(self.covariance), axis=1)
-        values, vectors = np.linalg.eigh(expected)
-        step = (vectors / np.sqrt(values)) @ vectors.T @ np.linalg.cholesky(seen)
-        noise = float(np.clip(totals[0] / max(totals[1], 1e-6), _LEAST_NOISE, 1.0))
-        return WorkingModel(self.basis, self.runs, self.loadings @ step, noise)
-
-
-def kronecker_sum(left: Array, right: Array, matrices: Array) -> Array:
-    """Σᵢ leftᵢ rightᵢᵀ ⊗ matrixᵢ: (n, a), (n, b) and (n, p, q) give (a·p, b·q)."""
-    count, rows, columns = matrices.shape
-    total = left.T @ row_kronecker(right, matrices.reshape(count, -1))
-    total = total.reshape(left.shape[1], right.shape[1], rows, columns).transpose(0, 2, 1, 3)
-    return total.reshape(left.shape[1] * rows, -1)
+    def restored(self) -> SubjectRecords:
+        """Records whose response is r + Bδ."""
+        records, parts = self.records, [(run.positions, change) for run, change in self.runs()]
+        positions, changes = map(np.concatenate, zip(*parts, strict=True))
+        changes, first = changes[np.argsort(positions)], 0
+        response = records.response - mean_at(self._least_squares[2].mean, records)
+        for chunk in records.chunks():
+            rows = slice(first, first := first + chunk.n_rows)
+            own = changes[records.subject[rows]]
+            response[rows] += np.einsum("nm,nm->n", solver_columns(self.expansion, chunk), own)
+        return records.with_response(response, shift=None)

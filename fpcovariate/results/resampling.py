@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from fpcovariate.errors import FPCAError, whole_number
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.options import worker_count
+from fpcovariate.settings import Settings
 
 if TYPE_CHECKING:
     from fpcovariate.inference.bootstrap import BootstrapResults
@@ -15,6 +19,18 @@ if TYPE_CHECKING:
 
 class ResamplingMethods:
     _model: FittedModel
+
+    def _resampling(self, seed: Any, n_jobs: Any, progress: Any) -> Settings:
+        """The fit's settings, with those of the three options that are not None."""
+        if progress not in (None, True, False):
+            raise FPCAError(f"progress={progress!r} is not allowed. Use True, False or None.")
+        own = self._model.settings
+        return replace(
+            own,
+            seed=own.seed if seed is None else whole_number("seed", seed, 0),
+            n_jobs=own.n_jobs if n_jobs is None else worker_count(n_jobs),
+            progress=own.progress if progress is None else progress,
+        )
 
     def test_mean(
         self,
@@ -28,8 +44,9 @@ class ResamplingMethods:
         """Test whether the mean depends on the covariates: uFPCA against mFPCA.
 
         A score test in which whole subjects' signs are flipped, so it stays valid when the
-        variance depends on the covariates. It uses the formula and the data alone: every method
-        and engine gives the same answer.
+        variance depends on the covariates. Rows are weighted by the covariance of the likelihood
+        engine's mFPCA, so the method and the engine do not change the answer. The mean is that
+        of the link scale. `anova` tests every term at once, with no resampling.
 
         Parameters
         ----------
@@ -44,18 +61,21 @@ class ResamplingMethods:
         Returns
         -------
         CovariateTestResults
-            It prints, and has ``statistic``, ``df`` and ``pvalue``.
+            It prints as a table, and has ``statistic``, ``df`` and ``pvalue``.
 
         Examples
         --------
         >>> from fpcovariate import cafpca, datasets
         >>> fit = cafpca("y ~ s(t) + s(z) | id", datasets.simulate().data)
         >>> fit.test_mean()
-        <Score test that the mean does not depend on s(z): statistic=..., p-value=0.0005, ...>
+        Score test that the mean does not depend on s(z)
+         statistic  df  pvalue  n_resamples
+         ...0.0005         1999
         """
         from fpcovariate.inference.covariate_tests import covariate_test
 
-        return covariate_test(self._model, "mean", term, n_resamples, seed, n_jobs, progress)
+        settings = self._resampling(seed, n_jobs, progress)
+        return covariate_test(self._model, "mean", term, n_resamples, settings)
 
     def test_covariance(
         self,
@@ -70,7 +90,7 @@ class ResamplingMethods:
 
         A score test in which whole subjects are permuted among the covariates, after a flexible
         mean in all of them is removed. It looks at up to four leading components, and not at the
-        noise. The arguments and the result are those of `test_mean`.
+        noise or at ``tv()`` terms. The arguments and the result are those of `test_mean`.
 
         Examples
         --------
@@ -81,7 +101,8 @@ class ResamplingMethods:
         """
         from fpcovariate.inference.covariate_tests import covariate_test
 
-        return covariate_test(self._model, "covariance", term, n_resamples, seed, n_jobs, progress)
+        settings = self._resampling(seed, n_jobs, progress)
+        return covariate_test(self._model, "covariance", term, n_resamples, settings)
 
     def bootstrap(
         self,
@@ -122,7 +143,7 @@ class ResamplingMethods:
         """
         from fpcovariate.inference.bootstrap import bootstrap
 
-        return bootstrap(self._model, n_boot, at=at, seed=seed, n_jobs=n_jobs, progress=progress)
+        return bootstrap(self._model, n_boot, at, self._resampling(seed, n_jobs, progress))
 
     def outliers(self) -> pd.DataFrame:
         """Every subject, the most unusual first.
@@ -136,7 +157,8 @@ class ResamplingMethods:
         DataFrame
             By subject: ``nobs``, its visits; ``distance``, its squared Mahalanobis distance,
             which is about ``nobs`` for a typical subject; ``pvalue``; and ``pvalue_adjusted``,
-            by Holm's method, which is the one to compare with 0.05.
+            by Holm's method, which is the one to compare with 0.05. In the other families, each
+            visit's departure from the subject's own curve enters the distance as a normal score.
 
         Examples
         --------
