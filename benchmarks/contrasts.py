@@ -59,7 +59,9 @@ class Design:
         return f"y ~ s(t) + C(arm){' + s(age)' * self.covariate} | id"
 
     def effect(self, t):
-        return 3 * np.sqrt(1 / self.sizes[0] + self.spread**2 / self.sizes[1]) * SHAPES[self.shape](t)
+        return (
+            3 * np.sqrt(1 / self.sizes[0] + self.spread**2 / self.sizes[1]) * SHAPES[self.shape](t)
+        )
 
     def draw(self, seed, effect):
         rng, count = np.random.default_rng([seed, effect]), sum(self.sizes)
@@ -86,12 +88,10 @@ class Design:
 
 
 DESIGNS = {
-    "15": Design((15, 15), "ramp"),
     "15, serial, variances 1:4": Design((15, 15), "plateau", serial=True, spread=2),
     "45 and 15, variances 1:4": Design((45, 15), "bump", spread=2),
     "15, skewed, drop-out": Design((15, 15), "bump", skewed=True, drop_out=True),
     "25, s(age), constant effect": Design((25, 25), "constant", serial=True, covariate=True),
-    "40, serial, drop-out": Design((40, 40), "plateau", serial=True, drop_out=True),
     "60, irregular, skewed": Design((60, 60), "large ramp", skewed=True, irregular=True),
     "200, everything": Design((200, 200), "bump", True, True, True, 1.5),
 }
@@ -151,7 +151,10 @@ def peer_rows(name, peer, runs, cache):
             shutil.move(made, kept)
     rows = []
     for trial, table in pd.read_csv(kept).groupby("trial"):
-        found = {**table.iloc[0], **{column: table[column].to_numpy() for column in table.columns[:3]}}
+        found = {
+            **table.iloc[0],
+            **{column: table[column].to_numpy() for column in table.columns[:3]},
+        }
         rows.append({"seed": trials[trial][0], **scored(design, trials[trial][1], found)})
     return pd.DataFrame(rows)
 

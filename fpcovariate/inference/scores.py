@@ -48,7 +48,10 @@ class MeanScores:
     def of(cls, model: WorkingModel, degrees: Array) -> MeanScores:
         """`degrees` are those of the model's tested features."""
         feature, mode = model.expansion.feature[model.tested], model.expansion.mode[model.tested]
-        degrees, count = degrees[np.unique(feature, return_inverse=True)[1]], model.records.n_subjects
+        degrees, count = (
+            degrees[np.unique(feature, return_inverse=True)[1]],
+            model.records.n_subjects,
+        )
         masks = np.array([(degrees <= a) & (mode < b) for a, b in MEAN_RESOLUTIONS])
         masks = _supported(masks, count)
         used = masks.any(axis=0)
