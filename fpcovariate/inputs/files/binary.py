@@ -94,6 +94,10 @@ def read_spss_or_sas(kind: str, data: bytes, request: Request, sheet: str | None
     with reading(f"an {kind} file" if kind.startswith("SPSS") else f"a {kind} file", extra):
         import pyreadstat
 
+        if kind == "SAS transport" and len(data) % 80:
+            # The format does not record its rows, so nothing else would show that some are lost.
+            raise ValueError("it is cut short")
+
         def read(**options: Any) -> Any:
             return getattr(pyreadstat, function)(io.BytesIO(data), **options)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ _WHOLE = re.compile(
     r"|-?[0-9](\.[0-9]+)?[eE]\+(0[0-9]|10)|-?[0-9]\.[0-9]{15,}[eE]\+1[1-4]"
 )
 _COMPACT_DATE = re.compile(r"(19|20)[0-9]{2}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])")
+_UNTIDY = re.compile(r"[^!$-9;-~]")
 _ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9:.]{5,18})?")
 _CLOCK = re.compile(r"([0-9]{1,5}):([0-5][0-9])(:[0-5][0-9])? ?(?:([ap])m)?", re.I)
 _DURATION = re.compile(r"(-?[0-9]+ days?,? ?\+?)?([0-9]+:[0-5][0-9]:[0-5][0-9](\.[0-9]+)?)?")
@@ -74,9 +76,12 @@ class _Cells:
 
     def spread(self, values: pd.Series) -> pd.Series:
         """One value an item as one value a row."""
-        if values.dtype.kind in "ib" and (self.codes < 0).any():
+        gaps = bool((self.codes < 0).any())
+        if gaps and values.dtype.kind in "ib":
             values = values.convert_dtypes()
-        return pd.Series(values.array.take(self.codes, allow_fill=True), self.lines)
+        if values.dtype == object:
+            values = values.infer_objects()
+        return pd.Series(values.array.take(self.codes, allow_fill=gaps), self.lines)
 
 
 def interpret(
@@ -132,11 +137,10 @@ def _numeric(words: Iterable[str]) -> list[float]:
 def _stated(items: list[Any], na: Sequence[str] | None) -> Array:
     """Which of these distinct cells are empty or a missing code."""
     words, codes = {"", *(_MISSING_LABELS if na is None else na)}, _numeric(na or ())
-    stated = np.fromiter(map(words.__contains__, map(str, items)), bool, len(items))
-    if codes:
-        spelled = {form for n in codes for form in (f"{n:.15g}", str(n), str(n).replace(".", ","))}
-        stated |= np.fromiter(map(spelled.__contains__, map(str, items)), bool, len(items))
-    return stated
+    words |= {form for n in codes for form in (f"{n:.15g}", str(n), str(n).replace(".", ","))}
+    if words.isdisjoint(map(str, items)):
+        return np.zeros(len(items), bool)
+    return np.fromiter(map(words.__contains__, map(str, items)), bool, len(items))
 
 
 def _text_columns(
@@ -151,7 +155,10 @@ def _text_columns(
 
 def _cells(series: pd.Series, name: str, roles: set[str], na: Sequence[str] | None) -> _Cells:
     codes, distinct = factorize(series, name)
-    items = [tidy(item) if isinstance(item, str) else item for item in distinct.tolist()]
+    items = distinct.tolist()
+    # Looking through all the text at once spares most columns a pass over their cells.
+    if untidy := distinct.inferred_type != "string" or bool(_UNTIDY.search("".join(items))):
+        items = [tidy(item) if isinstance(item, str) else item for item in items]
     gaps = _stated(items, na)
     if "number" in roles or not roles & {"id", "text"}:
         usual = [isinstance(item, str) and item.casefold() in MISSING_WORDS for item in items]
@@ -162,25 +169,24 @@ def _cells(series: pd.Series, name: str, roles: set[str], na: Sequence[str] | No
     if gaps.any():
         codes = np.append(np.where(gaps, -1, np.cumsum(~gaps) - 1), -1)[codes]
         items = list(compress(items, ~gaps))
-    refuse_error_cells(items, codes, series.index, name)
+    if untidy:
+        refuse_error_cells(items, codes, series.index, name)
     return _Cells(name, roles, items, codes, series.index)
 
 
 def _values(cells: _Cells, conventions: Conventions, shown: set[str], point: bool) -> pd.Series:
-    words, roles = cells.words, cells.roles
+    roles = cells.roles
     if not cells.items:
         return pd.Series([], dtype=float)
     if "id" in roles and "number" not in roles:
-        ids = list(map(str, cells.items))
-        if all(map(_WHOLE.fullmatch, ids)):
-            numbers = [Decimal(word.replace(",", ".")) for word in ids]
-            if len(set(map(int, numbers))) == len(set(ids)) and not any(n % 1 for n in numbers):
-                return pd.Series(list(map(int, numbers)))
-        return pd.Series(ids, dtype=object)
+        return _ids(list(map(str, cells.items)))
+    words = cells.words
     if "time" in roles and all(_COMPACT_DATE.fullmatch(str(item)) for item in cells.items):
         return quantities_of(
             [f"{day[:4]}-{day[4:6]}-{day[6:]}" for day in map(str, cells.items)], cells.name
         )
+    if all(isinstance(item, datetime.time | datetime.timedelta) for item in cells.items):
+        return quantities_of(cells.items, cells.name)
     if "text" in roles or not words:
         return pd.Series(cells.items, dtype=object)
     if all(str(item).casefold() in ("true", "false") for item in cells.items):
@@ -212,6 +218,15 @@ def _values(cells: _Cells, conventions: Conventions, shown: set[str], point: boo
         )
         raise _not_a_number(cells, mark)
     return pd.Series(cells.items, dtype=object)
+
+
+def _ids(words: list[str]) -> pd.Series:
+    """Whole numbers, if that loses nothing and merges no two; else text."""
+    if all(map(_WHOLE.fullmatch, words)):
+        numbers = [Decimal(word.replace(",", ".")) for word in words]
+        if len(set(numbers)) == len(set(words)) and not any(number % 1 for number in numbers):
+            return pd.Series(list(map(int, numbers)))
+    return pd.Series(words)
 
 
 def _clock_times(cells: _Cells) -> list[pd.Timedelta]:

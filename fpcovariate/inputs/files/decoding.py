@@ -21,16 +21,16 @@ _SAMPLE_BYTES = 200_000
 _CODE_PAGES = (*range(1250, 1259), 850, 866, 874, 932, 936, 949, 950)
 
 
-def decode(data: bytes, encoding: str | None) -> str:
-    """The file's text.
+def as_utf8(data: bytes, encoding: str | None) -> bytes:
+    """The file's text in UTF-8, with line feeds.
 
-    A byte-order mark overrides `encoding`. With neither, bytes that are not UTF-8 become lone
-    surrogates, which do no harm unless they are in a cell that is used.
+    A byte-order mark overrides `encoding`. With neither, bytes that are not UTF-8 are left as
+    they are, and do no harm unless they are in a cell that is used.
     """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     encoding = encoding or _unmarked_utf16(data[:2000])
     try:
-        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+        data = data.decode(encoding).lstrip("\ufeff").encode() if encoding else data
     except LookupError:
         raise FPCAError(
             f"--encoding {encoding} is unknown. Use a name such as utf-8, cp1252 or shift_jis."
@@ -41,13 +41,18 @@ def decode(data: bytes, encoding: str | None) -> str:
             f"Line {line} is not valid {encoding}. Give the right --encoding, or save the file "
             "again as CSV UTF-8."
         ) from None
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(0)) + 1
         raise FPCAError(
             f"Line {line} has a NUL character, so this is not a plain text table. Remove it, or "
             f"save the file as {READABLE}."
         )
-    return text.lstrip("\ufeff")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def decode(data: bytes) -> str:
+    """Bytes that are not UTF-8 become lone surrogates."""
+    return data.decode("utf-8", "surrogateescape")
 
 
 def is_decoded(text: str) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -11,23 +12,28 @@ import pandas as pd
 
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.files.cells import interpret
-from fpcovariate.inputs.files.decoding import decode, is_decoded, recognised, unknown_encoding
+from fpcovariate.inputs.files.decoding import (
+    as_utf8,
+    decode,
+    is_decoded,
+    recognised,
+    unknown_encoding,
+)
 from fpcovariate.inputs.files.grid import (
     HEADER_ROWS,
     Row,
     collect,
     find_header,
     has_digit,
-    is_total,
 )
 from fpcovariate.inputs.files.regular import read_regular
 from fpcovariate.inputs.files.request import Conventions, Request
 
 # A tab comes first and so wins when there is one column, whose decimal commas must stay whole.
 _SEPARATORS = "\t,;| "
-_HEAD_CHARACTERS = 120_000
+_HEAD_BYTES = 120_000
 _SAMPLE_ROWS = 1_000
-_COMMENT = re.compile(r"^ *(#+|%+|//) *", re.MULTILINE)
+_COMMENT = re.compile(rb"^ *(#+|%+|//) *", re.MULTILINE)
 
 
 def read_delimited(data: bytes, request: Request, rules: Conventions) -> pd.DataFrame:
@@ -36,14 +42,12 @@ def read_delimited(data: bytes, request: Request, rules: Conventions) -> pd.Data
     The separator is the one under which a row names the wanted columns and the rows below fit
     it. Unlike sniffing, that is not misled by a title or by decimal commas.
     """
-    text = decode(data, rules.encoding)
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    head = text[:_HEAD_CHARACTERS]
+    data = as_utf8(data, rules.encoding)
+    head = data[:_HEAD_BYTES]
     cuts = {mark: dict(islice(_rows(head, mark), HEADER_ROWS)) for mark in _SEPARATORS}
     if not any(cuts.values()):
         raise FPCAError("The file is empty. Export the table again.")
-    bare = _COMMENT.sub("", head)
+    bare = _COMMENT.sub(b"", head)
     uncommented = {
         mark: dict(islice(_rows(bare, mark), HEADER_ROWS)) for mark in _SEPARATORS if bare != head
     }
@@ -52,31 +56,31 @@ def read_delimited(data: bytes, request: Request, rules: Conventions) -> pd.Data
     if any(not name.isascii() and not request.is_in(name, header) for name in request.roles):
         _require_decoded(data, [(line, cell) for cell in header])
     request.positions(header)
-    commented = bool(_COMMENT.match(head.split("\n")[line - 1]))
+    commented = bool(_COMMENT.match(head.split(b"\n")[line - 1]))
 
     def below() -> Iterator[Row]:
-        for number, cells in _rows(text, separator, line):
+        for number, cells in _rows(data, separator, line):
             # An id may start with "#" too, and so does a spreadsheet's error.
             remark = commented or len(cells) < len(header) or cells[0].startswith("# ")
             if not (remark and cells[0].startswith("#")):
                 yield number, cells
 
-    if len(text) > len(head) and not commented and is_decoded(text):
+    if len(data) > len(head) and not commented:
         first = list(islice(below(), _SAMPLE_ROWS))
-        if (table := _quickly(text, first, header, separator, request, rules)) is not None:
+        if (table := _quickly(data, first, header, separator, request, rules)) is not None:
             return table
     rows = list(below())
-    if _has_row_names(header, rows, separator, text, request):
+    if _has_row_names(header, rows, separator, data, request):
         header = ["", *header]
     table = collect(header, _full(rows, header, separator), request)
-    if not is_decoded(text):
+    if not data.isascii():
         for name in table:
             _require_decoded(data, table[name].items())
     return interpret(table, request.roles, rules, point=separator in ", ")
 
 
 def _quickly(
-    text: str,
+    text: bytes,
     first: list[Row],
     header: list[str],
     separator: str,
@@ -89,29 +93,17 @@ def _quickly(
     if _has_row_names(header, first, separator, text, request):
         header = ["", *header]
     head = collect(header, _full(first, header, separator), request)
-    start, end = sum(map(len, islice(_lines(text), first[0][0] - 1))), len(text)
-    while text[end - 1] == "\n":
-        end -= 1
-    if is_total(text[text.rfind("\n", 0, end) + 1 : end].replace('"', "").split(separator)):
-        return None
-    body = (text[start : end + 1] if end < len(text) else text[start:] + "\n").encode()
-    if b"#" in body and b"\n#" in body:
-        return None
+    start = sum(map(len, islice(io.BytesIO(text), first[0][0] - 1)))
     positions = request.positions(header)
-    return read_regular(body, separator, len(header), positions, head, request, rules)
+    return read_regular(text, start, separator, len(header), positions, head, request, rules)
 
 
-def _lines(text: str) -> Iterator[str]:
-    """One line at a time, without a copy of the whole."""
-    return (line[0] for line in re.finditer(r".*\n|.+", text))
-
-
-def _rows(text: str, separator: str, header: int | None = None) -> Iterator[Row]:
+def _rows(text: bytes, separator: str, header: int | None = None) -> Iterator[Row]:
     """The rows that are not blank, each with the line on which it starts.
 
     Given the line of the `header`, they are those below it. Until then quoting cannot be judged.
     """
-    lines: Iterable[str] = islice(_lines(text), (header or 1) - 1, None)
+    lines: Iterable[str] = map(decode, islice(io.BytesIO(text), (header or 1) - 1, None))
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     lines = (_unescaped(line, separator) if '\\"' in line else line for line in lines)
@@ -150,7 +142,7 @@ def _swallowed(cells: list[str], separator: str) -> bool:
 
 
 def _has_row_names(
-    header: list[str], rows: list[Row], separator: str, text: str, request: Request
+    header: list[str], rows: list[Row], separator: str, text: bytes, request: Request
 ) -> bool:
     """R's `write.table` starts each row with a name of its own, which has no heading."""
     sample = [cells for _, cells in rows[:_SAMPLE_ROWS]]
@@ -159,7 +151,7 @@ def _has_row_names(
     if longer <= len(sample) / 2 or len(set(names)) < len(names):
         return False
     counting = names == [str(number + 1) for number in range(len(names))]
-    quoted = next(islice(_lines(text), rows[0][0] - 1, None)).startswith('"')
+    quoted = next(islice(io.BytesIO(text), rows[0][0] - 1, None)).startswith(b'"')
     positions = request.positions(header)
     # A long table repeats its ids, so a first column that never repeats cannot be theirs.
     ids = [name for name in request.required if "id" in request.roles[name]]

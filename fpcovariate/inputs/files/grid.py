@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from statistics import median
 from typing import Any
 
 import pandas as pd
@@ -56,8 +57,12 @@ def find_header(
             if fitting := _fitting(cells, line, cuts.get(separator, {}), request):
                 options.append((fitting, matches, line, cells, separator))
     if options:
-        rows = max((option[0] for option in options), key=len)
-        above = [own for own in options if own[2] < rows[0] and 2 * len(own[0]) >= len(rows)]
+        rows, *_, separator = max(options, key=lambda option: len(option[0]))
+        # A line of the title can fit by chance, but has fewer numbers than the data.
+        numbers = {line: sum(map(has_digit, cuts[separator][line])) for line in rows}
+        usual = median(numbers.values())
+        start = next(line for line in rows if 2 * numbers[line] > usual)
+        above = [own for own in options if own[2] < start and 2 * len(own[0]) >= len(rows)]
         return max(above, key=lambda own: (own[2], len(own[0]), own[1]))[2:]
     # Nothing fits, and the likeliest header will give the clearest error. Spaces cut any title
     # into many cells, so they separate only if that finds more columns.

@@ -14,9 +14,13 @@ import pandas as pd
 
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.files.cells import interpret, marks_shown
+from fpcovariate.inputs.files.decoding import decode, is_decoded
+from fpcovariate.inputs.files.grid import is_total
 from fpcovariate.inputs.files.request import Conventions, Request
 from fpcovariate.inputs.frames.values import MISSING_WORDS
 
+# Letters, and the marks of a date.
+_WORD = re.compile(r"[a-df-z]|[0-9][-/:]", re.I)
 _CHUNK_ROWS = 2**17
 _CHUNK_BYTES = 2**18
 _MISSING = {case(word) for word in MISSING_WORDS for case in (str.lower, str.upper)} | {"NaN"}
@@ -29,7 +33,8 @@ _EXACT = (
 
 
 def read_regular(
-    body: bytes,
+    text: bytes,
+    start: int,
     separator: str,
     width: int,
     positions: Mapping[str, int],
@@ -41,12 +46,13 @@ def read_regular(
 
     Parameters
     ----------
-    body
-        The lines below the header in UTF-8, each ending in a line feed and `width` cells wide.
+    text, start
+        The file in UTF-8, and where its first row starts.
     head
         The first rows as text, indexed by line. They tell which columns are numbers.
     """
-    if not _is_regular(body, separator.encode(), width):
+    n_rows = _count_rows(text, start, separator.encode(), width)
+    if not n_rows or not (text.isascii() or is_decoded(decode(text))):
         return None
     point = separator in ", "
     shown = {rules.decimal} if rules.decimal else marks_shown(head, request.roles, rules)
@@ -60,64 +66,81 @@ def read_regular(
     numeric = {name for name, kind in kinds.items() if kind in "if"}
     # Outside a quantity, 007 is not 7.
     labels = {name for name in numeric if "number" not in request.roles[name]}
-    if labels and _has_padding(body, ord(separator)):
+    if labels and _has_padding(text, start, ord(separator)):
         numeric -= labels
     if len(shown) > 1:
         return None
-    chunks = []
-    with pd.read_csv(
-        io.BytesIO(body),
-        sep=separator,
-        header=None,
-        usecols=list(positions.values()),
-        dtype={j: object for name, j in positions.items() if name not in numeric},
-        decimal=min(shown, default="."),
-        keep_default_na=False,
-        na_values={positions[name]: [*_MISSING, *(rules.na or ())] for name in numeric},
-        skipinitialspace=True,
-        skip_blank_lines=False,
-        low_memory=False,
-        chunksize=_CHUNK_ROWS,
-        **_EXACT,
-    ) as reader:
-        for chunk in reader:
+    # pandas is quickest with text when it is left to find that it is text.
+    words = {
+        name for name in head if kinds[name] != "b" and head[name].str.contains(_WORD).mean() > 0.9
+    }
+    stream, chunks = io.BytesIO(text), []
+    stream.seek(start)
+    try:
+        for chunk in pd.read_csv(
+            stream,
+            sep=separator,
+            header=None,
+            nrows=n_rows,
+            usecols=list(positions.values()),
+            dtype={j: str for name, j in positions.items() if name not in numeric | words},
+            decimal=min(shown, default="."),
+            keep_default_na=False,
+            na_values={positions[name]: [*_MISSING, *(rules.na or ())] for name in numeric},
+            skipinitialspace=text.find(b" ", start) >= 0,
+            skip_blank_lines=False,
+            low_memory=False,
+            chunksize=_CHUNK_ROWS,
+            **_EXACT,
+        ):
+            if not all(pd.api.types.is_string_dtype(chunk[positions[n]]) for n in words - numeric):
+                return None
             for name in numeric:
                 column = chunk[positions[name]]
                 fractions = (shown or point) and "id" not in request.roles[name]
                 if column.dtype.kind not in ("if" if fractions else "i"):
                     return None
-                # Beside a missing value, long whole numbers have been rounded.
-                if column.dtype.kind == "f" and kinds[name] == "i" and column.abs().max() > 2**53:
+                # Beside a missing value, long whole numbers would be rounded.
+                if kinds[name] == "i" and column.abs().max() > 2**53:
                     return None
             chunks.append(chunk)
+    except ValueError:
+        return None
     table = pd.concat(chunks)[list(positions.values())].set_axis(list(positions), axis=1)
     table.index = pd.RangeIndex(head.index[0], head.index[0] + len(table))
     table = interpret(table, request.roles, rules, point, shown)
     # A row with nothing in it is not a row.
-    return None if table.isna().all(axis=1).any() else table
+    blank = all(table[name].hasnans for name in table) and table.isna().all(axis=1).any()
+    return None if blank else table
 
 
-def _is_regular(body: bytes, separator: bytes, width: int) -> bool:
-    """Whether every line has `width` cells, and no quotation runs over a line's end."""
-    if separator == b" " and any(gap in body for gap in (b"  ", b" \n", b"\n ", b"\t")):
-        return False
-    outline = body.translate(None, bytes(set(range(256)) - set(separator + b'\n"\\')))
-    if b"\\" in outline and b'\\"' in body:
-        return False
-    outline = re.sub(rb'"[^"\n]*"', b"", outline.replace(b"\\", b"").replace(b'""', b""))
-    return outline == (separator * (width - 1) + b"\n") * (len(outline) // width)
+def _count_rows(text: bytes, start: int, separator: bytes, width: int) -> int:
+    """The number of lines; 0 unless each is one row of `width` cells, and no comment or total."""
+    end = len(text)
+    while text[end - 1] == ord("\n"):
+        end -= 1
+    last = text[text.rfind(b"\n", 0, end) + 1 : end].replace(b'"', b"").split(separator)
+    odd: tuple[bytes, ...] = (b"  ", b" \n", b"\n ", b"\t") if separator == b" " else ()
+    # Searching for one byte is many times quicker than for two.
+    odd += tuple(pair for rare, pair in ((b"#", b"\n#"), (b"\\", b'\\"')) if rare in text)
+    if is_total(list(map(decode, last))) or any(text.find(own, start - 1) >= 0 for own in odd):
+        return 0
+    others = bytes(set(range(256)) - set(separator + b'\n"'))
+    outline = text.translate(None, others)
+    outline = outline[len(text[:start].translate(None, others)) : len(outline) - (len(text) - end)]
+    outline = re.sub(rb'"[^"\n]*"', b"", outline.replace(b'""', b"")) + b"\n"
+    n_rows = len(outline) // width
+    return n_rows if outline == (separator * (width - 1) + b"\n") * n_rows else 0
 
 
-def _has_padding(body: bytes, separator: int) -> bool:
-    """Whether a cell may start with a plus sign, or a zero that a number would lose."""
-    everything = np.frombuffer(body, np.uint8)
-    for start in range(0, len(body), _CHUNK_BYTES):
-        letters = everything[max(start - 3, 0) : start + _CHUNK_BYTES]
-        digit = letters - ord("0") < 10
+def _has_padding(text: bytes, start: int, separator: int) -> bool:
+    """Whether a cell may start with a zero or a plus sign that a number would lose."""
+    everything, signs = np.frombuffer(text, np.uint8), b"0+" if b"+" in text else b"0"
+    for first in range(start - 1, len(text), _CHUNK_BYTES):
+        letters = everything[first : first + _CHUNK_BYTES + 2]
         # Blanks, line feeds and quotes all come before "#".
-        edge = (letters == separator) | (letters < ord("#"))
-        edge[1:] |= edge[:-1] & (letters[1:] == ord("-"))
-        padded = (letters[1:-1] == ord("0")) | (letters[1:-1] == ord("+"))
-        if (edge[:-2] & padded & digit[2:]).any():
+        between = (letters[:-2] == separator) | (letters[:-2] < ord("#"))
+        between &= letters[2:] - ord("0") < 10
+        if any((between & (letters[1:-1] == sign)).any() for sign in signs):
             return True
     return False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.frames.frame import no_column
@@ -51,9 +52,13 @@ class Request:
     required: tuple[str, ...]
     repeats: bool = False
 
+    @cached_property
+    def _folded(self) -> set[str]:
+        return set(map(fold, self.roles))
+
     def matches(self, row: Sequence[object]) -> int:
         """How many of the wanted columns this row names, if it is taken for the header."""
-        return len({fold(cell) for cell in row} & {fold(name) for name in self.roles})
+        return len({fold(cell) for cell in row} & self._folded)
 
     def is_met_by(self, row: Sequence[object]) -> bool:
         return set(map(fold, self.required)) <= set(map(fold, row))

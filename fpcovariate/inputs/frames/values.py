@@ -108,7 +108,8 @@ def widened(values: Array) -> Array:
 
 def refuse_error_cells(items: Sequence[Any], codes: Array, rows: pd.Index, name: str) -> None:
     """`items` are a column's distinct values, and `codes` each row's position among them."""
-    for code, item in enumerate(items):
+    text = " ".join(map(str, items))
+    for code, item in enumerate(items if "#" in text or "Err:" in text else ()):
         if isinstance(item, str) and _ERROR_CELL.fullmatch(item) and code in codes:
             raise FPCAError(
                 f"`{name}` has {item!r} in row {rows[np.argmax(codes == code)]}, which is a "
@@ -189,7 +190,8 @@ def read_quantities(series: pd.Series, name: str) -> Values:
         return typed
     codes, distinct = factorize(series, name)
     items = [item.strip() if isinstance(item, str) else item for item in distinct]
-    refuse_error_cells(items, codes, series.index, name)
+    if distinct.dtype.kind not in "iuf":
+        refuse_error_cells(items, codes, series.index, name)
     present = [not (isinstance(item, str) and item.casefold() in MISSING_WORDS) for item in items]
     items = [item for item, keep in zip(items, present, strict=True) if keep]
     if not items:
