@@ -146,14 +146,18 @@ def _stated(items: list[Any], na: Sequence[str] | None) -> Array:
 def _text_columns(
     table: pd.DataFrame, roles: Mapping[str, set[str]], conventions: Conventions
 ) -> list[_Cells]:
-    return [
+    columns = (
         _cells(series, name, roles[name], conventions.na)
         for name, series in table.items()
         if series.dtype == object or isinstance(series.dtype, pd.StringDtype)
-    ]
+    )
+    return [cells for cells in columns if cells is not None]
 
 
-def _cells(series: pd.Series, name: str, roles: set[str], na: Sequence[str] | None) -> _Cells:
+def _cells(
+    series: pd.Series, name: str, roles: set[str], na: Sequence[str] | None
+) -> _Cells | None:
+    """None for ids that are fine as they stand."""
     codes, distinct = factorize(series, name)
     items = distinct.tolist()
     # Looking through all the text at once spares most columns a pass over their cells.
@@ -169,6 +173,8 @@ def _cells(series: pd.Series, name: str, roles: set[str], na: Sequence[str] | No
     if gaps.any():
         codes = np.append(np.where(gaps, -1, np.cumsum(~gaps) - 1), -1)[codes]
         items = list(compress(items, ~gaps))
+    elif roles == {"id"} and not untidy and not all(map(_WHOLE.fullmatch, items)):
+        return None
     if untidy:
         refuse_error_cells(items, codes, series.index, name)
     return _Cells(name, roles, items, codes, series.index)
