@@ -11,6 +11,7 @@ import pandas as pd
 from fpcovariate.model import functions, prediction
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.report import report
+from fpcovariate.results.answers import AnswerMethods
 from fpcovariate.results.plotting import PlotMethods
 from fpcovariate.results.resampling import ResamplingMethods
 from fpcovariate.results.uncertainty import UncertaintyMethods
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from fpcovariate.results.summary import Summary
 
 
-class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
+class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMethods):
     """A fitted model, as `cafpca` and `load` return it.
 
     In every method `t` is an array of times (default: the grid), and `at` is the covariate's
@@ -100,14 +101,14 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
     @property
     def fittedvalues(self) -> pd.Series:
         """Each subject's predicted curve at its own rows, on the index of the rows used."""
-        fitted = self._model.require_data("`fittedvalues`").fitted
+        fitted = self._model.fitted
         return functions.by_row(self._model, self._model.to_response(fitted), "fittedvalues")
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
         training = self._model.require_data("`resid`")
-        errors = training.sample.records.response - training.fitted
+        errors = training.sample.records.response - self._model.fitted
         return functions.by_row(self._model, errors * self._model.design.response_scale, "resid")
 
     @property
@@ -115,7 +116,7 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
         """Conditional scores: subjects by ``PC1``, ``PC2``, and so on."""
         training = self._model.require_data("`scores`")
         covariates, ids = training.sample.records.covariates, training.sample.ids
-        return functions.scores(self._model, training.weights, covariates, ids)
+        return functions.scores(self._model, self._model.weights, covariates, ids)
 
     def mean(self, t: Any = None, at: Any = None) -> pd.Series:
         """The mean μ(t, z), by time."""
@@ -215,9 +216,9 @@ class FPCAResults(UncertaintyMethods, ResamplingMethods, PlotMethods):
         With `remove_data` the file holds no subject's rows, ids or scores, and still predicts
         from ``history``, with bands.
         """
-        from fpcovariate.storage.files import write_model
+        from fpcovariate.results.saving import save
 
-        write_model(self._model, path, remove_data)
+        save(self._model, path, remove_data)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained page with the summary, tables and figures."""
