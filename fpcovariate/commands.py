@@ -28,7 +28,7 @@ _NEEDS = {
     "by": ("means", "contrasts", "centiles"),
     "contrasts": ("by",),
     "reference": ("contrasts",),
-    "scale": ("means", "contrasts"),
+    "scale": ("means", "contrasts", "centiles"),
 }
 
 
@@ -41,6 +41,8 @@ def fit(arguments: Namespace) -> str:
     _check_outputs(_given(arguments, _FIT_FILES), [arguments.data])
     formula = parse(arguments.formula)
     by = _by(arguments.by or (), formula.covariates)
+    if arguments.reference is not None and arguments.reference.count(",") < len(by) - 1:
+        raise FPCAError("--reference needs a value for each --by. Join them with commas.")
     request = request_for(formula, "fit", [arguments.trials, arguments.weights])
     data = read_file(arguments.data, request, _conventions(arguments))
     result = fpcovariate.cafpca(arguments.formula, data, **_given(arguments, _FIT_OPTIONS))
@@ -98,7 +100,7 @@ def _by(words: Sequence[str], covariates: Sequence[str]) -> dict[str, list[str]]
     return by
 
 
-def _write_curves(result: Any, by: Mapping[str, list[str]], arguments: Namespace) -> None:
+def _write_curves(result: FPCAResults, by: Mapping[str, list[str]], arguments: Namespace) -> None:
     variables = {item.name: item for item in result._model.design.variables}
 
     def typed(word: str, name: str) -> Any:
@@ -113,16 +115,18 @@ def _write_curves(result: Any, by: Mapping[str, list[str]], arguments: Namespace
         for name, words in by.items()
     }
     groups = values if len(by) > 1 or any(by.values()) else next(iter(by), None)
-    options = _given(arguments, "scale")
+    scale = _given(arguments, "scale")
     if arguments.means:
-        _write(arguments.means, result.means(groups, **options).summary_frame())
+        _write(arguments.means, result.means(groups, **scale).summary_frame())
     if arguments.contrasts:
         if (reference := arguments.reference) is not None:
-            options["reference"] = typed(reference, *by) if len(by) == 1 else reference
-        _write(arguments.contrasts, result.contrasts(groups, **options).summary_frame())
+            words = reference.split(",", len(by) - 1)
+            reference = {name: typed(w.strip(), name) for name, w in zip(by, words, strict=True)}
+        curves = result.contrasts(groups, reference=reference, **scale)
+        _write(arguments.contrasts, curves.summary_frame())
     if arguments.centiles:
         tables = {
-            key: result.centiles(at=dict(zip(values, key, strict=True)) or None)
+            key: result.centiles(at=dict(zip(values, key, strict=True)) or None, **scale)
             for key in product(*values.values())
         }
         _write(arguments.centiles, pd.concat(tables, names=list(values)) if values else tables[()])

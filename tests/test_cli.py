@@ -76,6 +76,97 @@ def test_ids_keep_their_zeros_and_cannot_become_spreadsheet_formulas(run, tmp_pa
     assert_allclose(alone.predicted, out.predicted[out.id == "11"])
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        ("--n-components 2 --no-remainder", {"n_components": 2, "remainder": False}),
+        ("--n-components 0.9 --remainder", {"n_components": 0.9, "remainder": True}),
+        ("--n-components aic --noise constant", {"n_components": "aic", "noise": "constant"}),
+        (
+            "--family binomial --link probit --trials age --weights z",
+            {"family": "binomial", "link": "probit", "trials": "age", "weights": "z"},
+        ),
+    ],
+)
+def test_only_the_options_given_reach_the_library(run, monkeypatch, flags, options):
+    calls = []
+
+    def cafpca(formula, data, **options):
+        calls.append((set(data), options))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fpcovariate._public, "cafpca", cafpca)
+    assert run("fit", "data.csv", "y ~ s(t) | id", *flags.split()) == (130, "", "")
+    columns = {"id", "t", "y"} | {
+        options[name] for name in ("trials", "weights") if name in options
+    }
+    assert repr(calls[0][1]) == repr(options) and calls[0][0] == columns
+
+
+def assert_holds(name, expected):
+    written, expected = pd.read_csv(name), expected.reset_index()
+    assert list(written) == list(map(str, expected))
+    for name, column in expected.items():
+        if column.dtype.kind == "f":
+            assert_allclose(written[str(name)], column)
+        else:
+            assert list(written[str(name)].astype(str)) == list(column.astype(str))
+
+
+@pytest.mark.parametrize(
+    ("flags", "by", "reference"),
+    [
+        ("--by arm --reference b", "arm", "b"),
+        ("--by age=30,60 --reference 60", {"age": [30, 60]}, 60),
+        ("--by arm=c,a --by age=50 --reference c,50", {"arm": ["c", "a"], "age": [50]}, ("c", 50)),
+        ("--by arm", "arm", None),
+    ],
+)
+def test_means_contrasts_and_centiles(run, flags, by, reference):
+    formula, files = "log(y) ~ s(t) + arm + age | id", "--means m --contrasts d --centiles c"
+    words = f"{flags} {files} --scale response --save model".split()
+    assert run("fit", "data.csv", formula, *words)[0] == 0
+    fit = load("model")
+    assert_holds("m", fit.means(by, scale="response").summary_frame())
+    assert_holds("d", fit.contrasts(by, reference=reference, scale="response").summary_frame())
+    last = {"arm": "c"} if by == "arm" else {name: values[-1] for name, values in by.items()}
+    centiles = pd.read_csv("c", index_col=list(last))
+    assert list(centiles.index.to_frame().iloc[-1]) == list(last.values())
+    assert_allclose(centiles[-51:], fit.centiles(at=last, scale="response").reset_index())
+
+
+def test_curves_of_the_whole_sample(run):
+    run("fit", "data.csv", FORMULA, "--means", "m", "--centiles", "c", "--save", "model")
+    assert_holds("m", load("model").means().summary_frame())
+    assert_holds("c", load("model").centiles())
+
+
+def test_predictions_on_another_scale_with_weights_and_an_offset(run):
+    formula = "log(y) ~ s(t) + offset(z / 100) | id"
+    assert run("fit", "data.csv", formula, "--weights", "age", "--save", "model")[0] == 0
+    out = run("predict", "model", "data.csv", "--history", "data.csv", "--scale", "response")[1]
+    expected = cafpca(formula, DATA, weights="age").predict(DATA, history=DATA, scale="response")
+    assert_allclose(table(out).predicted, expected)
+
+
+def test_a_binary_response_may_be_two_words(run):
+    data = DATA.assign(y=(DATA.y > 10.5).map({True: "yes", False: "no"}))
+    data.to_csv("data.csv")
+    assert run("fit", "data.csv", "y ~ s(t) | id", "--family", "binomial", "--save", "m")[0] == 0
+    expected = cafpca("y ~ s(t) | id", data, family="binomial").fittedvalues
+    assert_allclose(table(run("predict", "m", "data.csv")[1]).predicted, expected, rtol=1e-6)
+
+
+def test_a_quantity_stays_one_where_all_its_new_values_have_labels(run):
+    run("fit", "data.csv", "y ~ s(t) + age | id", "--save", "model")
+    rows = pd.DataFrame({"t": [50], "age": [65]})
+    rows.to_stata("new.dta", value_labels={"age": {65: "65 or more"}})
+    assert_allclose(
+        table(run("predict", "model", "new.dta")[1]).predicted, load("model").predict(rows)
+    )
+
+
 def test_flags_for_reading_reach_the_reader(run):
     data = dated(DATA).assign(y=DATA.y.mask(DATA.index == 0, -99)).rename(columns={"z": "âge"})
     data.to_csv("data.csv", sep=";", decimal=",", encoding="cp1252", date_format="%y/%m/%d")
@@ -100,6 +191,13 @@ def test_flags_for_reading_reach_the_reader(run):
         (["fit", "data.csv", FORMULA, "--scores", "a", "--save", "a"], 1, "file for --scores"),
         (["fit", "data.csv", FORMULA, "--save", "no/model"], 1, "no folder"),
         (["fit", "data.csv", FORMULA, "--report", "."], 1, "is a folder"),
+        (["fit", "data.csv", FORMULA, "--contrasts", "c"], 1, "Add --by"),
+        (["fit", "data.csv", FORMULA, "--by", "z"], 1, "Add --means or"),
+        (["fit", "data.csv", FORMULA, "--by", "arm", "--means", "m"], 1, "not a covariate"),
+        (["fit", "data.csv", FORMULA, "--means", "m", "--reference", "a"], 1, "Add --contrasts"),
+        (["fit", "data.csv", FORMULA, "--centiles", "data.csv"], 1, "overwrite an input"),
+        (["fit", "data.csv", FORMULA, "--weights", "w"], 1, "no column `w`"),
+        (["fit", "data.csv", FORMULA, "--family", "gamma"], 1, "family"),
         (["predict", "data.csv", "data.csv"], 1, "model"),
         (["predict", "model", "data.csv", "--output", "model"], 1, "overwrite an input"),
     ],

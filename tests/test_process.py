@@ -120,7 +120,8 @@ def test_a_displayed_figure_stays_open_and_a_cells_value_is_shown_once():
         from matplotlib import pyplot
         from fpcovariate.plots.canvas import panels
         shell.user_ns.update(panels=panels, pyplot=pyplot, display=display)
-        shell.run_cell("f = panels(None).figure; display(f); assert pyplot.gcf() is f").raise_error()
+        cell = "f = panels(None).figure; display(f); assert pyplot.gcf() is f"
+        shell.run_cell(cell).raise_error()
         shown.clear()
         assert shell.run_cell("panels(None).figure").result is not None and not shown
     """

@@ -42,7 +42,9 @@ def savetxt(**options):
 SPELLINGS = {
     "row names": lines('"id" "t" "age" "y"', '"{n}" {row}'),
     "unquoted row names": lines("id,t,age,y", "{n} {row}", ","),
-    "row names, last column empty": lines('"site"\t"id"\t"t"\t"age"\t"y"\t"note"', '"{n}" 5 {row} ', "\t"),
+    "row names, last column empty": lines(
+        '"site"\t"id"\t"t"\t"age"\t"y"\t"note"', '"{n}" 5 {row} ', "\t"
+    ),
     "unquoted names, last column empty": lines("id;t;age;y;note", "r{n} {row} ", ";"),
     "a counter and a spare separator": lines("n;id;t;age;y", "{n} {row} ", ";"),
     "row names and a spaced heading": lines("id\tt\tage\ty\tbody mass", "{n} {row} 7", "\t"),
@@ -52,7 +54,9 @@ SPELLINGS = {
     "a value that ends in a quote": lines("note,id,t,age,y", '"5\\"" {row}', ","),
     "a path that ends in a backslash": lines("a,id,t,age,y,b", '"C:\\" {row} "D:\\"', ","),
     "savetxt": savetxt(header="id t age y"),
-    "savetxt with remarks": savetxt(header="y by t, id and age\nid,t,age,y", footer="1,2,3,4", delimiter=","),
+    "savetxt with remarks": savetxt(
+        header="y by t, id and age\nid,t,age,y", footer="1,2,3,4", delimiter=","
+    ),
     "savetxt with a spaced header": savetxt(header="id t age y", delimiter=","),
     "savetxt with tabs": savetxt(header="id t age y", delimiter="\t", comments="% "),
     "no space after the mark": lines("#id,t,age,y", separator=","),
@@ -62,10 +66,12 @@ SPELLINGS = {
     "tabs in the header alone": lines("id\tt\tage\ty"),
     "a header aligned with tabs": lines("id\t\tt\tage\t\ty", separator="\t"),
     "tabs and spaces": lines("id t age y").replace(" 30 ", " \t30\t"),
-    "a title that names the columns": lines("Data on y by t for each id and age\nid,t,age,y", separator=","),
+    "a title that names the columns": lines(
+        "Data on y by t for each id and age\nid,t,age,y", separator=","
+    ),
     "a title as wide as the table": lines("y, age, t, id\n\nid,t,age,y", separator=","),
     "a title and a count": lines("age y t id\nN = 4 rows\nid t age y"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

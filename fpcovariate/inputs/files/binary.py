@@ -6,7 +6,7 @@ import datetime
 import io
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -139,21 +139,32 @@ def read_r(kind: str, data: bytes, request: Request, sheet: str | None) -> Colum
 
         several = data.startswith(b"RD")
         parsed = rdata.parser.parse_data(data, extension=".rda" if several else ".rds")
-        found = rdata.conversion.convert(parsed, _AnyClass(), default_encoding="utf_8")
-        if not isinstance(found, dict):
-            found, sheet = {"": found}, None
-        frames = {
-            str(name): item
-            for name, item in found.items()
-            if isinstance(item, _RObject) and item.is_a("data.frame")
+        objects = _entries(parsed.object) if several else {"": parsed.object}
+        # A workspace's functions and models are left alone, since not all can be converted.
+        found = {
+            name: rdata.conversion.convert(
+                replace(parsed, object=item), _AnyClass(), default_encoding="utf_8"
+            )
+            for name, item in objects.items()
+            if "row.names" in _entries(item.attributes)
         }
-        names = chosen(list(frames), sheet, "data frame")
+        frames = {name: item for name, item in found.items() if isinstance(item, _RObject)}
+        names = chosen(list(frames), sheet if several else None, "data frame")
         headers = {name: list(frames[name].attributes["names"]) for name in names}
         best = request.only(headers, "data frames")
         return {
             name: _r_column(frames[best].value[headers[best][j]])
             for name, j in request.positions(headers[best]).items()
         }
+
+
+def _entries(node: Any) -> dict[str, Any]:
+    """The members of one of R's linked lists, by name."""
+    entries = {}
+    while node is not None and node.tag is not None:
+        symbol = node.tag.referenced_object or node.tag
+        entries[symbol.value.value.decode(errors="replace")], node = node.value
+    return entries
 
 
 def _r_column(item: Any) -> Labelled:

@@ -20,5 +20,5 @@ visits$sex <- structure(
 class(visits) <- c("tbl_df", "tbl", "data.frame")
 saveRDS(visits, "visits.rds")
 pilot <- data.frame(id = 1:2, t = 0, y = 1)
-note <- "not a table"
+note <- function() "not a table"
 save(visits, pilot, note, file = "visits.rda", compress = "xz")
