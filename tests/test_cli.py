@@ -160,7 +160,7 @@ def test_a_binary_response_may_be_two_words(run):
 
 def test_a_quantity_stays_one_where_all_its_new_values_have_labels(run):
     run("fit", "data.csv", "y ~ s(t) + age | id", "--save", "model")
-    rows = pd.DataFrame({"t": [50], "age": [65]})
+    rows = pd.DataFrame({"id": [1], "t": [50], "age": [65]})
     rows.to_stata("new.dta", value_labels={"age": {65: "65 or more"}})
     assert_allclose(
         table(run("predict", "model", "new.dta")[1]).predicted, load("model").predict(rows)

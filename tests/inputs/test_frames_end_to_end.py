@@ -45,7 +45,7 @@ def test_so_does_every_estimator(kind, method, engine):
 
 def test_results_speak_the_users_type_of_time():
     data = zoned(DATA)
-    fit = cafpca(FORMULA, data)
+    fit = cafpca(FORMULA, data, engine="kernel")
     assert fit.mean().index[-1] == data.t.max() and str(fit.mean().index.tz) == "Europe/Paris"
     moment = (START + pd.Timedelta(days=40)).tz_localize("UTC")
     assert_allclose(fit.mean([moment], at=3), reference().mean([40], at=3))
