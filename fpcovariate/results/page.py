@@ -55,6 +55,11 @@ img { display: block; max-width: 100%; height: auto; }
 figcaption, .foot { font-size: .85rem; width: 0; min-width: 100%; margin: .3rem 0 0; }
 .table:has(.foot) { min-width: min(100%, 22rem); }
 footer { font-size: .8rem; margin-top: 3rem; }
+@media (max-width: 30rem) {
+  body { margin: 1.2rem auto; padding: 0 .7rem; }
+  table { font-size: .76rem; }
+  th, td { padding: .2rem .3rem; }
+}
 """
 
 

@@ -63,7 +63,7 @@ def _study(model: FittedModel) -> Table:
     # An offset leaves the engine no choice of link.
     chosen = settings.link is None and family.link == "sqrt"
     link = family.link + ", chosen from the data: it fits clearly better than log" * chosen
-    event = f"{design.response_name} = {design.event}"
+    event = f"{design.response_name} = {design.event!r}"
     rows = [
         ("Formula:", design.formula),
         ("Method:", method + (", chosen automatically" if facts.comparison else "")),
@@ -200,7 +200,10 @@ def _components(model: FittedModel) -> Table:
 
 def _errors(model: FittedModel) -> Table:
     errors = report(model)
-    rows = [(rule, str(count), *map(number, rest)) for rule, count, *rest in errors.itertuples()]
+    rows = [
+        (rule, "all" if rule == "Full" else str(count), *map(number, rest))
+        for rule, count, *rest in errors.itertuples()
+    ]
     foot = [
         "MSFE is the mean squared error at the visits that were fitted, if predictions are cut to "
         "K components. New visits are predicted less well.",

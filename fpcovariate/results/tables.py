@@ -162,7 +162,9 @@ class Summary(summary.Summary):
 
 def _html(text: str) -> str:
     # Notebooks read text between dollar signs as mathematics, but not across tags.
-    return html.escape(text).replace("$", "<span>$</span>")
+    escaped = html.escape(text).replace("$", "<span>$</span>")
+    # In a sentence backticks mark a name; in a formula they are part of it.
+    return re.sub("`([^`]+)`", r"<code>\1</code>", escaped) if text.endswith(".") else escaped
 
 
 def _latex_cell(cell: str) -> str:

@@ -33,7 +33,9 @@ def page(tmp_path_factory):
 
 def test_the_page_holds_the_summary_and_every_figure(page):
     for table in fitted("names").summary().tables:
-        assert all(cell in page.text for row in table.data for cell in row)
+        cells = [cell for row in table.data for cell in row]
+        assert all(cell.replace("`", "") in page.text.replace("`", "") for cell in cells)
+    assert fitted("names").formula in page.text and ". `" not in page.text
     assert len(page.images) == 11
     for image in page.images:
         kind, data = image["src"].split(",")

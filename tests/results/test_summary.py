@@ -82,7 +82,8 @@ def test_shared_components_are_shown_once_and_a_factors_at_each_level():
 def test_the_error_table_is_the_report():
     report = fitted("mean").report()
     cells = np.array(rows(fitted("mean"), "Mean squared fitting error"))[1:]
-    assert list(cells[:, 0]) == list(report.index)
+    assert list(cells[:, 0]) == list(report.index) and cells[-1, 1] == "all"
+    cells[-1, 1] = report.K.iloc[-1]
     assert_shown(cells[:, 1:].ravel(), report.to_numpy().ravel())
 
 
@@ -95,7 +96,7 @@ def test_the_degrees_of_freedom_are_those_that_aic_counts():
 
 def test_family_link_and_event_are_named():
     binary, counts = facts(fitted("binary")), facts(fitted("counts"))
-    assert (binary["Link:"], binary["Event:"]) == ("logit", "state = well")
+    assert (binary["Link:"], binary["Event:"]) == ("logit", "state = 'well'")
     assert counts["Family:"].startswith("negative binomial") and counts["Link:"] == "log"
     assert "Noise variance:" not in binary and "Link:" not in facts(fitted("mean"))
 
