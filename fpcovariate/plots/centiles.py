@@ -36,7 +36,7 @@ def plot_centiles(model: FittedModel, q: Any, at: Any, scale: Any, data: bool, a
     inverted = is_curved(model, scale) and not discrete
     size = {1: (6.0, 4.6), 2: (9.4, 4.4), 4: (9.4, 7.6)}.get(len(places))
     canvas, (time, grid) = panels(ax, len(places), share_y=True, size=size), style.time_ruler(model)
-    remarks = [describe(model, held, split and split.name)]
+    remarks = [describe(model, held, split.name if split else None)]
     for panel, own, table in zip(canvas.axes, places, tables, strict=True):
         _lines(panel, grid, table, "steps-mid" if discrete else "default")
         if data and (found := _like(model, own)):

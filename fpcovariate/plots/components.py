@@ -24,6 +24,7 @@ _MOST_SHOWN = 6
 _UNUSED_SHOWN = 4
 _VISIBLE_SHARE = 2e-3
 _MODE_DEVIATIONS = 2
+_REFITS = 200
 
 
 def chosen_components(model: FittedModel, components: Any, most: int = _MOST_SHOWN) -> list[int]:
@@ -86,7 +87,7 @@ def plot_eigen(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any
 def _bootstrap_limits(model: FittedModel, bands: Any, at: Any) -> pd.DataFrame | None:
     if bands is False or bands is None:
         return None
-    result = bootstrap(model, at=at) if bands is True else bands
+    result = bootstrap(model, _REFITS, at, model.settings) if bands is True else bands
     if not isinstance(result, BootstrapResults):
         raise FPCAError(
             f"`bands` is a {type(bands).__name__}. Give True, False or the result of `bootstrap`."

@@ -124,7 +124,8 @@ def _findings(model: FittedModel) -> Iterator[str]:
     """The leading covariates' mean curves and differences. The tests go beside the first."""
     variables = sorted(model.design.variables * model.adjusted, key=lambda own: own.levels is None)
     tests = findings.terms(model, wait=True)
-    for variable in [*variables[:_MOST_COVARIATES]] or [None]:
+    shown: list[Variable | None] = [*variables[:_MOST_COVARIATES]]
+    for variable in shown or [None]:
         if variable and len(variables) > 1:
             yield f"<h3>By {html.escape(variable.name)}</h3>\n"
         try:

@@ -127,10 +127,12 @@ def test_varying_eigenfunctions_are_one_line_a_covariate_value(fit, values, bars
     assert [ax.get_ylabel() for ax in axes[2:]] == bars
 
 
-def test_eigenfunctions_take_the_bands_of_their_own_bootstrap():
+def test_eigenfunctions_take_the_bands_of_their_own_bootstrap(monkeypatch):
     result = fitted("mean").bootstrap(n_boot=20)
     limits = result.eigenfunctions().loc["PC2", ["ci_lower", "ci_upper"]]
     assert_allclose(band(plot("mean", "eigen", bands=result).axes[1]), limits)
+    monkeypatch.setattr("fpcovariate.plots.components._REFITS", 20)
+    assert_allclose(band(plot("mean", "eigen", bands=True).axes[1]), limits)
     with pytest.raises(FPCAError, match="bootstrap of another fit"):
         plot("full", "eigen", bands=result)
 

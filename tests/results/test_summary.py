@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+import re
 import shutil
 import subprocess
 from xml.etree import ElementTree
@@ -80,8 +81,8 @@ def test_shared_components_are_shown_once_and_a_factors_at_each_level():
 
 
 def test_the_error_table_is_the_report():
-    report = fitted("mean").report()
-    cells = np.array(rows(fitted("mean"), "Mean squared fitting error"))[1:]
+    report = fitted("rich").report()
+    cells = np.array(rows(fitted("rich"), "Mean squared fitting error"))[1:]
     assert list(cells[:, 0]) == list(report.index) and cells[-1, 1] == "all"
     cells[-1, 1] = report.K.iloc[-1]
     assert_shown(cells[:, 1:].ravel(), report.to_numpy().ravel())
@@ -142,7 +143,7 @@ def test_text_fits_a_terminal_and_html_holds_the_same_cells(name):
     summary = fitted(name).summary()
     assert isinstance(summary, Summary) and str(summary) == repr(summary) == summary.as_text()
     assert max(map(len, summary.as_text().splitlines())) == 78
-    page = ElementTree.fromstring(f"<div>{summary._repr_html_()}</div>")
+    page = ElementTree.fromstring(re.sub("</?code>", "`", f"<div>{summary._repr_html_()}</div>"))
     cells = [["".join(cell.itertext()) for cell in row] for row in page.iter("tr")]
     assert cells == [row for own in summary.tables for row in own.data]
     feet = ["".join(foot.itertext()) for foot in page.iter("p")]
