@@ -44,7 +44,7 @@ def step(sample: Sample, model: Model) -> tuple[Model, float]:
         target += (first @ run.cross).T
         moments += second.sum(axis=2)
         square += run.square.sum()
-        log_likelihood += given.log_density.sum()
+        log_likelihood += given.log_likelihood
 
     gram = _block_banded(bands.reshape(size, -1, width, width))
     flat, right = model.coefficients.ravel(), target.ravel()

@@ -168,7 +168,7 @@ class _Derivatives:
 
     def _variances(self) -> tuple[Array, Array]:
         scores, explained = self._scores, self._explained
-        squares, distance = (scores**2).sum(axis=0) / 2, self._given.distance.sum() / 2
+        squares, distance = (scores**2).sum(axis=0) / 2, self._given.distance / 2
         slope = explained.sum(axis=0).diagonal() / 2 - squares
         bend = (explained * (scores[:, :, None] * scores[:, None] - explained / 2)).sum(axis=0)
         bend += np.diag(slope)

@@ -2,9 +2,9 @@
 
     yᵢ = Bᵢ (θ + L ξᵢ) + εᵢ,    ξᵢ ~ N(0, I),    εᵢ ~ N(0, σ² I)
 
-Bᵢ holds the M basis functions at subject i's times and L has K columns. By Woodbury's
-identity each subject costs one K×K factorisation, however many visits it has. The search takes
-thousands of steps, so it works on `Projection`s, not on the rows as `process.solver` does.
+Bᵢ holds the M basis functions at subject i's times and L has K columns. There is no remainder, so
+the likelihood is that of `process.nested`: one K×K factorisation a subject. The search takes
+thousands of steps, so the products come from `Projection`s, with no pass over the rows.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.comparators.projections import Projection
-from fpcovariate.process.triangular import cholesky, invert_lower
+from fpcovariate.process.nested import Products
+from fpcovariate.process.triangular import invert_lower
 from fpcovariate.splines.basis import SplineBasis
 
 Sample = Sequence[Projection]
@@ -57,12 +58,15 @@ class Model:
     def condition(self, run: Projection) -> Conditional:
         """Condition the scores of a run of subjects on their data."""
         count, width = len(run.counts), self.rank + 1
-        products = self._band_weights @ run.bands.reshape(count, -1).T
+        gram = (self._band_weights @ run.bands.reshape(count, -1).T).reshape(width, width, count)
+        # The last row holds products with the mean, and must hold those with the residuals.
         cross = self.coefficients.T @ run.cross.T
-        return Conditional.of(run, products.reshape(width, width, count), cross, self.noise)
+        gram[-1] = cross - gram[-1]
+        gram[-1, -1] = run.square - cross[-1] - gram[-1, -1]
+        return Conditional(gram, run.counts, np.zeros(1), self.noise)
 
     def log_likelihood(self, sample: Sample) -> float:
-        return float(sum(self.condition(run).log_density.sum() for run in sample))
+        return sum(self.condition(run).log_likelihood for run in sample)
 
     def principal_axes(self) -> tuple[Array, Array]:
         """(M, M) coefficients of orthonormal functions, eigenfunctions first; K eigenvalues."""
@@ -78,45 +82,37 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
-    """What a run of n subjects says about their scores, with rᵢ = yᵢ − Bᵢθ and Σᵢ = var(yᵢ).
+class Conditional(Products):
+    """The products of a run of n subjects at one σ², and what they say about the scores."""
 
-    Attributes
-    ----------
-    log_density : (n,) array
-    distance : (n,) array
-        rᵢᵀ Σᵢ⁻¹ rᵢ.
-    factor : (K + 1, K, n) array
-        The Cholesky factor F of LᵀBᵢᵀBᵢL + σ²I, above the row F⁻¹LᵀBᵢᵀrᵢ.
-    """
-
-    log_density: Array
-    distance: Array
-    factor: Array
     noise: float
 
-    @classmethod
-    def of(cls, run: Projection, products: Array, cross: Array, noise: float) -> Conditional:
-        """From the (K + 1, K + 1, n) WᵀBᵢᵀBᵢW and (K + 1, n) WᵀBᵢᵀyᵢ, where W = [L, θ]."""
-        rank = len(cross) - 1
-        system = products[:, :rank].copy()
-        system[rank] = cross[:rank] - system[rank]
-        factor = cholesky(system, noise)
-        square = run.square - 2 * cross[rank] + products[rank, rank]
-        distance = np.maximum(square - (factor[rank] ** 2).sum(axis=0), 0.0) / noise
-        log_det = (run.counts - rank) * np.log(noise) + 2 * np.log(factor.diagonal()).sum(axis=1)
-        log_density = -(run.counts * np.log(2 * np.pi) + log_det + distance) / 2
-        return cls(log_density, distance, factor, noise)
+    @cached_property
+    def _own_factor(self) -> Array:
+        return super()._factor(self.noise)
+
+    def _factor(self, noise: float) -> Array:
+        return self._own_factor if noise == self.noise else super()._factor(noise)
+
+    @property
+    def distance(self) -> float:
+        """Σ rᵢᵀ Σᵢ⁻¹ rᵢ, with rᵢ = yᵢ − Bᵢθ and Σᵢ = var(yᵢ)."""
+        return float(self.nested(self.noise)[1][-1])
+
+    @property
+    def log_likelihood(self) -> float:
+        deviance = np.add(*self.nested(self.noise))[-1]
+        return float(-(self.counts.sum() * np.log(2 * np.pi) + deviance) / 2)
 
     @cached_property
     def inverse_factor(self) -> Array:
-        """F⁻¹: (K, K, n)."""
-        return invert_lower(self.factor[:-1])
+        """The inverse of the Cholesky factor of LᵀBᵢᵀBᵢL + σ²I: (K, K, n)."""
+        return invert_lower(self._own_factor[:-1])
 
-    @cached_property
+    @property
     def scores(self) -> Array:
         """E(ξᵢ | yᵢ): (K, n)."""
-        return np.einsum("jkn,jn->kn", self.inverse_factor, self.factor[-1])
+        return self.weights(self.noise).T
 
     @cached_property
     def covariance(self) -> Array:

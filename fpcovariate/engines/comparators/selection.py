@@ -15,6 +15,7 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis
+from fpcovariate.splines.knots import spread_nodes
 
 SIZES = (4, 6, 8, 11, 15, 20, 27, 36)
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12)
@@ -40,13 +41,9 @@ class Choice:
 
 
 def spline_basis(times: Array, size: int) -> SplineBasis:
-    """`size` B-splines, cubic if there are four or more, for ascending distinct `times`.
-
-    Knots at quantiles are equally spaced on an even design, and elsewhere leave no function
-    without data under it.
-    """
+    """About `size` B-splines, cubic if there are four or more, for the distinct `times`."""
     degree = min(3, size - 1)
-    return SplineBasis.on(np.quantile(times, np.linspace(0, 1, size - degree + 1)), degree)
+    return SplineBasis.on(spread_nodes(times, size - degree + 1), degree)
 
 
 def subset(sample: Sample, keep: Array) -> Sample:

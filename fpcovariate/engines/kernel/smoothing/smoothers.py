@@ -120,10 +120,10 @@ class GridSmoother:
         in_time = self.polynomial.powers(collapse.nodes, self.times, bandwidth[0])
         tables: dict[tuple[bool, int], Array] = {}
         for chunk in self.records.chunks():
-            spread = collapse.spread(chunk, chunk.response)
+            spread = [each.T for each in collapse.spread(chunk, chunk.response)]
             weights = self._covariate_powers(chunk, bandwidth)
             for weighted, r in self._covariate_keys():
-                part = spread[weighted].T @ weights[r]
+                part = spread[weighted] @ weights[r]
                 tables[weighted, r] = tables.get((weighted, r), 0.0) + part
         moments = {
             (weighted, p): in_time[p[0]].T @ tables[weighted, sum(p[1:])]
