@@ -23,6 +23,8 @@ class PlotMethods:
         ----------
         which : {"mean", "covariance", "cov"}
             With no continuous covariate the mean is a curve, or one for each level of a factor.
+            For counts and binary responses the mean is the expected response, and the covariance
+            is on the link scale.
         kind : {"surface", "contour"}
             Three-dimensional, or filled contours.
         at : value or mapping, optional
@@ -98,9 +100,16 @@ class PlotMethods:
         return plot_scree(self._model, at, ax)
 
     def plot_modes(
-        self, components: int | Sequence[int] | None = None, *, at: Any = None, ax: Any = None
+        self,
+        components: int | Sequence[int] | None = None,
+        *,
+        at: Any = None,
+        mean: bool = True,
+        ax: Any = None,
     ) -> Figure:
         """Draw the modes of variation, μ(t) ± 2√λₖ·φₖ(t), a panel for each component.
+
+        For counts and binary responses the curves are put on the response's scale.
 
         Parameters
         ----------
@@ -108,6 +117,9 @@ class PlotMethods:
             Which ones, numbered from 1. The default is all in use, up to six.
         at : value or mapping, optional
             The covariates. The default is the median subject.
+        mean : bool
+            False leaves μ(t) out, which helps where growth hides the modes. Each panel then has
+            its own scale, and counts and binary responses stay on the link scale.
         ax : Axes or list of Axes, optional
             One for each component. A single Axes shows the first by default.
 
@@ -117,12 +129,15 @@ class PlotMethods:
         """
         from fpcovariate.plots.components import plot_modes
 
-        return plot_modes(self._model, components, at, ax)
+        return plot_modes(self._model, components, at, mean, ax)
 
     def plot_trajectories(
         self, subjects: Any = None, bands: bool = True, *, ax: Any = None
     ) -> Figure:
         """Draw subjects' visits and predicted curves, beside the mean at their covariates.
+
+        With ``tv()`` or ``offset()`` terms a curve is known only at the subject's visits, and is
+        drawn through those. Binomial responses are drawn as proportions.
 
         Parameters
         ----------
@@ -142,6 +157,38 @@ class PlotMethods:
         from fpcovariate.plots.trajectories import plot_trajectories
 
         return plot_trajectories(self._model, subjects, bands, ax)
+
+    def plot_centiles(
+        self,
+        q: Any = (3, 10, 50, 90, 97),
+        *,
+        at: Any = None,
+        scale: Any = None,
+        data: bool = True,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw `centiles` as a growth chart, with a panel for each level of the first factor.
+
+        Parameters
+        ----------
+        q, scale
+            As in `centiles`. For ``log(y)``, ``scale="response"`` draws y itself.
+        at : value or mapping, optional
+            Covariates to hold still; a factor named here gets no panels. The others are typical.
+        data : bool
+            Draw the visits that the chart describes: those at its levels, and within 20 percentile
+            points of its numeric covariates. There are none if the model has an offset or trials,
+            or was saved without its data.
+        ax : Axes or list of Axes, optional
+            One for each level. A single Axes shows the most common level.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from fpcovariate.plots.centiles import plot_centiles
+
+        return plot_centiles(self._model, q, at, scale, data, ax)
 
     def plot_scores(
         self, components: int | Sequence[int] | None = None, *, ax: Any = None
@@ -184,10 +231,20 @@ class PlotMethods:
         return plot_design(self._model, ax)
 
     def plot_diagnostics(self, *, ax: Any = None) -> Figure:
-        """Draw `resid` by time and by covariate, its normal quantiles, and the tuning curves.
+        """Draw residuals by time and by covariate, their normal quantiles, and their variogram.
 
-        In a small sample the covariance's bandwidth need not be at its curve's minimum: near-ties
-        are settled by held-out likelihood.
+        On the likelihood engine each visit is judged against what the subject's other visits
+        predict, so that under a right model the residuals are standard normal. For counts and
+        binary responses these are randomised quantile residuals, drawn with the fit's seed. Other
+        engines show `resid`, and the curves by which they were tuned. In a small sample the
+        covariance's bandwidth need not be at its curve's minimum: near-ties are settled by held-out
+        likelihood.
+
+        The variogram is half the mean squared difference between two of a subject's departures
+        from the mean, by the time between them. The model's line and 95% range come from 39
+        simulated copies of the study. Points below the range at short lags mean that neighbouring
+        visits are more alike than the model says. At long lags they can also mean that the subjects
+        who drift furthest drop out.
 
         Parameters
         ----------
