@@ -16,6 +16,7 @@ from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import spline_basis, subset
 from fpcovariate.errors import FPCAError
 from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.process.conditional import log_likelihood
 from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
@@ -221,6 +222,7 @@ DESIGNS = {
     "long curves": lambda rng: [np.linspace(0, 1, 3000)] * 12,
     "gap": lambda rng: 0.3 * rng.random((80, 6)) + 0.7 * rng.integers(0, 2, (80, 6)),
     "drop-out": lambda rng: [np.arange(min(n, 13)) / 12 for n in rng.geometric(0.2, 80)],
+    "a late visit": lambda rng: [np.array([0, 0.02, 0.05, 0.1, 0.2, 1])] * 60,
     "ten subjects": lambda rng: rng.random((10, 7)),
     "three times": lambda rng: [np.array([0, 0.5, 1])] * 80,
     "replicates at two times": lambda rng: [np.array([0.0, 0, 1, 1])] * 60,
@@ -238,6 +240,8 @@ def test_hard_designs_recover_the_curves_and_the_noise(estimator, design):
     assert fit.noise == pytest.approx(0.2**2, rel=0.4)
     assert np.mean((fitted_values(records, fit) - signal) ** 2) < 0.2**2
     assert np.abs(fit.covariance(SETTINGS.times, NO_COVARIATES)).max() < 5
+    maximised = model_of(fit).log_likelihood(project(records, fit.mean.time_basis))
+    assert maximised == pytest.approx(log_likelihood(fit, records), rel=1e-7)
 
 
 @BOTH

@@ -23,14 +23,12 @@ class Projection:
         `bands[i, a, d]` is entry (a, a + d) of BᵢᵀBᵢ, which has no other non-zero diagonals.
     cross : (subjects, size) array
     square, counts : (subjects,) arrays
-    covariates : (subjects, columns) array
     """
 
     bands: Array
     cross: Array
     square: Array
     counts: Array
-    covariates: Array
 
     def gram(self) -> Array:
         """BᵢᵀBᵢ as a new (subjects, size, size) array."""
@@ -49,12 +47,7 @@ def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
     bands, cross, square = (np.concatenate(part) for part in zip(*parts, strict=True))
     step = max(64, _CHUNK_ENTRIES // basis.size**2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
-    return [
-        Projection(
-            bands[run], cross[run], square[run], records.counts[run], records.covariates[run]
-        )
-        for run in runs
-    ]
+    return [Projection(bands[run], cross[run], square[run], records.counts[run]) for run in runs]
 
 
 def _project(records: SubjectRecords, basis: SplineBasis) -> tuple[Array, Array, Array]:

@@ -50,7 +50,7 @@ def subset(sample: Sample, keep: Array) -> Sample:
     """The subjects for which the (subjects,) mask `keep` is true."""
     masks = np.split(keep, np.cumsum([len(run.counts) for run in sample])[:-1])
     return [
-        Projection(run.bands[at], run.cross[at], run.square[at], run.counts[at], run.covariates[at])
+        Projection(run.bands[at], run.cross[at], run.square[at], run.counts[at])
         for run, at in zip(sample, masks, strict=True)
         if at.any()
     ]
