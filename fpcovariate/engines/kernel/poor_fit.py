@@ -70,7 +70,7 @@ def _left_out_errors(model: Process, records: SubjectRecords) -> Array:
 
 
 def worse_than_lines(model: Process, records: SubjectRecords, errors: Array) -> bool:
-    """Whether `errors` clearly exceed those of interpolating each residual between its neighbours."""
+    """Whether `errors` clearly exceed those of the line through each residual's neighbours."""
     inner = 1 + np.flatnonzero(records.subject[2:] == records.subject[:-2])
     if len(inner) < _LEAST_INNER:
         return False
