@@ -81,8 +81,8 @@ def test_shared_components_are_shown_once_and_a_factors_at_each_level():
 
 
 def test_the_error_table_is_the_report():
-    report = fitted("rich").report()
-    cells = np.array(rows(fitted("rich"), "Mean squared fitting error"))[1:]
+    report = fitted("whole").report()
+    cells = np.array(rows(fitted("whole"), "Mean squared fitting error"))[1:]
     assert list(cells[:, 0]) == list(report.index) and cells[-1, 1] == "all"
     cells[-1, 1] = report.K.iloc[-1]
     assert_shown(cells[:, 1:].ravel(), report.to_numpy().ravel())
