@@ -7,7 +7,8 @@ number of rows, and leaving a curve or a fold out is a subtraction.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, wraps
+from dataclasses import dataclass
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -45,30 +46,39 @@ def _covariate_powers(polynomial: LocalPolynomial, nodes: Array | None, h: Bandw
     return np.ones((1, 1, 1)) if nodes is None else polynomial.powers(nodes, nodes, h[1])
 
 
-class CurveOut:
+@dataclass(eq=False)
+class _Score:
+    """A score for smoothing `records`, snapped to `times` and, unless None, to `nodes`."""
+
+    polynomial: LocalPolynomial
+    records: SubjectRecords
+    times: Array
+    nodes: Array | None
+
+    @cached_property
+    def _extent(self) -> Bandwidth:
+        return extent(self.records, 1 if self.nodes is None else 2)
+
+
+@dataclass(eq=False)
+class CurveOut(_Score):
     """The leave-one-curve-out mean squared error of `GridSmoother.rows`.
 
     The score is the error of the fit to all rows, plus the rise on leaving each curve out. With
     many subjects that rise is measured on a sample of them.
     """
 
-    def __init__(
-        self,
-        polynomial: LocalPolynomial,
-        records: SubjectRecords,
-        times: Array,
-        nodes: Array | None,
-        seed: int,
-    ) -> None:
-        self._polynomial, self._times, self._nodes = polynomial, times, nodes
-        self._visits, self._extent = records.counts, extent(records, 1 if nodes is None else 2)
+    seed: int
+
+    def __post_init__(self) -> None:
+        records, times, nodes = self.records, self.times, self.nodes
         node, depth = _covariate_cells(records, nodes)
         cells = snap(records.time, times) * depth + node[records.subject]
         self._tables = _tabulate(cells, records.response, (len(times), depth))
         self._square = float(records.response @ records.response)
         self._overall = records.response.mean()
 
-        scored = records.sample(_SCORED_SUBJECTS, seed)
+        scored = records.sample(_SCORED_SUBJECTS, self.seed)
         cells = scored.subject * len(times) + snap(scored.time, times)
         self._own = _tabulate(cells, scored.response, (scored.n_subjects, len(times)))
         self._seen = np.flatnonzero(self._own[0])
@@ -96,17 +106,17 @@ class CurveOut:
         """Of the difference between two scores, from how it varies over the subjects."""
         (counts, sums), a, b = self._own_seen, self._estimates(first)[1], self._estimates(second)[1]
         difference = np.bincount(self._subject, (a - b) * ((a + b) * counts - 2 * sums))
-        return float(np.sqrt(len(self._visits)) * difference.std() / self._visits.sum())
+        return float(np.sqrt(self.records.n_subjects) * difference.std() / self.records.n_rows)
 
     def changes(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         """From each visit to the same subject's next: the change in left-out error, and in time."""
         errors = self._own_seen[1] / self._own_seen[0] - self._estimates(bandwidth)[1]
-        same, times = np.diff(self._subject) == 0, self._times[self._seen % len(self._times)]
+        same, times = np.diff(self._subject) == 0, self.times[self._seen % len(self.times)]
         return np.diff(errors)[same], np.diff(times)[same]
 
     @_remembered
     def _estimates(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
-        least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=False)
+        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs=False)
         size = self._filled.shape[1]
         overall = np.append(np.full(size, self._overall), self._others_overall)
         estimate, _ = widen(self._fit, bandwidth, least, self._extent, overall)
@@ -114,44 +124,39 @@ class CurveOut:
 
     @_remembered
     def _in_time(self, bandwidth: float) -> dict[tuple[bool, int], tuple[Array, Array]]:
-        powers = self._polynomial.powers(self._times, self._times, bandwidth)
+        powers = self.polynomial.powers(self.times, self.times, bandwidth)
         return {
             (w, p): (powers[p].T @ self._tables[+w], (self._own[+w] @ powers[p]).take(self._seen))
-            for w, (p,) in self._polynomial.keys(1)
+            for w, (p,) in self.polynomial.keys(1)
         }
 
     @_remembered
     def _fit(self, bandwidth: Bandwidth) -> LocalFit:
         """The fit to everyone at each filled cell, then the left-out fit at each seen cell."""
         in_time = self._in_time(bandwidth[0])
-        across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
+        across = _covariate_powers(self.polynomial, self.nodes, bandwidth)
         moments = {}
-        for w, p in self._polynomial.keys(len(bandwidth)):
+        for w, p in self.polynomial.keys(len(bandwidth)):
             table, own = in_time[w, p[0]]
             moments[w, p] = (table @ across[sum(p[1:])]).take(self._scored)
             # A subject's covariate offset from itself is zero, so only time moments lose a term.
             if not any(p[1:]):
                 moments[w, p][-len(own) :] -= own
-        return self._polynomial.solve(moments, bandwidth)
+        return self.polynomial.solve(moments, bandwidth)
 
 
-class FoldOut:
+@dataclass(eq=False)
+class FoldOut(_Score):
     """Equation 2.9 for `GridSmoother.pairs`, as a mean over pairs; `folds` is by subject."""
 
-    def __init__(
-        self,
-        polynomial: LocalPolynomial,
-        records: SubjectRecords,
-        times: Array,
-        nodes: Array | None,
-        folds: Array,
-    ) -> None:
-        self._polynomial, self._times, self._nodes = polynomial, times, nodes
-        self._visits, self._extent = records.counts, extent(records, 1 if nodes is None else 2)
+    folds: Array
+
+    def __post_init__(self) -> None:
+        records, times, nodes = self.records, self.times, self.nodes
         node, depth = _covariate_cells(records, nodes)
-        count, size = int(folds.max()) + 1, len(times)
+        count, size = int(self.folds.max()) + 1, len(times)
         tables, first, self._square = np.zeros((2, depth * count, size, size)), 0, 0.0
-        groups = node * count + folds
+        groups = node * count + self.folds
         for chunk in records.chunks(65_536):
             tables += _pair_tables(chunk, times, groups[first:][: chunk.n_subjects], depth * count)
             squares = chunk.response**2
@@ -181,7 +186,7 @@ class FoldOut:
         return self._widened(True, bandwidth, self._overall[:, None, None])
 
     def _widened(self, whole: bool, bandwidth: Bandwidth, overall: Array) -> Array:
-        least = self._polynomial.least_support(self._visits, bandwidth[0], pairs=True)
+        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs=True)
         return widen(partial(self._fit, whole), bandwidth, least, self._extent, overall)[0]
 
     @_remembered
@@ -192,9 +197,9 @@ class FoldOut:
 
     @_remembered
     def _in_time(self, bandwidth: float) -> dict[tuple[bool, int, int], Array]:
-        powers = self._polynomial.powers(self._times, self._times, bandwidth)
-        keys, depth = self._polynomial.keys(2), self._rest.shape[1]
-        flat, left = self._rest.reshape(2, -1, len(self._times)), powers.swapaxes(1, 2).copy()
+        powers = self.polynomial.powers(self.times, self.times, bandwidth)
+        keys, depth = self.polynomial.keys(2), self._rest.shape[1]
+        flat, left = self._rest.reshape(2, -1, len(self.times)), powers.swapaxes(1, 2).copy()
         halves = {
             (w, q): (flat[+w] @ powers[q]).reshape(self._rest.shape[1:])
             for w, q in {(w, min(p)) for w, p in keys}
@@ -207,15 +212,15 @@ class FoldOut:
     @_remembered
     def _fit(self, whole: bool, bandwidth: Bandwidth) -> LocalFit:
         in_time = self._in_time(bandwidth[0])
-        across = _covariate_powers(self._polynomial, self._nodes, bandwidth)
+        across = _covariate_powers(self.polynomial, self.nodes, bandwidth)
         moments = {}
-        for w, p in self._polynomial.keys(len(bandwidth) + 1):
+        for w, p in self.polynomial.keys(len(bandwidth) + 1):
             table = in_time[w, p[0], p[1]]
-            smoothed = table if self._nodes is None else across[p[2]].T @ table
+            smoothed = table if self.nodes is None else across[p[2]].T @ table
             moments[w, p] = (
                 smoothed.reshape(self._rest.shape[1:]) if whole else smoothed.take(self._seen)
             )
-        return self._polynomial.solve(moments, pair_bandwidth(bandwidth))
+        return self.polynomial.solve(moments, pair_bandwidth(bandwidth))
 
 
 def _tabulate(cells: Array, values: Array, shape: tuple[int, int]) -> Array:
