@@ -1,7 +1,6 @@
 import csv
 import io
 import re
-import re
 import shutil
 import subprocess
 from xml.etree import ElementTree
