@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs vignettes check-vignettes clean
+.PHONY: demo test lint docs pictures vignettes check-vignettes clean
 
 demo: .venv/base
 	$(BIN)/python vignettes/demo.py demo
@@ -18,13 +18,17 @@ docs: .venv/docs
 	$(BIN)/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
 	@echo "Open build/site/index.html"
 
+# Redraws docs/pictures/ from the code on the pages. NAMES picks pages.
+pictures: .venv/test
+	$(BIN)/python -m docs.pages $(NAMES)
+
 # Rewrites vignettes/rendered/. NAMES picks vignettes; RUNS and JOBS set the simulation's size.
 vignettes: .venv/docs
-	$(BIN)/python vignettes/render.py $(NAMES)
+	$(BIN)/python -m vignettes.render $(NAMES)
 
 # Executes them with a short simulation, and leaves the committed renderings alone.
 check-vignettes: .venv/docs
-	RUNS=3 $(BIN)/python vignettes/render.py --output build/vignettes
+	RUNS=3 $(BIN)/python -m vignettes.render --output build/vignettes
 
 clean:
 	rm -rf .venv build demo dist *.egg-info

@@ -2,7 +2,8 @@
 # # Egg laying, Mexfly-style
 #
 # Do flies that lay many eggs early in life lay differently later? Jiang and Wang (2010, section 5)
-# ask this of 567 Mexican fruit flies. This walkthrough follows their analysis.
+# ask this of 567 Mexican fruit flies. This walkthrough follows their analysis, and then fits the
+# eggs as the counts that they are.
 #
 # **The data here are simulated.** They imitate that study's size, design and noise level, since we
 # know of no public copy of it. Nothing below is a finding about real flies.
@@ -14,6 +15,7 @@
 
 # %%
 import matplotlib.pyplot as plt
+import pandas as pd
 
 from fpcovariate import cafpca, compare, datasets
 
@@ -23,35 +25,29 @@ complete = datasets.mexfly(sparse=False).data.rename(columns=NAMES)
 sparse.head()
 
 # %% [markdown]
-# ## A first fit
+# ## The paper's analysis
 #
 # The formula says that the mean of `eggs` is one smooth surface over `day` and `early_eggs`, and
-# that the rows of a `fly` form one curve. mFPCA describes each fly as that mean plus a few shapes,
-# the *eigenfunctions*, each multiplied by the fly's own *score*. Bandwidths and the number of
-# shapes are chosen from the data.
-
-# %%
-FORMULA = "eggs ~ s(day) + s(early_eggs) | fly"
-fit = cafpca(FORMULA, sparse, method="mFPCA")
-print(fit.summary())
-
-# %% [markdown]
+# that the rows of a `fly` form one curve. `engine="kernel"` is the paper's estimator.
+#
 # No fly has enough days to show its own curve, so the method pools pairs of days from all flies.
 # The design plot checks that this can work: the pairs should fill the square. The diagonal is
 # blank because a fly has one count a day.
 
 # %%
-fit.plot_design()
+FORMULA = "eggs ~ s(day) + s(early_eggs) | fly"
+paper = cafpca(FORMULA, sparse, engine="kernel")
+paper.plot_design()
 
 # %% [markdown]
-# ## The mean surface
+# ### The mean and the covariance
 #
-# This is the paper's Figure 3. Laying starts at maturity, peaks and declines, and flies with more
-# early eggs lay more throughout. The sparse table, about an eighth of the rows, gives nearly the
-# same surface as the complete one.
+# These are the paper's Figures 3 and 4. Laying starts at maturity, peaks and declines, and flies
+# with more early eggs lay more throughout. The sparse table, about an eighth of the rows, gives
+# nearly the same mean as the complete one.
 
 # %%
-both = {"Sparse": fit, "Complete": cafpca(FORMULA, complete, method="mFPCA")}
+both = {"Sparse": paper, "Complete": cafpca(FORMULA, complete, engine="kernel")}
 figure, axes = plt.subplots(
     1, 2, figsize=(9, 4.2), layout="constrained", subplot_kw={"projection": "3d"}
 )
@@ -60,12 +56,9 @@ for panel, (name, each) in zip(axes, both.items(), strict=True):
     panel.set_title(f"{name} data (simulated)")
 
 # %% [markdown]
-# ## The covariance
-#
-# This is the paper's Figure 4: how a fly's departures from the mean on two days go together.
-# Covariance is harder to estimate than a mean. The sparse data give the broad pattern, while the
-# complete data support a smaller bandwidth, and show detail around maturity that the sparse data
-# smooth away. The colour scales differ.
+# The covariance says how a fly's departures from the mean on two days go together. It is harder to
+# estimate: the sparse data give the broad pattern, and smooth away the detail around maturity. The
+# colour scales differ.
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
@@ -74,90 +67,105 @@ for panel, (name, each) in zip(axes, both.items(), strict=True):
     panel.set_title(f"{name} data (simulated)")
 
 # %% [markdown]
-# ## What the eigenfunctions mean
-#
-# The eigenfunctions are the main ways in which flies *with the same early total* differ. A mode
-# of variation adds one to the mean, at two standard deviations of its score. With the total by day
-# 30 held fixed, what is left is mostly timing: one fly lays early and stops, another starts slowly
-# and goes on.
-
-# %%
-both["Complete"].plot_eigen([1, 2])
+# Its eigenfunctions are the main ways in which flies *with the same early total* differ. With that
+# total held fixed, what is left is mostly timing: one fly lays early and stops, another starts
+# slowly and goes on.
 
 # %%
 both["Complete"].plot_modes([1, 2])
 
 # %% [markdown]
-# The sparse data hold less information, so BIC keeps fewer components. Their first mode has the
-# same reading.
-
-# %%
-fit.plot_modes(1)
-
-# %% [markdown]
-# ## Single flies
+# ### Five methods compared
 #
-# A fly's predicted curve starts from the mean at its early total, and moves towards its own counts
-# as far as they warrant. These counts are noisy, so it moves little. The band is for the curve of
-# *expected* eggs, and daily counts scatter well outside it.
+# This is the paper's Table 3. Every method is fitted to the sparse table. mFPCA adjusts the mean
+# for the covariate, fFPCA the covariance too, and the other three ignore it. `MSFE` is the mean
+# squared error on the rows that were fitted, and `test MSFE` that on the complete table.
 
 # %%
-fit.plot_trajectories()
-
-# %% [markdown]
-# ## Does early reproduction matter?
-#
-# `effects` compares a fly at the upper quartile of `early_eggs` with one at the lower. Up to day
-# 30 a difference is bound to appear, as the covariate is the sum of those days. What is informative
-# is that it lasts beyond day 30.
-
-# %%
-fit.plot_effects()
-
-# %% [markdown]
-# Two tests ask whether the mean depends on the covariate (uFPCA against mFPCA), and whether the
-# covariance does too (mFPCA against fFPCA). In this simulation both do: prolific flies vary more.
-
-# %%
-print(fit.test_mean())
-print(fit.test_covariance())
-
-# %% [markdown]
-# ## Five methods compared
-#
-# This is the paper's Table 3. Every method is fitted to the sparse table. uFPCA, rFPCA and gFPCA
-# ignore the covariate. `MSFE` is the error on the rows that were fitted, and `test MSFE` the error
-# on the complete table; the paper prints the first in brackets after the second.
-
-# %%
-methods = ["mFPCA", "fFPCA", "uFPCA", "rFPCA", "gFPCA"]
-fits = [cafpca(FORMULA, sparse, method) for method in methods]
-table = compare(fits, test=complete)
+fits = [paper, *(cafpca(FORMULA, sparse, name, engine="kernel") for name in ["fFPCA", "uFPCA"])]
+fits += [cafpca(FORMULA, sparse, name) for name in ["rFPCA", "gFPCA"]]
+table = compare(fits, test=complete)[["FVE 90%", "BIC"]]
 table.round(1)
 
+# %% tags=["check"]
+errors = table["BIC", "test MSFE"]
+assert set(errors.nsmallest(2).index) == {"mFPCA", "fFPCA"}
+assert errors["fFPCA"] > 0.99 * errors["mFPCA"]
+
 # %% [markdown]
-# As in the paper, the two adjusted methods predict the complete curves best, and
-# adjusting the covariance as well as the mean gains nothing in prediction, although the test
-# above detects the dependence. A small `MSFE` is no recommendation: the unadjusted methods follow
-# the fitted rows more closely, and predict worse. rFPCA and gFPCA agree because here they maximise
-# the same likelihood.
+# As in the paper, the two adjusted methods predict the complete curves best, and adjusting the
+# covariance as well as the mean gains next to nothing.
 #
-# Most of `test MSFE` is noise that no method can predict. A simulation knows the noise-free
-# curves, and the error against those shows the gain more plainly. The likelihood engine is
-# added here. Its lead is slight, since little but the mean can be learned from counts this
-# noisy.
+# ## The same flies, as counts
+#
+# That analysis treats a count as a measurement with the same noise on every day. But a young fly
+# lays exactly nothing, and a fly at its peak varies by dozens of eggs. A negative binomial fit
+# knows this.
+
+# %%
+counts = cafpca(FORMULA, sparse, family="negativebinomial")
+print(counts.summary())
+
+# %% [markdown]
+# Here is one fly under both models, with 95% intervals for a day's count. The fits saw only the
+# black points.
+
+# %%
+models = {"The paper's model": paper, "Counts": counts}
+days, seen = complete.query("fly == 3"), sparse.query("fly == 3")
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
+for panel, (name, each) in zip(axes, models.items(), strict=True):
+    band = each.get_prediction(days).summary_frame()
+    panel.fill_between(days.day, band.obs_ci_lower, band.obs_ci_upper, alpha=0.2)
+    panel.plot(days.day, band["mean"])
+    panel.plot(days.day, days.eggs, ".", color="grey")
+    panel.plot(seen.day, seen.eggs, "ko")
+    panel.set(title=f"{name} (simulated fly)", xlabel="day", ylabel="eggs")
+
+# %% [markdown]
+# The table scores the days that the fits did not see, for the first hundred flies. A simulation
+# also knows each fly's expected count, so the last column is the error against that.
 
 # %%
 truth = datasets.mexfly().truth.rename(columns=NAMES)
-fits += [cafpca(FORMULA, sparse, method, engine="likelihood") for method in ["mFPCA", "fFPCA"]]
-compare(fits, truth=truth)["BIC"].round(1)
+keys = ["fly", "day"]
+unseen = complete[~complete.set_index(keys).index.isin(sparse.set_index(keys).index)]
+unseen = unseen.query("fly <= 100")
+rows = {}
+for name, each in models.items():
+    band = each.get_prediction(unseen).summary_frame()
+    rows[name] = {
+        "Lower limits below zero, %": 100 * (band.obs_ci_lower < 0).mean(),
+        "Counts covered, %": 100 * unseen.eggs.between(band.obs_ci_lower, band.obs_ci_upper).mean(),
+        "Mean width": (band.obs_ci_upper - band.obs_ci_lower).mean(),
+        "Squared error": ((band["mean"] - truth.eggs[unseen.index]) ** 2).mean(),
+    }
+scored = pd.DataFrame(rows).T
+scored.round(1)
 
 # %% [markdown]
-# ## Into a paper
+# ## Do early layers lay more later?
 #
-# `compare` returns a pandas table, so pandas exports it, given the package Jinja2. The summary has
-# `as_latex`, `as_html` and `as_csv` of its own, and `fit.to_html("report.html")` writes all tables
-# and figures as one page.
+# Up to day 30 a difference is bound to appear, since the covariate is the sum of those days. The
+# question is whether it lasts. We compare flies at the upper and lower quartiles of `early_eggs`.
 
 # %%
-print(table[["FVE 90%", "BIC"]].to_latex(float_format="%.1f", escape=True, multicolumn_format="c"))
+quartiles = sparse.groupby("fly").early_eggs.first().quantile([0.25, 0.75]).round()
+gap = counts.contrasts({"early_eggs": quartiles.tolist()})
+gap.plot()
+
+# %%
+late = gap.average(31, 50)
+late.round(3)
+
+# %% tags=["check"]
+assert late.ci_lower.item() > 0
+assert scored.iloc[0, 0] > 50 and scored.iloc[1, 0] == 0 and scored.iloc[1, 1] > 93
+
+# %% [markdown]
+# ## Conclusion
+#
+# In these simulated flies, those that lay more by day 30 go on laying more afterwards, by the
+# number of eggs a day in the last table. Knowing the early total improves the prediction of a
+# fly's curve, as the paper found. The paper's model gives most days a lower limit below zero,
+# while the count model gives limits that a fly could lay.

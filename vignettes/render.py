@@ -1,11 +1,12 @@
 """Execute the vignettes, and write each as Markdown with its figures.
 
-Usage: python vignettes/render.py [NAME ...] [--output FOLDER]
+Usage: python -m vignettes.render [NAME ...] [--output FOLDER]
+
+A cell tagged "check" asserts what the prose claims. It is executed, and not shown.
 """
 
 import argparse
 import base64
-import io
 import os
 import re
 import tempfile
@@ -16,10 +17,14 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell
-from PIL import Image
+
+from docs.pages import small_png
 
 HERE = Path(__file__).resolve().parent
-NAMES = ("mexfly_style", "real_study", "paper_simulation")
+NAMES = ("mexfly_style", "trial", "infant_growth", "paper_simulation")
+# Data that no Python package ships. A vignette that reads such a file runs in the file's folder.
+FILES = {"infant_growth": "smocc.csv"}
+DATA_FOLDERS = (HERE, HERE.parents[1] / "shared" / "data")
 # A warning is shown without the path of the machine that rendered it.
 SETUP = """
 import os, warnings
@@ -28,7 +33,7 @@ warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name_
 """
 
 
-def execute(name):
+def execute(name, folder):
     """The vignette's cells, with their outputs. An error in any cell is raised."""
     notebook = jupytext.read(HERE / f"{name}.py")
     notebook.cells.insert(0, new_code_cell(SETUP))
@@ -38,7 +43,8 @@ def execute(name):
         if os.name == "posix":
             kernel.transport, kernel.ip = "ipc", f"{sockets}/kernel"
         client = NotebookClient(notebook, km=kernel, coalesce_streams=True)
-        return client.execute(cwd=HERE, cleanup_kc=True).cells[1:]
+        cells = client.execute(cwd=folder, cleanup_kc=True).cells[1:]
+    return [cell for cell in cells if "check" not in cell.metadata.get("tags", ())]
 
 
 def table(html):
@@ -49,20 +55,15 @@ def table(html):
     return f"{start}\n{rows.strip()}</table></div>"
 
 
-def small_png(encoded):
-    """The figure with a palette of 256 colours, which takes about a third of the space."""
-    image, file = Image.open(io.BytesIO(base64.b64decode(encoded))), io.BytesIO()
-    image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
-        file, "png", optimize=True
-    )
-    return file.getvalue()
-
-
 def render(name, folder):
     """Write `name`.md in `folder`, and its figures in the subfolder `name`."""
+    home = next((own for own in DATA_FOLDERS if (own / FILES.get(name, "")).exists()), None)
+    if home is None:
+        print(f"Skipped {name}: vignettes/{FILES[name]} is absent. The vignette says where it is.")
+        return
     blocks, figures = [f"<!-- Made from vignettes/{name}.py by `make vignettes`. -->"], {}
     heading = name
-    for cell in execute(name):
+    for cell in execute(name, home):
         if cell.cell_type == "markdown":
             blocks.append(cell.source)
             heading = [heading, *re.findall(r"^#+ (.+)", cell.source, re.MULTILINE)][-1]
@@ -72,7 +73,7 @@ def render(name, folder):
             data = output.get("data", {"text/plain": output.get("text")})
             if "image/png" in data:
                 path = f"{name}/{len(figures) + 1}.png"
-                figures[path] = small_png(data["image/png"])
+                figures[path] = small_png(base64.b64decode(data["image/png"]))
                 blocks.append(f"![{heading}]({path})")
             elif 'class="dataframe"' in data.get("text/html", ""):
                 blocks.append(table(data["text/html"]))
