@@ -1,7 +1,4 @@
-"""The Python examples of the manual and the README run, each page from top to bottom.
-
-A fragment that is not meant to run is fenced as `py`.
-"""
+"""The examples of the manual and the README run, and give what the pages say that they give."""
 
 import re
 from pathlib import Path
@@ -9,22 +6,51 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from docs.pages import BLOCK, picture_of, run
+
 ROOT = Path(__file__).resolve().parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+INTERVAL = ["estimate", "ci_lower", "ci_upper"]
+# A task page ends in a quoted sentence. These are its figures, from the names in the page's code.
+FIGURES = {
+    "fit": lambda fit, **_: 100 * fit.fve().diff().fillna(fit.fve())[:2],
+    "groups": lambda gaps, **_: -gaps.average().loc["lupins - barley", INTERVAL].iloc[[0, 2, 1]],
+    "forecast": lambda ahead, **_: ahead.iloc[-1][["mean", "obs_ci_lower", "obs_ci_upper"]],
+    "growth-charts": lambda chart, **_: chart.loc[12, [50, 3, 97]],
+    "counts": lambda ratio, **_: ratio.iloc[0],
+    "scores": lambda auc, **_: [auc],
+    "checks": lambda fit, robust, **_: [fit.aic - robust.aic],
+    "write-up": lambda gap, **_: -gap.summary_frame().iloc[-1][INTERVAL].iloc[[0, 2, 1]],
+}
+
+
+def quoted_figures(page):
+    """The bold numbers of the page's quotation, each with the unit of its last digit."""
+    quotation = " ".join(re.findall(r"^> (.*)", page.read_text("utf-8"), re.MULTILINE))
+    numbers = re.findall(r"\*\*(\d+\.?(\d*))", quotation)
+    return [(float(number), 10.0 ** -len(decimals)) for number, decimals in numbers]
 
 
 @pytest.mark.filterwarnings("error::fpcovariate.FPCAWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_examples_run_without_error_or_warning(page, tmp_path, monkeypatch):
+def test_examples_run_without_warning_and_give_the_quoted_figures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {}
+    plt.close("all")
     try:
-        for block in BLOCK.finditer(text):
-            # Leading blank lines make a traceback give the page's own line numbers.
-            source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-            exec(compile(source, str(page), "exec"), names)
+        names = run(page)
+        assert picture_of(page) is None or plt.get_fignums()
     finally:
         plt.close("all")
+    computed = list(FIGURES[page.stem](**names)) if page.stem in FIGURES else []
+    assert computed == [pytest.approx(x, abs=unit, rel=0.01) for x, unit in quoted_figures(page)]
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("vignettes/**/*.md"))], ids=lambda p: str(p.relative_to(ROOT))
+)
+def test_links_and_pictures_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text("utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []

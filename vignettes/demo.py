@@ -20,13 +20,14 @@ def main(folder: Path) -> None:
         "Wang (2010): each fly's daily eggs on 2 to 10 days, and its total by day 30.\n"
     )
     flies = datasets.mexfly().data.rename(columns=COLUMNS)
-    fit = cafpca(formula=FORMULA, data=flies, method="mFPCA")
+    fit = cafpca(FORMULA, flies)
     print(fit.summary())
 
     figures = {
+        "means": fit.means("early_eggs").plot(),
+        "contrasts": fit.contrasts("early_eggs").plot(),
         "mean": fit.plot_surface("mean"),
         "covariance": fit.plot_surface("covariance", kind="contour"),
-        "effects": fit.plot_effects(),
         "eigenfunctions": fit.plot_eigen(),
         "scree": fit.plot_scree(),
         "modes": fit.plot_modes(),

@@ -24,11 +24,13 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from fpcovariate import cafpca
 
 smocc = pd.read_csv("smocc.csv").rename(columns={"hgt": "length", "bw": "birth_weight"})
-smocc = smocc.dropna(subset="length").eval("months = 12 * age").query("months <= 26")
+smocc = smocc.dropna(subset="length").drop_duplicates()
+smocc = smocc.eval("months = 12 * age").query("months <= 26")
 fit = cafpca("length ~ s(sqrt(months)) + s(birth_weight) + C(sex) | id", smocc)
 fit.anova().round(4)
 
@@ -68,8 +70,8 @@ chart.plot_centiles()
 
 # %%
 z = chart.zscores()
-below = pd.Series({3: -1.881, 10: -1.282, 50: 0, 90: 1.282, 97: 1.881}).map(lambda c: (z < c).mean())
-(100 * below).round(1).rename_axis("Centile").to_frame("Measurements below it, %").T
+below = pd.Series({q: 100 * (z < norm.ppf(q / 100)).mean() for q in [3, 10, 50, 90, 97]})
+below.round(1).rename_axis("Centile").to_frame("Measurements below it, %").T
 
 # %% [markdown]
 # ## Is this child growing as it should?
@@ -102,7 +104,7 @@ assert (fit.anova()[["pvalue", "pvalue_time"]] < 0.05).all(axis=None)
 assert speed.estimate.xs(1, level="time").between(3, 4.5).all()
 assert speed.estimate.xs(24, level="time").between(0.5, 1).all()
 assert 0.3 < ends.estimate.iloc[1] / ends.estimate.iloc[0] < 0.7 and (ends.ci_upper < 0).all()
-assert (abs(100 * below - below.index) < 3).all() and abs(on_chart) < 1 and on_own < -2.5
+assert (abs(below - below.index) < 3).all() and abs(on_chart) < 1 and on_own < -2.5
 
 # %% [markdown]
 # ## Conclusion

@@ -29,6 +29,7 @@ DATA_FOLDERS = (HERE, HERE.parents[1] / "shared" / "data")
 SETUP = """
 import os, warnings
 os.environ["TQDM_DISABLE"] = "1"
+get_ipython().run_line_magic("matplotlib", "inline")
 warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\\n"
 """
 

@@ -19,6 +19,8 @@ _MOST_NAMED = 4
 _QUICK_ROWS = 20_000
 # As a share of the time range.
 _LONG_MEMORY = 0.5
+# Of the noise-free variance.
+_LASTING = 0.05
 # The share of intervals that must hold negative counts before another family is suggested.
 _BELOW_ZERO = 0.05
 
@@ -117,8 +119,9 @@ def variation(model: FittedModel) -> Table | None:
         ("Remainder", "departures that fade with time"),
         ("Noise", "independent from visit to visit"),
     ]
+    total, scale = sum(found.variances), model.variance_scale
     rows = [
-        [name, meaning, number(value * model.variance_scale), percent(value / sum(found.variances))]
+        [name, meaning, number(value * scale, total * scale, 5), percent(value / total)]
         for (name, meaning), value in zip(sources, found.variances, strict=True)
         if value
     ]
@@ -134,6 +137,12 @@ def variation(model: FittedModel) -> Table | None:
         foot.append("The data showed no remainder, that is, no departures that fade with time.")
     header = ["Source", "Meaning", "Variance", "Share"]
     return Table("Variation around the mean", header, rows, "llrr", foot)
+
+
+def mostly_remainder(model: FittedModel) -> bool:
+    """Whether the eigenfunctions are those of the remainder, and so say nothing of the subjects."""
+    found = overview(model)
+    return found is not None and found.variances[0] < _LASTING * sum(found.variances[:2])
 
 
 def _memory(axis: TimeAxis, lag: float, gap: float) -> str:

@@ -192,6 +192,11 @@ def _components(model: FittedModel) -> Table:
         f"K = {fit.n_components}, {_rule(model)}. FVE is the fraction of variance explained in "
         f"the noise-free curves{curves}. Predictions use {used}."
     ]
+    if findings.mostly_remainder(model):
+        foot.append(
+            "Nearly all of that variance is the remainder's. Its components are waves of rising "
+            "frequency in any study, so do not interpret their shapes."
+        )
     if across is None:
         return Table("Components", header, rows, "lrrr", foot)
     title = "Components" + (f" ({across.remark})" if across.remark else "")
