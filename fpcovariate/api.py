@@ -8,6 +8,7 @@ from fpcovariate.engines.auto import choose
 from fpcovariate.engines.kernel.poor_fit import with_fit_warning
 from fpcovariate.engines.registry import estimate
 from fpcovariate.errors import one_of, warn
+from fpcovariate.inference.gross_values import warn_of_gross_values
 from fpcovariate.inputs.prepare import prepare
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.parallel import single_threaded_blas
@@ -150,6 +151,7 @@ def cafpca(
             if settings.engine == "kernel":
                 process = with_fit_warning(process, sample.records, settings)
         model = FittedModel.assemble(design, settings, process, sample, comparison)
+    warn_of_gross_values(model)
     for message in process.diagnostics.warnings:
         warn(message)
     return FPCAResults(model)

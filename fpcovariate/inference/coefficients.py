@@ -62,7 +62,7 @@ class Coefficients:
 
     @cached_property
     def root(self) -> Array:
-        """R such that RRᵀ is `covariance`, less the directions that have no variance to speak of."""
+        """R such that RRᵀ is `covariance`, less the directions with next to no variance."""
         values, vectors = np.linalg.eigh(self.covariance)
         kept = values > 1e-14 * values[-1]
         return vectors[:, kept] * np.sqrt(values[kept])
@@ -73,9 +73,7 @@ class Coefficients:
         For the mean of a group it is the group's size less one.
         """
         rows = np.column_stack([np.ones(len(features)), features])
-        return self.bounded(1 / np.einsum("nf,nf->n", rows @ self.scarcity, rows) - 1)
-
-    def bounded(self, freedom: Array) -> Array:
+        freedom = 1 / np.einsum("nf,nf->n", rows @ self.scarcity, rows) - 1
         return np.minimum(np.maximum(freedom, LEAST_FREEDOM), self.residual_freedom)
 
 

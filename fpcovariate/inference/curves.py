@@ -12,7 +12,6 @@ from scipy import special
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.coefficients import coefficients
 from fpcovariate.inference.critical import check_alpha, critical_value, path_length
 from fpcovariate.inference.population import Estimates, Group, Scale, estimates
 from fpcovariate.model.functions import resolve_times
@@ -59,7 +58,7 @@ class Question:
             yield (
                 row[used] @ found.values[used],
                 np.tensordot(row[used], found.errors[used], 1),
-                float(coefficients(self.scale.model).bounded(freedom)),
+                float(min(freedom, found.most_freedom)),
             )
 
     def interval(self, values: Array, half: Array) -> tuple[Array, Array]:
@@ -68,13 +67,13 @@ class Question:
             return values - half, values + half
         with np.errstate(over="ignore"):
             table = self.scale.unlink(_LINK)
-        table, first = np.unique(table[np.isfinite(table)], return_index=True)
-        link = _LINK[np.isfinite(self.scale.unlink(_LINK))][first]
+        finite = np.isfinite(table)
+        table, first = np.unique(table[finite], return_index=True)
+        link, middles = _LINK[finite][first], table[1:] / 2 + table[:-1] / 2
         centre = np.interp(values, table, link)
-        reach = half * np.interp(
-            values, table[1:] / 2 + table[:-1] / 2, np.diff(link) / np.diff(table)
-        )
-        return self.scale.unlink(centre - reach), self.scale.unlink(centre + reach)
+        width = half * np.interp(values, middles, np.diff(link) / np.diff(table))
+        lower, upper = np.sort([self.scale.unlink(centre + side) for side in (-width, width)], 0)
+        return lower, upper
 
 
 class Curves:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
@@ -14,6 +14,7 @@ from fpcovariate.errors import FPCAError, suggestion, warn, whole_number
 from fpcovariate.inference.coefficients import coefficients
 from fpcovariate.inference.curves import Curves, Question
 from fpcovariate.inference.population import Group, Scale
+from fpcovariate.inference.version1 import stored
 from fpcovariate.inputs.design import Design, Variable
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_times
@@ -128,7 +129,7 @@ def _reference(design: Design, by: dict[str, list[Any]], reference: Any) -> int:
 
 def _labels(by: Mapping[str, list[Any]]) -> list[str]:
     names = []
-    for name, values in by.items():
+    for values in by.values():
         short = spell(pd.Index(values))
         names.append(short if len(set(short)) == len(values) else list(map(str, values)))
     return [", ".join(parts) or "mean" for parts in product(*names)]
@@ -148,17 +149,19 @@ def _question(
     rows = np.vstack([group.row for group in groups])
     if by:
         check_covariates(model, rows)
-        _warn_of_lone_subjects(model, by)
+        warn_of_lone_subjects(model, by)
     names, scale = tuple(_labels(by)), Scale.of(model, scale)
     return Question(groups, np.eye(len(groups)), scale, deriv, "mean", names, tuple(by), held)
 
 
-def _warn_of_lone_subjects(model: FittedModel, by: Mapping[str, list[Any]]) -> None:
+def warn_of_lone_subjects(model: FittedModel, by: Mapping[str, Sequence[Any]]) -> None:
+    if stored(model):  # Release 0.1.0 did not count them.
+        return
     levels = [(item.name, level) for item in model.design.variables for level in item.levels or ()]
     for (name, level), size in zip(levels, coefficients(model).level_sizes, strict=True):
         if size == 1 and level in by.get(name, ()):
             warn(
                 f"Level {level!r} of `{name}` has one subject, so its curve cannot be told from "
                 "that subject's own. Its band assumes that it varies as the other levels do. "
-                "Merge it with another level, or leave it out of `by`."
+                "Merge it with another level, or leave that subject out."
             )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.inference.coefficients import coefficients, raw_values
 from fpcovariate.inference.reference import reference
+from fpcovariate.inference.version1 import Jackknife, stored
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.process.forecast import on_grid, points_at
 from fpcovariate.process.process import Process
@@ -37,11 +38,14 @@ class Estimates:
         The loadings of each value's error on independent standard normal sources.
     freedom : (curves,) array
         The degrees of freedom of a curve's standard errors.
+    most_freedom
+        The most that a combination of the curves can have.
     """
 
     values: Array
     errors: Array
     freedom: Array
+    most_freedom: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +191,9 @@ def estimates(groups: list[Group], scale: Scale, times: Array, deriv: int) -> Es
         rate, count = model.design.time.slope(times) / (2 * _STEP), len(times)
         values = (around.values[:, count:] - around.values[:, :count]) * rate
         errors = (around.errors[:, count:] - around.errors[:, :count]) * rate[:, None]
-        return Estimates(values, errors, around.freedom)
+        return replace(around, values=values, errors=errors)
+    if (bands := stored(model)) and not scale.curved:
+        return _released(groups, bands.jackknife, times)
     known, posterior = coefficients(model), reference(model).posterior
     assert posterior is not None
     mean, mixing = reference(model).mean, posterior.expansion.features.mixing
@@ -198,7 +204,21 @@ def estimates(groups: list[Group], scale: Scale, times: Array, deriv: int) -> Es
     ]
     values, gradients, extra = (np.array(part) for part in zip(*parts, strict=True))
     errors = np.concatenate([gradients @ known.root, extra], axis=2)
-    return Estimates(values, errors, known.freedom(centres))
+    return Estimates(values, errors, known.freedom(centres), known.residual_freedom)
+
+
+def _released(groups: list[Group], jackknife: Jackknife, times: Array) -> Estimates:
+    """From the refits that release 0.1.0 saved in a model's file."""
+    model, members = groups[0].model, [group.members for group in groups]
+    surfaces = [model.process.mean, jackknife.bias, *(fit.mean for fit in jackknife.refits)]
+    found = [
+        np.column_stack([shares @ mean.curves(times, rows)[:, :, 0] for mean in surfaces])
+        for rows, shares in members
+    ]
+    values, freedom = np.array(found), jackknife.freedom
+    errors = model.design.response_scale * jackknife.factors(values[:, :, 2:], values[:, :, 1])
+    own = np.full(len(groups), freedom)
+    return Estimates(model.to_response(values[:, :, 0]), errors, own, freedom)
 
 
 def _straight(group: Group, centre: Array, times: Array) -> tuple[Array, Array, Array]:

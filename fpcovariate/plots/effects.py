@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from fpcovariate.arrays import Array
 from fpcovariate.inference.curves import Curves, Question
-from fpcovariate.inference.effects import effects
+from fpcovariate.inference.effects import effect_curves
 from fpcovariate.inference.observed import observed
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.plots import style
@@ -26,10 +26,12 @@ _BAND = ["ci_lower", "ci_upper"]
 
 
 def plot_effects(model: FittedModel, ax: Any) -> Figure:
-    table = effects(model).rename(columns={"effect": "estimate"})
-    terms = list(table.index.unique("term"))
+    curves, family = effect_curves(model), model.process.family
+    terms, name = curves.labels, str(model.design.response_name)
+    if family.discrete:
+        name = f"{family.link}({_expected(model, name)})"
     canvas, shown = _canvas(ax, terms, together=False, share_y=False)
-    _draw(canvas, model, table, shown, shown, f"Effect on {model.design.response_name}")
+    _draw(canvas, model, curves.summary_frame(), shown, shown, f"Effect on {name}")
     for panel in canvas.axes:
         style.zero_line(panel)
     text = f"Effect of {terms[0]}" if len(terms) == 1 else "Effects"
@@ -158,18 +160,21 @@ def _quantity(question: Question, axis: bool = False) -> str:
     model, scale = question.scale.model, question.scale
     design, family = model.design, model.process.family
     name = str(design.response_column if scale.transformed else design.response_name)
-    if family.name == "binomial":
-        event = name if design.event is None else f"{name} = {design.event}"
-        name = f"probability of {event}"
-    elif family.discrete and design.parsed.offset:
-        name = f"rate of {name}"
-    elif not axis and not question.deriv:
-        name = f"mean {name}"
+    name = _expected(model, name, bare=axis or bool(question.deriv))
     if family.discrete and not scale.curved:
         name = f"{family.link}({name})"
     if question.deriv:
         name = f"change in {name} per {'day' if design.time.unit else design.time.name}"
     return name
+
+
+def _expected(model: FittedModel, name: str, bare: bool = False) -> str:
+    design, family = model.design, model.process.family
+    if family.name == "binomial":
+        return f"probability of {name}" + f" = {design.event}" * (design.event is not None)
+    if family.discrete and design.parsed.offset:
+        return f"rate of {name}"
+    return name if bare else f"mean {name}"
 
 
 def _wrapped(term: str) -> str:
