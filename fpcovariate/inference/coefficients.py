@@ -136,7 +136,7 @@ def _informative(records: SubjectRecords, seed: int) -> tuple[SubjectRecords, Ar
 
 
 def _extended(posterior: Posterior, information: Array, variance: Array) -> tuple[Array, Array]:
-    """Everyone's I, which the fit knows, and the M that stands to it as the sample's does to its."""
+    """Everyone's I, which the fit knows, and an M in the same proportion to it as the sample's."""
     precision, whole = posterior.precision, inverse(posterior.covariance)
     # Under a far larger prior precision, a coefficient's own information is lost to rounding.
     known = precision < 1e6 * np.diag(information)

@@ -5,6 +5,8 @@ a gap: a few rows lie several times further out than all the others, and further
 those others could reach. The fitted covariance plays no part, because such a row distorts it.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -24,6 +26,12 @@ _TAIL_LENGTHS = 7.0
 _TAIL_VALUES, _LEAST_VALUES = 30, 3
 # More rows than this share are a feature of the data.
 _MOST_SHARE = 0.2
+# The spread is taken from about this many rows, in runs of time of at least this many.
+_SPREAD_ROWS, _RUN_ROWS, _MOST_RUNS = 20_000, 30, 8
+# As a share of the usual spread. At a time when most responses are zero, the others are not gross.
+_LEAST_SPREAD = 0.5
+# In units of that spread. A row that the mean explains this well is never gross.
+_LEAST_DISTANCE = 3.0
 _MOST_NAMED = 3
 
 
@@ -36,10 +44,8 @@ def warn_of_gross_values(model: FittedModel) -> None:
         return
     design, records, named = model.design, sample.records, rows[:_MOST_NAMED]
     name, values = design.response_name, model.to_response(records.response[named])
-    try:
+    with suppress(FPCAError):  # A left side that has no inverse is named as it is.
         name, values = design.response_column or name, design.response_inverse(values)
-    except FPCAError:
-        pass  # The left side has no inverse, so its own values are named.
     listed = "; ".join(
         f"{value:.7g} for {show_id(sample.ids, records.subject[row])} at {design.time.name} "
         f"{f'{time:.6g}' if isinstance(time, float) else time}"
@@ -59,19 +65,31 @@ def warn_of_gross_values(model: FittedModel) -> None:
 
 
 def gross_rows(process: Process, records: SubjectRecords) -> Array:
-    """The rows that are far from the mean, or from their subject's other visits; worst first."""
+    """The rows far from the mean, their subject's other visits or all values; worst first."""
     mean = process.family.mean(mean_at(process.mean, records))
     residuals = records.response - mean
     # Counts scatter more about a larger mean. The one keeps a rare event from standing out.
     variance = 1 + mean * process.family.discrete
     variance = variance if records.weights is None else variance / records.weights
+    variance = variance * _spread_by_time(records.time, np.abs(residuals) / np.sqrt(variance)) ** 2
     from_mean = np.abs(residuals) / np.sqrt(variance)
     apart = np.minimum(_from_neighbours(records.subject, residuals, variance), from_mean)
-    gross = _beyond_gap(from_mean, records.response) | _beyond_gap(apart, records.response)
-    rows = np.flatnonzero(gross)
-    # Where curves have next to no noise, a jump can stand out and still be too small to matter.
-    rows = rows[from_mean[rows] > 2 * np.median(from_mean)] if len(rows) else rows
+    # Each side has its own tail: a long one above must not hide a code below.
+    above = records.response - np.median(records.response)
+    distances = from_mean, apart, np.maximum(above, 0), np.maximum(-above, 0)
+    gross = np.any([_beyond_gap(own, records.response) for own in distances], axis=0)
+    rows = np.flatnonzero(gross & (from_mean > _LEAST_DISTANCE))
     return rows[np.argsort(-from_mean[rows], kind="stable")]
+
+
+def _spread_by_time(time: Array, size: Array) -> Array:
+    """The upper quartile of `size` around each row's time, since growing subjects fan out."""
+    step = 1 + len(time) // _SPREAD_ROWS
+    order = np.argsort(time[::step], kind="stable")
+    runs = np.array_split(step * order, np.clip(len(order) // _RUN_ROWS, 1, _MOST_RUNS))
+    spreads = np.array([np.quantile(size[run], 0.75) for run in runs])
+    spreads = np.maximum(spreads, max(_LEAST_SPREAD * np.median(spreads), 1e-12))
+    return np.interp(time, [time[run].mean() for run in runs], spreads)
 
 
 def _from_neighbours(subject: Array, residuals: Array, variance: Array) -> Array:
