@@ -54,7 +54,7 @@ class BootstrapResults:
 
     def __init__(self, model: FittedModel, fit: Estimates, replicates: list[Estimates]) -> None:
         self.n_boot = len(replicates)
-        self._fit, self._replicates = fit, replicates
+        self._fit, self._replicates, self._family = fit, replicates, model.process.family
         self._components = component_names(len(fit.values)).rename("component")
         self._times = resolve_times(model, None)[1]
         self._scales = {
@@ -78,14 +78,20 @@ class BootstrapResults:
         return self._table("explained", self._components, alpha)
 
     def sigma2(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The noise variance, in one row."""
+        """The noise variance, in one row. Counts and binary responses have none."""
+        if self._family.discrete:
+            raise FPCAError(
+                f'family="{self._family.name}" has no noise variance, since the scatter follows '
+                "from the mean. Use `eigenvalues` for the variation between subjects."
+            )
         return self._table("noise", pd.Index(["sigma2"]), alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Rows ``eigenvalue PC1`` and so on, ``FVE PC1`` and so on, and ``sigma2``."""
         values = self.eigenvalues(alpha).rename(index="eigenvalue {}".format)
         explained = self.fve(alpha).rename(index="FVE {}".format)
-        return pd.concat([values, explained, self.sigma2(alpha)]).rename_axis(None)
+        noise = [] if self._family.discrete else [self.sigma2(alpha)]
+        return pd.concat([values, explained, *noise]).rename_axis(None)
 
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(float_format="{:.4g}".format)

@@ -31,7 +31,7 @@ def effect_curves(model: FittedModel, t: Any = None) -> Curves:
     """A difference for each change, or a difference of differences for several at once."""
     require_effects(model)
     times = resolve_times(model, t)
-    warn_of_lone_subjects(model, {item.name: item.levels or () for item in model.design.variables})
+    warn_of_lone_subjects(model)
     fixed = {item.name: item.typical for item in model.design.variables}
     labels, groups, weights = [], [], []
     for start, changes, per_unit in _changes(model):

@@ -48,7 +48,7 @@ def warn_of_gross_values(model: FittedModel) -> None:
         name, values = design.response_column or name, design.response_inverse(values)
     listed = "; ".join(
         f"{value:.7g} for {show_id(sample.ids, records.subject[row])} at {design.time.name} "
-        f"{f'{time:.6g}' if isinstance(time, float) else time}"
+        f"{f'{time:.6g}' if isinstance(time, float) else str(time).replace(' 00:00:00', '')}"
         for row, value, time in zip(
             named, values, design.time.from_unit(records.time[named]), strict=True
         )
@@ -71,22 +71,27 @@ def gross_rows(process: Process, records: SubjectRecords) -> Array:
     # Counts scatter more about a larger mean. The one keeps a rare event from standing out.
     variance = 1 + mean * process.family.discrete
     variance = variance if records.weights is None else variance / records.weights
-    variance = variance * _spread_by_time(records.time, np.abs(residuals) / np.sqrt(variance)) ** 2
+    above = records.response - np.median(records.response)
+    spread = _spread_by_time(records.time, np.abs(residuals) / np.sqrt(variance), above != 0)
+    variance = variance * spread**2
     from_mean = np.abs(residuals) / np.sqrt(variance)
     apart = np.minimum(_from_neighbours(records.subject, residuals, variance), from_mean)
     # Each side has its own tail: a long one above must not hide a code below.
-    above = records.response - np.median(records.response)
     distances = from_mean, apart, np.maximum(above, 0), np.maximum(-above, 0)
     gross = np.any([_beyond_gap(own, records.response) for own in distances], axis=0)
     rows = np.flatnonzero(gross & (from_mean > _LEAST_DISTANCE))
     return rows[np.argsort(-from_mean[rows], kind="stable")]
 
 
-def _spread_by_time(time: Array, size: Array) -> Array:
-    """The upper quartile of `size` around each row's time, since growing subjects fan out."""
-    step = 1 + len(time) // _SPREAD_ROWS
-    order = np.argsort(time[::step], kind="stable")
-    runs = np.array_split(step * order, np.clip(len(order) // _RUN_ROWS, 1, _MOST_RUNS))
+def _spread_by_time(time: Array, size: Array, usable: Array) -> Array:
+    """The upper quartile of `size` around each row's time, since growing subjects fan out.
+
+    Where most responses are the same, only the others are `usable`.
+    """
+    rows = np.flatnonzero(usable | ~usable.any())
+    rows = rows[:: 1 + len(rows) // _SPREAD_ROWS]
+    rows = rows[np.argsort(time[rows], kind="stable")]
+    runs = np.array_split(rows, np.clip(len(rows) // _RUN_ROWS, 1, _MOST_RUNS))
     spreads = np.array([np.quantile(size[run], 0.75) for run in runs])
     spreads = np.maximum(spreads, max(_LEAST_SPREAD * np.median(spreads), 1e-12))
     return np.interp(time, [time[run].mean() for run in runs], spreads)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
@@ -107,10 +107,10 @@ def _reference(design: Design, by: dict[str, list[Any]], reference: Any) -> int:
     """Its position among the groups. A number's reference joins the values in `by`."""
     if isinstance(reference, Mapping):
         reference = tuple(reference.get(name) for name in by)
-    elif reference in (labels := _labels(by)):
+    elif isinstance(reference, str) and reference in (labels := _labels(by)):
         return labels.index(reference)
-    parts = reference if isinstance(reference, tuple | list) else (reference,)
-    if len(parts) != len(by):
+    parts = tuple(reference) if pd.api.types.is_list_like(reference) else (reference,)
+    if len(parts) != len(by) or any(part is None for part in parts):
         raise FPCAError(
             f"reference={reference!r} must have a value for each of {', '.join(by)}. Give a "
             "mapping from column to value."
@@ -123,8 +123,12 @@ def _reference(design: Design, by: dict[str, list[Any]], reference: Any) -> int:
                 f"one of {', '.join(map(repr, levels))}."
             )
         if part not in values:
+            try:
+                design.at({name: part})
+            except FPCAError as error:
+                raise FPCAError(f"reference={part!r} is not a value of `{name}`. {error}") from None
             values.insert(0, part)
-    return list(product(*by.values())).index(tuple(parts))
+    return list(product(*by.values())).index(parts)
 
 
 def _labels(by: Mapping[str, list[Any]]) -> list[str]:
@@ -154,14 +158,15 @@ def _question(
     return Question(groups, np.eye(len(groups)), scale, deriv, "mean", names, tuple(by), held)
 
 
-def warn_of_lone_subjects(model: FittedModel, by: Mapping[str, Sequence[Any]]) -> None:
+def warn_of_lone_subjects(model: FittedModel, by: Mapping[str, list[Any]] | None = None) -> None:
+    """Among the levels in `by`, or among all."""
     if stored(model):  # Release 0.1.0 did not count them.
         return
     levels = [(item.name, level) for item in model.design.variables for level in item.levels or ()]
     for (name, level), size in zip(levels, coefficients(model).level_sizes, strict=True):
-        if size == 1 and level in by.get(name, ()):
+        if size == 1 and (by is None or level in by.get(name, ())):
             warn(
                 f"Level {level!r} of `{name}` has one subject, so its curve cannot be told from "
-                "that subject's own. Its band assumes that it varies as the other levels do. "
+                "that subject's own. Bands and tests assume that it varies as the others do. "
                 "Merge it with another level, or leave that subject out."
             )

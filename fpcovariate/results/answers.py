@@ -108,4 +108,5 @@ class AnswerMethods:
         if terms.empty:
             return pd.DataFrame(index=terms, columns=columns, dtype=float)
         groups.require_effects(self._model)
+        groups.warn_of_lone_subjects(self._model)
         return pd.DataFrame(coefficients(self._model).tests, terms, columns, copy=True)

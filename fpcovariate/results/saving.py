@@ -7,6 +7,7 @@ import numpy as np
 
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.inference.calibration import calibration
+from fpcovariate.inference.coefficients import coefficients
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.report import report
 from fpcovariate.output import path_text
@@ -31,5 +32,6 @@ def _prepare_to_forget(model: FittedModel) -> None:
     report(model)
     try:
         calibration(model)
+        coefficients(model)
     except FPCAError as error:
         warn(f"The saved model will predict, but give no bands. {error}")

@@ -122,8 +122,9 @@ class UncertaintyMethods:
         Returns
         -------
         DataFrame
-            ``effect``, ``se``, ``ci_lower`` and ``ci_upper`` in the response's units, indexed by
-            ``term`` and ``time``. The standard errors are those of `get_prediction`.
+            ``effect``, ``se``, ``ci_lower`` and ``ci_upper`` in the units of the formula's left
+            side, or for counts and binary responses on the link scale. They are indexed by
+            ``term`` and ``time``. The standard errors are those of `contrasts`.
 
         Examples
         --------

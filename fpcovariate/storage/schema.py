@@ -11,6 +11,7 @@ from typing import Any
 from fpcovariate.engines.auto import Candidate
 from fpcovariate.inference import version1
 from fpcovariate.inference.calibration import Calibration
+from fpcovariate.inference.coefficients import Coefficients
 from fpcovariate.inference.error_law import ErrorLaw
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
@@ -203,6 +204,18 @@ _CALIBRATION = record(
     errors_without_history=(optional(_LAW), "unseen"),
 )
 
+_COEFFICIENTS = record(
+    Coefficients,
+    covariance=ARRAY,
+    scarcity=ARRAY,
+    residual_freedom=REAL,
+    own_average=ARRAY,
+    reference_average=ARRAY,
+    tests=ARRAY,
+    level_sizes=ARRAY,
+    quartiles=ARRAY,
+)
+
 # Only release 0.1.0 made these.
 _ERROR_LAW = record(
     version1.ErrorLaw,
@@ -266,6 +279,7 @@ MODEL = record(
     bands=(optional(_BANDS), f"cache.{version1.CACHE_KEY}"),
     calibration=(optional(_CALIBRATION), "cache.calibration"),
     reference=(optional(_ESTIMATE), "cache.reference"),
+    mean_errors=(optional(_COEFFICIENTS), "cache.coefficients"),
     error_table=(optional(ARRAY), "cache.report"),
     likelihood_noise=(optional(REAL), "cache.likelihood_noise"),
     overview=(optional(_OVERVIEW), "cache.overview"),

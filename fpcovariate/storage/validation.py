@@ -8,6 +8,7 @@ from fpcovariate import options
 from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS
 from fpcovariate.inference import version1
 from fpcovariate.inference.calibration import Calibration, regressors
+from fpcovariate.inference.coefficients import Coefficients
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.limits import MAX_GRID
@@ -162,11 +163,28 @@ def _cache(model: FittedModel) -> None:
         _try_out(model, reference)
     if "calibration" in model.cache:
         _calibration(model, model.cache["calibration"], reference or model.process)
+    if "coefficients" in model.cache:
+        _coefficients(model, model.cache["coefficients"], reference or model.process)
     if (table := model.cache.get("report")) is not None:
         shape = 4 + (not model.process.truncated), 2 + model.process.family.discrete
         require(np.shape(table) == shape, "error table")
         require(np.isfinite(table).all(), "error table")
         require(((table[:, 0] >= 1) & (table[:, 0] <= MAX_GRID)).all(), "error table")
+
+
+def _coefficients(model: FittedModel, known: Coefficients, process: Process) -> None:
+    design, part = model.design, "errors of the mean"
+    require(process.posterior is not None and 1 <= known.residual_freedom < LARGEST, part)
+    assert process.posterior is not None
+    check_reals(known.covariance, process.posterior.covariance.shape, part)
+    check_reals(known.scarcity, (1 + process.posterior.expansion.features.size,) * 2, part)
+    check_reals(known.own_average, (model.process.mean.coefficients.shape[1],), part)
+    check_reals(known.reference_average, (process.mean.coefficients.shape[1],), part)
+    check_reals(known.tests, (len(design.terms) * model.adjusted, 3), part)
+    smooth = sum(item.kind == "smooth" for item in design.columns)
+    check_reals(known.quartiles, (2, smooth * model.adjusted), part)
+    levels = sum(len(item.levels or ()) for item in design.variables)
+    check_positions(known.level_sizes, levels, part)
 
 
 def _calibration(model: FittedModel, calibration: Calibration, process: Process) -> None:

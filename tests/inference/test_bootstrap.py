@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets
 from fpcovariate.inference import bootstrap
+from tests.estimators import simulated_visits
 
 FORMULA = "y ~ s(t) + s(z) | id"
 DATA = datasets.simulate(60, seed=1000).data.assign(arm=lambda d: d["id"] % 2)
@@ -70,6 +71,25 @@ def test_tables_are_in_the_datas_units_at_the_covariate_asked_for(formula, optio
     assert (table["ci_lower"] <= table["ci_upper"]).all()
     assert 0.02 < table.loc["eigenvalue PC1", "se"] / fit.eigenvalues(at).iloc[0] < 1
     assert "8 replicates" in repr(found)
+
+
+@pytest.mark.parametrize(
+    ("left", "options"),
+    [
+        ("y", {"family": "t"}),
+        ("count", {"family": "poisson"}),
+        ("count", {"family": "negativebinomial"}),
+        ("successes", {"family": "binomial", "trials": "n"}),
+    ],
+)
+def test_replicates_scatter_about_the_fit_in_every_family(left, options):
+    formula = f"{left} ~ s(t) + s(z) + tv(log(days)) | id"
+    fit = cafpca(formula, simulated_visits(150, 1000), n_components=1, **options)
+    found = fit.bootstrap(19)
+    first = found.eigenvalues(alpha=0.1).iloc[0]
+    assert first["ci_lower"] < first["estimate"] < first["ci_upper"]
+    assert 0.05 < first["se"] / first["estimate"] < 0.7
+    assert ("sigma2" in found.summary_frame().index) == (left == "y")
 
 
 def test_pairs_are_matched_in_order_and_sign():

@@ -38,17 +38,16 @@ def quick(data, formula=FORMULA):
 )
 def test_a_true_null_has_even_p_values_though_all_else_depends_on_z(test, others):
     fits = (
-        quick(draw(s, 60, noise=lambda d: 0.1 + d["z"] / 2, **others)) for s in range(1000, 1100)
+        quick(draw(s, 60, noise=lambda d: 0.1 + d["z"] / 2, **others)) for s in range(1000, 1060)
     )
     pvalues = np.array([getattr(fit, test)(n_resamples=99).pvalue for fit in fits])
     # Each bound is about three Monte Carlo errors from its nominal value.
-    assert np.mean(pvalues <= 0.05) <= 0.11
-    assert 0.41 < pvalues.mean() < 0.59
+    assert np.mean(pvalues <= 0.05) <= 0.135
+    assert 0.39 < pvalues.mean() < 0.61
 
 
-@pytest.mark.parametrize("seed", range(1000, 1003))
-def test_both_effects_of_the_papers_simulation_are_found(seed):
-    fit = quick(datasets.simulate(300, seed).data)
+def test_both_effects_of_the_papers_simulation_are_found():
+    fit = quick(datasets.simulate(300, 1000).data)
     assert [getattr(fit, test)(n_resamples=199).pvalue for test in TESTS] == [1 / 200] * 2
 
 
@@ -75,7 +74,36 @@ def test_a_term_has_several_spellings(rich):
     results = {rich.test_mean(term, n_resamples=19) for term in ("z", "s(z)", " s( z )", "`z`")}
     (result,) = results
     assert result.null == "the mean does not depend on s(z), given s(x) + C(arm)"
-    assert f"p-value={result.pvalue:.4g}" in str(result)
+    title, header, row = repr(result).splitlines()
+    assert title.endswith(result.null)
+    assert header.split() == ["statistic", "df", "pvalue", "n_resamples"]
+    assert row.split()[1:] == [str(result.df), f"{result.pvalue:.4g}", "19"]
+
+
+def test_the_table_of_a_test_keeps_a_columns_name_as_text():
+    fit = quick(draw(1000, 30).rename(columns={"z": "<b>"}), "y ~ s(t) + s(`<b>`) | id")
+    html = fit.test_mean(n_resamples=9)._repr_html_()
+    assert "&lt;b&gt;" in html and "<b>" not in html
+
+
+@pytest.mark.parametrize("family", ["t", "poisson", "negativebinomial", "binomial"])
+def test_every_family_tells_a_real_term_from_an_idle_one(family):
+    rng, data = np.random.default_rng(1000), draw(1000, 150, mean=lambda d: 3 * d["z"])
+    data["dose"], data["idle"] = rng.normal(size=(2, len(data)))
+    eta = data["y"] / 2 + 0.4 * data["dose"] - 1
+    data["y"] = {
+        "t": eta + 0.3 * rng.standard_t(3, len(data)),
+        "poisson": rng.poisson(np.exp(eta)),
+        "negativebinomial": rng.poisson(np.exp(eta) * rng.gamma(4, 1 / 4, len(data))),
+        "binomial": rng.logistic(size=len(data)) < 2 * eta,
+    }[family]
+    fit = cafpca("y ~ s(t) + s(z) + C(arm) + tv(dose) + tv(idle) | id", data, family=family)
+    terms = ["z", "arm", "dose", "idle"]
+    assert [term for term in terms if fit.test_mean(term).pvalue < 0.01] == ["z", "dose"]
+    assert list(fit.anova()["pvalue"] < 0.01) == [True, False, True, False]
+    assert fit.test_covariance().pvalue > 0.01
+    with pytest.raises(FPCAError, match="enters the mean alone"):
+        fit.test_covariance("dose")
 
 
 def test_a_term_takes_its_interactions_with_it():

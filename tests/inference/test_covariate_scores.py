@@ -1,50 +1,51 @@
-"""The covariate tests' scores against their equations, written out subject by subject."""
+"""The covariate tests' scores against their equations, written out with full matrices."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, fractional_matrix_power
 
-from fpcovariate import datasets
-from fpcovariate.engines.kernel.smoothing import projections
-from fpcovariate.inference import hypotheses, working
-from fpcovariate.inference.scores import CovarianceScores, MeanScores, _polynomials
-from fpcovariate.inputs.prepare import prepare
+from fpcovariate import cafpca
+from fpcovariate.inference import hypotheses, sandwich, working
+from fpcovariate.inference.scores import CovarianceScores, MeanScores
+from tests.estimators import simulated_visits
+from tests.inference.dense import subject_covariances
 
 COUNT = 80
 
 
-class Plain:
-    """The working model as full matrices, one row for each row of the data."""
+@pytest.fixture(scope="module")
+def model():
+    return cafpca("y ~ s(t) + s(z) + C(arm) + tv(dose) | id", simulated_visits(COUNT, 1000))._model
 
-    def __init__(self, which):
-        data = datasets.simulate(COUNT, seed=1000).data.assign(arm=lambda d: d["id"] % 2)
-        formula = "y ~ s(t) + s(z) + C(arm) | id"
-        design, sample = prepare(formula, data, missing="drop", domain=None)
-        self.records = records = sample.records
-        tested, others = hypotheses.split_terms(design, "z")
+
+class Plain:
+    """The working model of a test of z, with one row for each row of the data."""
+
+    def __init__(self, model, which):
+        self.records = records = model.training.sample.records
+        tested, others = hypotheses.split_terms(model.design, "z")
         self.adjusting = hypotheses.adjusting_features(records, others)
-        self.features, self.degrees = hypotheses.tested_features(records, tested, self.adjusting, 2)
+        self.features = hypotheses.tested_features(records, tested, self.adjusting, 2)
         self.mean = hypotheses.adjusting_features(records, others + tested * (which != "mean"))
-        self.model = model = working.WorkingModel.fit(records, self.mean, 0)
+        beyond = hypotheses.tested_features(records, tested * (which == "mean"), self.mean, 2)
+        self.working = working.WorkingModel.of(model, self.mean, beyond)
+        self.modes = model.process.posterior.expansion.time(records.time)
         self.rows = [np.flatnonzero(records.subject == i) for i in range(COUNT)]
-        self.bases = [model.basis.dense(records.time[rows]) for rows in self.rows]
-        self.precisions = [
-            np.linalg.inv(b @ model.covariance @ b.T + model.noise * np.eye(len(b)))
-            for b in self.bases
+        self.precisions = list(map(np.linalg.inv, subject_covariances(model.process, records)))
+        self.weight = block_diag(*self.precisions)
+        columns = [self.modes]
+        columns += [
+            f[:, None] * self.modes[:, :12] for f in self.mean.steady[records.subject].T[1:]
         ]
-        self.weight, self.design = block_diag(*self.precisions), self.expand(self.mean, self.bases)
-        information = self.design.T @ self.weight @ self.design
-        information += working._RIDGE * np.eye(len(information))
-        self.hat = self.design @ np.linalg.solve(information, self.design.T @ self.weight)
+        columns += [f[:, None] * self.modes[:, :4] for f in self.mean.changing.T]
+        design = np.hstack(columns)
+        information = design.T @ self.weight @ design + working._RIDGE * np.eye(design.shape[1])
+        self.hat = design @ np.linalg.solve(information, design.T @ self.weight)
         self.residuals = records.response - self.hat @ records.response
         blocks = [np.eye(len(rows)) - self.hat[np.ix_(rows, rows)] for rows in self.rows]
         roots = [fractional_matrix_power(block, -0.5).real for block in blocks]
         self.restored = block_diag(*roots) @ self.residuals
-
-    @staticmethod
-    def expand(features, bases):
-        return np.vstack([np.kron(own, b) for own, b in zip(features, bases, strict=True)])
 
 
 @pytest.fixture(autouse=True, params=["one run", "several runs"])
@@ -52,17 +53,16 @@ def runs(request, monkeypatch):
     # With enough terms, the series for (I − H)^(−1/2) is exact.
     monkeypatch.setattr(working, "_LEVERAGE_TERMS", 600)
     if request.param == "several runs":
-        monkeypatch.setattr(projections, "_CHUNK_ENTRIES", 1)
+        monkeypatch.setattr(sandwich, "CHUNK_ROWS", 200)
 
 
-def test_mean_statistics_are_efficient_scores_over_their_sandwich_variance():
-    plain = Plain("mean")
-    shapes = _polynomials(plain.model.basis, 3)
-    tested = plain.expand(plain.features[:, :1], [b @ shapes for b in plain.bases])
+def test_mean_statistics_are_efficient_scores_over_their_sandwich_variance(model):
+    plain = Plain(model, "mean")
+    tested = plain.features.steady[plain.records.subject, :1] * plain.modes[:, :3]
     efficient = plain.weight @ (tested - plain.hat @ tested)
     total = efficient.T @ plain.residuals
     own = np.array([efficient[rows].T @ plain.restored[rows] for rows in plain.rows])
-    scores = MeanScores.of(plain.model, plain.features, plain.degrees)
+    scores = MeanScores.of(plain.working, plain.features.degrees)
     (place,) = np.flatnonzero(scores.freedom == 3)
     assert_allclose(scores.observed()[place], total @ np.linalg.solve(own.T @ own, total), 1e-6)
 
@@ -72,20 +72,31 @@ def test_mean_statistics_are_efficient_scores_over_their_sandwich_variance():
     assert_allclose(found[:, place], flipped, 1e-6)
 
 
-def test_covariance_statistics_are_studentised_likelihood_scores():
-    plain = Plain("covariance")
-    loadings, parts = plain.model.leading(4), []
-    assert loadings.shape[1] == 2  # The simulation's rank.
-    for rows, basis, precision in zip(plain.rows, plain.bases, plain.precisions, strict=True):
-        shapes, pull = basis @ loadings, precision @ plain.restored[rows]
-        twice = precision @ precision
+def test_covariance_statistics_are_studentised_likelihood_scores(model):
+    plain = Plain(model, "covariance")
+    adjusting, mean, records = plain.adjusting.steady, plain.mean.steady, plain.records
+    scores = CovarianceScores.of(plain.working, plain.features, adjusting, mean)
+    assert len(scores.components) == 2  # The simulation's rank.
+    where = records.time, records.covariates, records.subject
+    loadings, noises = (
+        model.process.spectrum.first(2).loadings(*where),
+        model.process.noise_at(*where),
+    )
+    parts = []
+    for rows, precision in zip(plain.rows, plain.precisions, strict=True):
+        shapes, solved, noise = (
+            loadings[rows],
+            precision @ plain.restored[rows],
+            np.diag(noises[rows]),
+        )
+        twice = precision @ noise @ precision
         parts.append(
             (
-                shapes.T @ pull,
+                shapes.T @ solved,
                 np.trace(shapes.T @ precision @ shapes),
-                pull @ pull - np.trace(precision),
+                solved @ noise @ solved - np.trace(precision @ noise),
                 np.trace(shapes.T @ twice @ shapes),
-                np.trace(twice),
+                np.trace(twice @ noise),
             )
         )
     components, expected, noise, overlap, information = map(np.array, zip(*parts, strict=True))
@@ -95,16 +106,16 @@ def test_covariance_statistics_are_studentised_likelihood_scores():
         return values - columns @ np.linalg.lstsq(columns, values, rcond=None)[0]
 
     def statistic(components, offsets):
-        sizes = beyond((components**2).sum(axis=1) - offsets, plain.adjusting)
-        products = plain.features[:, 0] * sizes
+        sizes = beyond((components**2).sum(axis=1) - offsets, adjusting)
+        products = plain.features.steady[:, 0] * sizes
         return products.sum() ** 2 / (products**2).sum()
 
-    scores = CovarianceScores.of(plain.model, plain.features, plain.degrees, plain.adjusting)
+    # The information for σ² is a finite difference, good to 1e-4.
     (place,) = np.flatnonzero(scores.freedom == 1)
-    assert_allclose(scores.observed()[place], statistic(components, offsets), 1e-6)
+    assert_allclose(scores.observed()[place], statistic(components, offsets), 1e-3)
 
-    scale = np.sqrt(np.diag(beyond(np.eye(COUNT), plain.mean)))[:, None]
+    scale = np.sqrt(np.diag(beyond(np.eye(COUNT), mean)))[:, None]
     drawn = np.random.default_rng(0).permuted(np.tile(np.arange(COUNT), (4, 1)), axis=1)
-    permuted = [statistic(beyond(components[p], plain.mean) / scale, offsets[p]) for p in drawn]
+    permuted = [statistic(beyond(components[p], mean) / scale, offsets[p]) for p in drawn]
     found = scores.resampled(np.random.default_rng(0), np.arange(COUNT), 4)
-    assert_allclose(found[:, place], permuted, 1e-6)
+    assert_allclose(found[:, place], permuted, 1e-3, 1e-5)

@@ -50,6 +50,21 @@ def test_effects_are_differences_of_means():
         assert_allclose(own["effect"], expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_levels_effect_is_its_contrast_on_the_link_scale(family):
+    data = simulated(60)
+    data["y"] = np.random.default_rng(0).poisson(np.exp(data["y"]))
+    fit = cafpca("y ~ s(t) + C(arm) | id", data, family=family)
+    contrasts = fit.contrasts("arm", TIMES, reference="a", scale="link")
+    assert_allclose(fit.effects(TIMES), contrasts.summary_frame(), atol=1e-9)
+
+
+def test_an_effect_per_unit_follows_the_unit():
+    data, formula = simulated(30), "y ~ s(t) + age | id"
+    other = cafpca(formula, data.assign(age=data["age"] / 1e4)).effects()
+    assert_allclose(other / 1e4, cafpca(formula, data).effects(), rtol=1e-4)
+
+
 def test_an_interaction_is_a_difference_of_differences():
     data = simulated(80).query("arm != 'c'")
     data = data.assign(y=data["y"] + 2 * data["z"] * (data["arm"] == "b"))
@@ -78,7 +93,7 @@ def test_intervals_cover_the_true_effects_and_shrink():
 
 def test_the_kernel_engine_has_effects_that_outlive_the_data(tmp_path):
     data = datasets.simulate(50, seed=1000).data
-    fit, (low, high) = cafpca(FORMULA, data), quartiles(data, "z")
+    fit, (low, high) = cafpca(FORMULA, data, engine="kernel"), quartiles(data, "z")
     table = fit.effects()
     assert_allclose(table["effect"], fit.mean(at=high) - fit.mean(at=low), atol=1e-9)
     assert (fit.effects(alpha=0.2)["ci_upper"] < table["ci_upper"]).all()

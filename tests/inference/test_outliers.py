@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 from fpcovariate import cafpca, datasets
 from fpcovariate.inference import outliers
+from tests.estimators import simulated_visits
 
 FORMULA = "y ~ s(t) + s(z) | id"
 
@@ -42,14 +43,12 @@ def test_p_values_are_even_under_the_law(spread):
 
 def test_a_distance_is_mahalanobis_and_p_values_follow_holm(monkeypatch):
     data = datasets.simulate(40, seed=1000).data
-    fit = cafpca(FORMULA, data, n_components=2)
+    fit = cafpca(FORMULA, data)
     monkeypatch.setattr(outliers, "refit", lambda *arguments: fit._model.process)
     table = fit.outliers()
     for subject, rows in data[data["id"] < 8].groupby("id"):
-        shapes = fit.eigenfunctions(rows["t"]).to_numpy()
-        covariance = shapes * fit.eigenvalues().to_numpy() @ shapes.T + fit.sigma2 * np.eye(
-            len(rows)
-        )
+        noise = fit.noise_variance(rows["t"], at=rows["z"].iloc[0])
+        covariance = fit.covariance(rows["t"]).to_numpy() + np.diag(noise)
         residuals = rows["y"] - fit.predict(rows, level="population")
         distance = residuals @ np.linalg.solve(covariance, residuals)
         assert_allclose(table.loc[subject, ["nobs", "distance"]], [len(rows), distance], 1e-6)
@@ -58,10 +57,30 @@ def test_a_distance_is_mahalanobis_and_p_values_follow_holm(monkeypatch):
     assert_allclose(table["pvalue_adjusted"], holm)
 
 
-@pytest.mark.parametrize("formula", [FORMULA, "y ~ s(t) + s(z) + C(arm) | id"])
-def test_planted_subjects_are_found_and_do_not_hide_each_other(formula):
-    data = datasets.simulate(100, seed=1000).data.assign(arm=lambda d: d["id"] % 2)
-    assert not flagged(cafpca(formula, data).outliers())
+@pytest.mark.filterwarnings("ignore:.*far out of line")
+@pytest.mark.parametrize("engine", ["kernel", "likelihood"])
+def test_planted_subjects_are_found_and_do_not_hide_each_other(engine):
+    data = datasets.simulate(100, seed=1000).data
+    assert not flagged(cafpca(FORMULA, data, engine=engine).outliers())
     data.loc[data["id"].isin([7, 8]), "y"] += 2
     data.loc[data.index[data["id"] == 30][0], "y"] += 2
-    assert flagged(cafpca(formula, data).outliers()) == {7, 8, 30}
+    assert flagged(cafpca(FORMULA, data, engine=engine).outliers()) == {7, 8, 30}
+
+
+@pytest.mark.filterwarnings("ignore:.*far out of line")
+@pytest.mark.parametrize(
+    ("left", "options", "wild"),
+    [
+        ("y", {"family": "t"}, lambda d: d["y"] + 3 * (-1) ** d.index),
+        ("count", {"family": "poisson"}, lambda d: 40 * (d.index % 2)),
+        ("count", {"family": "negativebinomial"}, lambda d: 90 * (d.index % 2)),
+        ("successes", {"family": "binomial", "trials": "n"}, lambda d: d["n"] * (d.index % 2)),
+    ],
+)
+def test_an_erratic_subject_ranks_first_in_every_family(left, options, wild):
+    data = simulated_visits(60, 1000)
+    subject = data["id"].value_counts().idxmax()
+    data[left] = data[left].mask(data["id"] == subject, wild(data))
+    table = cafpca(f"{left} ~ s(t) + s(z) + tv(log(days)) | id", data, **options).outliers()
+    assert table.index[0] == subject
+    assert 0.6 < (table["distance"] / table["nobs"]).median() < 1.3
