@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+import re
 import shutil
 import subprocess
 from xml.etree import ElementTree
@@ -80,9 +81,10 @@ def test_shared_components_are_shown_once_and_a_factors_at_each_level():
 
 
 def test_the_error_table_is_the_report():
-    report = fitted("mean").report()
-    cells = np.array(rows(fitted("mean"), "Mean squared fitting error"))[1:]
-    assert list(cells[:, 0]) == list(report.index)
+    report = fitted("whole").report()
+    cells = np.array(rows(fitted("whole"), "Mean squared fitting error"))[1:]
+    assert list(cells[:, 0]) == list(report.index) and cells[-1, 1] == "all"
+    cells[-1, 1] = report.K.iloc[-1]
     assert_shown(cells[:, 1:].ravel(), report.to_numpy().ravel())
 
 
@@ -95,7 +97,7 @@ def test_the_degrees_of_freedom_are_those_that_aic_counts():
 
 def test_family_link_and_event_are_named():
     binary, counts = facts(fitted("binary")), facts(fitted("counts"))
-    assert (binary["Link:"], binary["Event:"]) == ("logit", "state = well")
+    assert (binary["Link:"], binary["Event:"]) == ("logit", "state = 'well'")
     assert counts["Family:"].startswith("negative binomial") and counts["Link:"] == "log"
     assert "Noise variance:" not in binary and "Link:" not in facts(fitted("mean"))
 
@@ -141,7 +143,7 @@ def test_text_fits_a_terminal_and_html_holds_the_same_cells(name):
     summary = fitted(name).summary()
     assert isinstance(summary, Summary) and str(summary) == repr(summary) == summary.as_text()
     assert max(map(len, summary.as_text().splitlines())) == 78
-    page = ElementTree.fromstring(f"<div>{summary._repr_html_()}</div>")
+    page = ElementTree.fromstring(re.sub("</?code>", "`", f"<div>{summary._repr_html_()}</div>"))
     cells = [["".join(cell.itertext()) for cell in row] for row in page.iter("tr")]
     assert cells == [row for own in summary.tables for row in own.data]
     feet = ["".join(foot.itertext()) for foot in page.iter("p")]
