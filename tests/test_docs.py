@@ -48,7 +48,9 @@ def test_examples_run_without_warning_and_give_the_quoted_figures(page, tmp_path
 
 
 @pytest.mark.parametrize(
-    "page", [*PAGES, *sorted(ROOT.glob("vignettes/**/*.md"))], ids=lambda p: str(p.relative_to(ROOT))
+    "page",
+    [*PAGES, *sorted(ROOT.glob("vignettes/**/*.md"))],
+    ids=lambda p: str(p.relative_to(ROOT)),
 )
 def test_links_and_pictures_lead_to_files(page):
     prose = re.sub(r"```.*?```|`.*?`", "", page.read_text("utf-8"), flags=re.DOTALL)

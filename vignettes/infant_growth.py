@@ -71,7 +71,7 @@ chart.plot_centiles()
 # %%
 z = chart.zscores()
 below = pd.Series({q: 100 * (z < norm.ppf(q / 100)).mean() for q in [3, 10, 50, 90, 97]})
-below.round(1).rename_axis("Centile").to_frame("Measurements below it, %").T
+below.round(1).rename_axis("Centile").to_frame("Measurements below it, %")
 
 # %% [markdown]
 # ## Is this child growing as it should?

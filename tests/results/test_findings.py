@@ -77,6 +77,12 @@ def test_the_memory_is_in_the_datas_units():
         assert_allclose(np.float64(found.groups()), [lag**2, 38**2 - (38 - lag) ** 2], rtol=0.06)
 
 
+def test_components_that_are_only_the_remainders_are_not_to_be_interpreted():
+    for level, said in ((0.0, True), (4.0, False)):
+        fit = cafpca("y ~ s(t) | id", wandering(100, level))
+        assert ("do not interpret" in table(fit, "Components").foot) == said
+
+
 def test_a_fit_without_a_remainder_shows_none():
     for fit in (fitted("kernel"), cafpca("y ~ s(t) | id", wandering(60), remainder=False)):
         assert [row[0] for row in rows(fit, VARIATION)[1:]] == ["Components", "Noise"]
