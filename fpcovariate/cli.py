@@ -178,6 +178,7 @@ def _parser() -> argparse.ArgumentParser:
     add("data", metavar="DATA", type=Path, help="the subjects, times and covariates to predict at")
     add("--history", metavar="FILE", type=Path, help="observed visits to condition the curves on")
     add("--output", metavar="FILE", type=Path, help="write here, not to standard output")
+    add("--level", choices=("subject", "population"), help="own curves (the default) or the mean")
     add("--scale", choices=_SCALES, help="of the predictions (default: the formula's left side)")
 
     for command in (fit, predict):
@@ -185,17 +186,6 @@ def _parser() -> argparse.ArgumentParser:
         add("--encoding", metavar="NAME", help="code page of text that is not Unicode, as cp1252")
         add("--decimal", metavar="MARK", choices=(".", ","), help="decimal mark, . or ,")
         add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/03")
-        add(
-            "--sheet",
-            metavar="NAME",
-            type=_text,
-            help="a sheet, a file in a zip, or an R data frame",
-        )
-        add(
-            "--na",
-            metavar="TEXT",
-            type=_text,
-            action="append",
-            help="a missing code; may be repeated",
-        )
+        add("--sheet", metavar="NAME", type=_text, help="a sheet, a file in a zip or an R frame")
+        add("--na", metavar="TEXT", type=_text, action="append", help="a missing code; repeatable")
     return parser

@@ -73,8 +73,8 @@ def predict(arguments: Namespace) -> bytes:
     rows = read(arguments.data, "predict")
     history = arguments.history and read(arguments.history, "history")
     _align_ids(result, [own for own in (rows, history) if own is not None], design.parsed.subject)
-    predicted = result.predict(rows, history=history, **_given(arguments, "scale")).to_numpy()
-    rows.insert(rows.shape[1], "predicted", predicted, allow_duplicates=True)
+    predicted = result.predict(rows, history=history, **_given(arguments, "level scale"))
+    rows.insert(rows.shape[1], "predicted", predicted.to_numpy(), allow_duplicates=True)
     if not arguments.output:
         return _csv(rows)
     atomic_write(arguments.output, _csv(rows))

@@ -160,11 +160,10 @@ def test_a_binary_response_may_be_two_words(run):
 
 def test_a_quantity_stays_one_where_all_its_new_values_have_labels(run):
     run("fit", "data.csv", "y ~ s(t) + age | id", "--save", "model")
-    rows = pd.DataFrame({"id": [1], "t": [50], "age": [65]})
+    rows = pd.DataFrame({"t": [50], "age": [65]})
     rows.to_stata("new.dta", value_labels={"age": {65: "65 or more"}})
-    assert_allclose(
-        table(run("predict", "model", "new.dta")[1]).predicted, load("model").predict(rows)
-    )
+    out = run("predict", "model", "new.dta", "--level", "population")[1]
+    assert_allclose(table(out).predicted, load("model").predict(rows, level="population"))
 
 
 def test_flags_for_reading_reach_the_reader(run):

@@ -137,11 +137,12 @@ def _read_columns(
     """The formula's columns, and the response with its labels if it has any."""
     columns = {}
     for name, roles in formula.roles.items():
+        series = frame.column(name, name in formula.response.columns + formula.time.columns)
         if response.may_have_labels and name == formula.response.column:
-            labels, columns[name] = learn_labels(frame.column(name), name)
+            labels, columns[name] = learn_labels(series, name)
             response = replace(response, labels=labels)
         else:
-            columns[name] = read_values(frame.column(name), name, roles)
+            columns[name] = read_values(series, name, roles)
     for expression in formula.expressions:
         dates = [name for name in expression.columns if columns[name].kind == "date"]
         named = {columns[name].zone is not None: name for name in dates}

@@ -106,6 +106,7 @@ def test_a_file_cut_short_is_refused(path, name):
         (zipped({"content.xml": ""}), "OpenDocument"),
         (TABLE.to_json(orient="records").encode(), "JSON"),
         (TABLE.to_html().encode(), "HTML"),
+        (b"\x03\x7e\x0c\x17\x04\0\0\0", "dBase"),
         (b"%PDF-1.7", "PDF"),
         (b"\x80\x04K\x01.", "pickle"),
         (tarred(), "tar archive"),
@@ -175,6 +176,12 @@ def test_a_repeated_label_merges_no_codes(labelled):
     labels = {1: "other", 2: "drug", 9: "other"}
     assert cells(labelled(labels)) == ["drug", "drug", "other (1)", "other (9)"]
     assert cells(labelled(labels, "I(x == 'other')")) == ["drug", "drug", "other", "other"]
+
+
+def test_labels_on_some_text_give_a_factor(path):
+    data = TABLE.assign(x=["p", "p", "d", "e"])
+    pyreadstat.write_sav(data, path, variable_value_labels={"x": {"p": "placebo"}})
+    assert cells(read_table(path, "y ~ s(t) + x | id").x) == ["placebo", "placebo", "d", "e"]
 
 
 def test_codes_that_the_file_declares_missing(path):

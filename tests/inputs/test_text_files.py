@@ -42,6 +42,7 @@ def savetxt(**options):
 SPELLINGS = {
     "row names": lines('"id" "t" "age" "y"', '"{n}" {row}'),
     "unquoted row names": lines("id,t,age,y", "{n} {row}", ","),
+    "unquoted row names of a subset": lines("id,t,age,y", "{n}7 {row}", ","),
     "row names, last column empty": lines(
         '"site"\t"id"\t"t"\t"age"\t"y"\t"note"', '"{n}" 5 {row} ', "\t"
     ),
@@ -58,7 +59,7 @@ SPELLINGS = {
         header="y by t, id and age\nid,t,age,y", footer="1,2,3,4", delimiter=","
     ),
     "savetxt with a spaced header": savetxt(header="id t age y", delimiter=","),
-    "savetxt with tabs": savetxt(header="id t age y", delimiter="\t", comments="% "),
+    "savetxt with tabs": savetxt(header="id t age y", delimiter="\t", comments="% ", footer="end"),
     "no space after the mark": lines("#id,t,age,y", separator=","),
     "a column called #": lines("# id t age y", "{n} {row}"),
     "comments among the rows": lines("id t age y", "{row}\n# checked"),
@@ -95,7 +96,10 @@ def test_ids_may_start_with_a_hash(read):
         (lines("id t age y") * 2, "`t` has 't' in row 6"),
         (lines("y t age id\nsubject t age y"), "in row 2"),
         (lines("id t age y note", '{row} "x'), "quote that is not closed"),
-        ("id,age,week_0,week_4,week_12\n1,30,5,6,7\n", "`week_0`, `week_4` .* wide.*melt"),
+        ("id,age,week_0,week_4,week_12\n1,30,5,6,7\n", "`week_0`, `week_4`.* wide.*melt"),
+        ("id,age,before,during,after\n1,30,5,6,7\n", "wide.*melt"),
+        ("id,t,y,site\n1,0,5,a\n", r"no column `age`.*`site`\.$"),
+        (lines("id,t,age,y", "{row},5", ","), "5 cells where the header has 4"),
     ],
 )
 def test_doubtful_text_names_the_cause(read, text, message):

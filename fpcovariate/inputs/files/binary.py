@@ -140,20 +140,21 @@ def read_r(kind: str, data: bytes, request: Request, sheet: str | None) -> Colum
         several = data.startswith(b"RD")
         parsed = rdata.parser.parse_data(data, extension=".rda" if several else ".rds")
         objects = _entries(parsed.object) if several else {"": parsed.object}
-        # A workspace's functions and models are left alone, since not all can be converted.
-        found = {
-            name: rdata.conversion.convert(
-                replace(parsed, object=item), _AnyClass(), default_encoding="utf_8"
-            )
-            for name, item in objects.items()
-            if "row.names" in _entries(item.attributes)
+
+        # Only names and wanted columns are converted: a formula or a function cannot always be.
+        def converted(item: Any) -> Any:
+            own = replace(parsed, object=item)
+            return rdata.conversion.convert(own, _AnyClass(), default_encoding="utf_8")
+
+        about = {name: _entries(item.attributes) for name, item in objects.items()}
+        frames = [name for name in objects if {"names", "row.names"} <= set(about[name])]
+        headers = {
+            name: list(converted(about[name]["names"]))
+            for name in chosen(frames, sheet if several else None, "data frame")
         }
-        frames = {name: item for name, item in found.items() if isinstance(item, _RObject)}
-        names = chosen(list(frames), sheet if several else None, "data frame")
-        headers = {name: list(frames[name].attributes["names"]) for name in names}
         best = request.only(headers, "data frames")
         return {
-            name: _r_column(frames[best].value[headers[best][j]])
+            name: _r_column(converted(objects[best].value[j]))
             for name, j in request.positions(headers[best]).items()
         }
 

@@ -56,13 +56,14 @@ def read_delimited(data: bytes, request: Request, rules: Conventions) -> pd.Data
     if any(not name.isascii() and not request.is_in(name, header) for name in request.roles):
         _require_decoded(data, [(line, cell) for cell in header])
     request.positions(header)
-    commented = bool(_COMMENT.match(head.split(b"\n")[line - 1]))
+    commented = _COMMENT.match(head.split(b"\n")[line - 1])
+    marks = ("#", commented[1].decode()) if commented else "#"
 
     def below() -> Iterator[Row]:
         for number, cells in _rows(data, separator, line):
             # An id may start with "#" too, and so does a spreadsheet's error.
             remark = commented or len(cells) < len(header) or cells[0].startswith("# ")
-            if not (remark and cells[0].startswith("#")):
+            if not (remark and cells[0].startswith(marks)):
                 yield number, cells
 
     if len(data) > len(head) and not commented:
@@ -155,9 +156,10 @@ def _has_row_names(
     positions = request.positions(header)
     # A long table repeats its ids, so a first column that never repeats cannot be theirs.
     ids = [name for name in request.required if "id" in request.roles[name]]
+    single = request.repeats and len(ids) == 1 and positions[ids[0]] == 0
     if any(cells[-1].strip() for _, cells in rows):
         # Between commas, an unquoted decimal comma would also give each row one more cell.
-        return separator != "," or quoted or (counting and bool(ids))
+        return separator != "," or quoted or single or (counting and bool(ids))
 
     # Each row ends with a separator too many, or has a name and an empty last column.
     def possible(shift: int) -> bool:
@@ -172,7 +174,6 @@ def _has_row_names(
 
     if not possible(1) or any("." in name for name in names if not quoted):
         return False
-    single = request.repeats and len(ids) == 1 and positions[ids[0]] == 0
     if single or not possible(0) or (quoted and all(map(str.isdigit, names))):
         return True
     raise FPCAError(

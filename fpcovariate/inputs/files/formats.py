@@ -42,6 +42,7 @@ _SIGNATURES = {
     "a NumPy array": rb"\x93NUMPY",
     "a Python pickle": rb"\x80[\x02-\x05]",
     "an ORC file": rb"ORC.*\0",
+    "a dBase file": rb"[\x03\x30\x83\x8b].[\x01-\x0c][\x01-\x1f].*\0",
     "an Avro file": rb"Obj\x01",
     "a Zstandard archive": rb"\x28\xb5\x2f\xfd",
     "a 7z archive": rb"7z\xbc\xaf",

@@ -31,7 +31,9 @@ def with_labels(
     complete = len(named) == len(used)
     if not named:
         return series
-    if "number" in roles or not (complete or roles & {"categorical", "text"}):
+    # SPSS labels text too, which is no quantity.
+    categories = complete or roles & {"categorical", "text"} or isinstance(named[0], str)
+    if "number" in roles or not categories:
         if not complete and "id" not in roles:
             listed = ", ".join(f"{code} = {labels[code]!r}" for code in named[:4])
             factor = f" For categories, write C({name})." if "bare" in roles else ""

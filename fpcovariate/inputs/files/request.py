@@ -93,5 +93,7 @@ class Request:
             if places:
                 found[name] = places[0]
             elif name in self.required:
-                raise FPCAError(f"The table has {no_column(name, list(filter(None, names)))}")
+                by_visit = bool(self.roles[name] & {"time", "response"})
+                known = list(filter(None, names))
+                raise FPCAError(f"The table has {no_column(name, known, by_visit)}")
         return found

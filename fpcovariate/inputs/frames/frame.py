@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,19 +18,15 @@ def _key(name: object) -> str:
     return unicodedata.normalize("NFC", str(name))
 
 
-def no_column(name: str, known: Sequence[str]) -> str:
-    """The end of a message about a column that is not among the `known` ones."""
+def no_column(name: str, known: Sequence[str], by_visit: bool) -> str:
+    """The end of a message about an unknown column. The time and the response are `by_visit`."""
     listed = ", ".join(f"`{item[:40]}`" for item in known[:12]) + ", …" * (len(known) > 12)
     text = f"no column `{name}`.{suggestion(name, known)} Its columns are: {listed or 'none'}."
-    patterns = [re.sub(r"[0-9]+([.,][0-9]+)?", "0", item) for item in known]
-    for pattern, count in Counter(patterns).most_common(1):
-        if count >= 3 and "0" in pattern:
-            first, second, *_ = (k for k, p in zip(known, patterns, strict=True) if p == pattern)
-            text += (
-                f" If `{first}`, `{second}` and so on are visits, the table is wide. Make it "
-                "long, with a row for each visit, by pandas' melt or wide_to_long, R's "
-                "pivot_longer, or Stata's reshape long."
-            )
+    if by_visit and len(known) > 2:
+        text += (
+            " If each visit has a column of its own, the table is wide. Make it long, with a row "
+            "for each visit, by pandas' melt, R's pivot_longer, or Stata's reshape long."
+        )
     return text
 
 
@@ -66,10 +60,10 @@ class Frame:
     def names(self) -> list[str]:
         return [*self._labels, *self._levels]
 
-    def column(self, name: str) -> pd.Series:
+    def column(self, name: str, by_visit: bool = False) -> pd.Series:
         """The column called `name`, or an error that names the nearest one."""
         if name not in self:
-            raise FPCAError(f"`{self.what}` has {no_column(name, self.names)}")
+            raise FPCAError(f"`{self.what}` has {no_column(name, self.names, by_visit)}")
         labels = self._labels.get(_key(name))
         if labels is None:
             return pd.Series(self.index.get_level_values(self._levels[_key(name)]))

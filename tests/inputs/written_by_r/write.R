@@ -18,6 +18,9 @@ visits$sex <- structure(
   class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
 )
 class(visits) <- c("tbl_df", "tbl", "data.frame")
+# As nlme's groupedData keeps them.
+attr(visits, "formula") <- y ~ t | id
+attr(visits, "FUN") <- function(x) max(x, na.rm = TRUE)
 saveRDS(visits, "visits.rds")
 pilot <- data.frame(id = 1:2, t = 0, y = 1)
 note <- function() "not a table"
