@@ -283,6 +283,13 @@ def workbook(rows, merged=(), clock=None):
     return stream.getvalue()
 
 
+def test_a_point_in_a_workbooks_text_may_group_thousands(path):
+    path.write_bytes(workbook([["id", "t", "y"], [1, 0, "1.842"], [1, 1, "2.100"]]))
+    with pytest.raises(FPCAError, match=r"'1\.842' in row 2.*--decimal"):
+        read_table(path, "y ~ s(t) | id")
+    assert list(read_table(path, "y ~ s(t) | id", decimal=",").y) == [1842, 2100]
+
+
 def test_merged_cells_hold_for_each_row_but_a_measurement_counts_once(path):
     rows = [["y by t, id and x"], list(TABLE), *TABLE.to_numpy().tolist(), [None, 9, 1, 4]]
     path.write_bytes(workbook(rows, ["A1:D1", "A3:A4", "C3:C4", "D5:D6"]))

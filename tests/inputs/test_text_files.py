@@ -174,16 +174,24 @@ def test_clean_files_take_the_quick_way(tmp_path, options):
     assert used and quick == slow == data.set_axis(range(2, 22)).to_dict()
 
 
+def test_ids_written_as_floats_take_the_quick_way(tmp_path):
+    data = pd.concat([TABLE] * 5)
+    data.astype(float).to_csv(tmp_path / "data.csv", index=False)
+    quick, slow, used = both_ways(tmp_path / "data.csv", FORMULA)
+    assert used and quick == slow == data.set_axis(range(2, 22)).to_dict()
+
+
 ODD_CELLS = ["", " ", "NA", "nUll", ".", "007", "+7", "7.0", "1e3", "1.234", "1,5", '"1,5"', "-9"]
 ODD_CELLS += ["inf", "True", "a", " a ", '"a\nb"', '"', "é", "#REF!", "Total", "9" * 17, "9" * 20]
 ODD_CELLS += ["# x", "2024-01-31", "1_0", "0x1", "\t", "1;2", '"4"', "1d3", "- 1", "1e", "\n"]
+ODD_CELLS += ["09:30", "7.10"]
 
 
 @pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 @settings(max_examples=250)
 @given(
     st.sampled_from(",;\t "),
-    st.sampled_from(["7 0.25 30 1 a", "S1 3 1 2 5", "01 2024-01-30 a 2,5 TRUE"]),
+    st.sampled_from(["7 0.25 30 1 a", "7.0 1 2 3 a", "S1 3 1 2 5", "01 2024-01-30 a 2,5 TRUE"]),
     st.lists(
         st.tuples(st.integers(8, 11), st.integers(0, 4), st.sampled_from(ODD_CELLS)), max_size=2
     ),

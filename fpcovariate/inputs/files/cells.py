@@ -229,9 +229,10 @@ def _values(cells: _Cells, conventions: Conventions, shown: set[str], point: boo
 def _ids(words: list[str]) -> pd.Series:
     """Whole numbers, if that loses nothing and merges no two; else text."""
     if all(map(_WHOLE.fullmatch, words)):
-        numbers = [Decimal(word.replace(",", ".")) for word in words]
-        if len(set(numbers)) == len(set(words)) and not any(number % 1 for number in numbers):
-            return pd.Series(list(map(int, numbers)))
+        exact = [Decimal(word.replace(",", ".")) for word in words]
+        numbers = list(map(int, exact))
+        if exact == numbers and len(set(numbers)) == len(set(words)):
+            return pd.Series(np.array(numbers, np.int64))
     return pd.Series(words)
 
 

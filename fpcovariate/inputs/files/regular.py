@@ -14,7 +14,7 @@ import pandas as pd
 
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.files.cells import interpret, marks_shown
-from fpcovariate.inputs.files.decoding import decode, is_decoded
+from fpcovariate.inputs.files.decoding import decode
 from fpcovariate.inputs.files.grid import is_total
 from fpcovariate.inputs.files.request import Conventions, Request
 from fpcovariate.inputs.frames.values import MISSING_WORDS
@@ -52,7 +52,7 @@ def read_regular(
         The first rows as text, indexed by line. They tell which columns are numbers.
     """
     n_rows = _count_rows(text, start, separator.encode(), width)
-    if not n_rows or not (text.isascii() or is_decoded(decode(text))):
+    if not n_rows or not _is_utf8(text):
         return None
     point = separator in ", "
     shown = {rules.decimal} if rules.decimal else marks_shown(head, request.roles, rules)
@@ -68,6 +68,8 @@ def read_regular(
     labels = {name for name in numeric if "number" not in request.roles[name]}
     if labels and _has_padding(text, start, ord(separator)):
         numeric -= labels
+    # Nor is the id 7.10 the id 7.1, so ids that are written with fractions are left as text.
+    numeric -= {n for n in labels if "id" in request.roles[n] and not head[n].str.isdigit().all()}
     if len(shown) > 1:
         return None
     # pandas is quickest with text when it is left to find that it is text.
@@ -114,6 +116,13 @@ def read_regular(
     return None if blank else table
 
 
+def _is_utf8(text: bytes) -> bool:
+    try:
+        return text.isascii() or bool(text.decode())
+    except UnicodeError:
+        return False
+
+
 def _count_rows(text: bytes, start: int, separator: bytes, width: int) -> int:
     """The number of lines; 0 unless each is one row of `width` cells, and no comment or total."""
     end = len(text)
@@ -141,6 +150,9 @@ def _has_padding(text: bytes, start: int, separator: int) -> bool:
         # Blanks, line feeds and quotes all come before "#".
         between = (letters[:-2] == separator) | (letters[:-2] < ord("#"))
         between &= letters[2:] - ord("0") < 10
-        if any((between & (letters[1:-1] == sign)).any() for sign in signs):
-            return True
+        for sign in signs:
+            found = np.flatnonzero(between & (letters[1:-1] == sign))
+            # The hour in 2024-01-31 09:30 is no number.
+            if (everything.take(first + found + 3, mode="clip") != ord(":")).any():
+                return True
     return False

@@ -130,7 +130,8 @@ def read_file(path: Path, request: Request, rules: Conventions) -> pd.DataFrame:
         if kind == "text":
             return read_delimited(data, request, rules)
         if kind == "xlsx":
-            return interpret(read_workbook(data, request, sheet), request.roles, rules)
+            table = read_workbook(data, request, sheet)
+            return interpret(table, request.roles, rules, point=False)
         if kind not in _TYPED:
             raise FPCAError(f"This is {kind}, a format that is not read. Save it as {READABLE}.")
         columns = {}
