@@ -14,7 +14,6 @@ from fpcovariate.arrays import Array, trapezoid_weights
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError, warn, whole_number
 from fpcovariate.inference.critical import check_alpha
-from fpcovariate.inference.running import resampling_settings
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import component_names, resolve_at, resolve_times
 from fpcovariate.parallel import run_tasks
@@ -55,7 +54,7 @@ class BootstrapResults:
 
     def __init__(self, model: FittedModel, fit: Estimates, replicates: list[Estimates]) -> None:
         self.n_boot = len(replicates)
-        self._fit, self._replicates = fit, replicates
+        self._fit, self._replicates, self._family = fit, replicates, model.process.family
         self._components = component_names(len(fit.values)).rename("component")
         self._times = resolve_times(model, None)[1]
         self._scales = {
@@ -79,14 +78,20 @@ class BootstrapResults:
         return self._table("explained", self._components, alpha)
 
     def sigma2(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The noise variance, in one row."""
+        """The noise variance, in one row. Counts and binary responses have none."""
+        if self._family.discrete:
+            raise FPCAError(
+                f'family="{self._family.name}" has no noise variance, since the scatter follows '
+                "from the mean. Use `eigenvalues` for the variation between subjects."
+            )
         return self._table("noise", pd.Index(["sigma2"]), alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Rows ``eigenvalue PC1`` and so on, ``FVE PC1`` and so on, and ``sigma2``."""
         values = self.eigenvalues(alpha).rename(index="eigenvalue {}".format)
         explained = self.fve(alpha).rename(index="FVE {}".format)
-        return pd.concat([values, explained, self.sigma2(alpha)]).rename_axis(None)
+        noise = [] if self._family.discrete else [self.sigma2(alpha)]
+        return pd.concat([values, explained, *noise]).rename_axis(None)
 
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(float_format="{:.4g}".format)
@@ -101,20 +106,11 @@ class BootstrapResults:
         return pd.DataFrame(table, index) * self._scales[name]
 
 
-def bootstrap(
-    model: FittedModel,
-    n_boot: int = 200,
-    *,
-    at: Any = None,
-    seed: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> BootstrapResults:
+def bootstrap(model: FittedModel, n_boot: Any, at: Any, settings: Settings) -> BootstrapResults:
     """See `FPCAResults.bootstrap`."""
     records = model.require_data("The bootstrap").sample.records
     n_boot = whole_number("n_boot", n_boot, 2, MOST_REPLICATES)
-    settings, covariates = resampling_settings(model, seed, n_jobs, progress), resolve_at(model, at)
-    full = model.process
+    full, covariates = model.process, resolve_at(model, at)
     fit = _estimates(full, settings.times, covariates)
     outcomes = run_tasks(
         partial(_replicate, records, settings, full, covariates, fit.functions),
