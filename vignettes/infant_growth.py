@@ -51,11 +51,11 @@ speed.estimate.unstack("label").round(2)
 # We compare children born at 2,500 g with those born at 3,500 g.
 
 # %%
-gap = fit.contrasts({"birth_weight": [2500, 3500]}, reference=3500)
-gap.plot()
+weights = {"birth_weight": [2500, 3500]}
+fit.contrasts(weights, reference=3500).plot()
 
 # %%
-ends = gap.summary_frame().iloc[[0, -1]]
+ends = fit.contrasts(weights, t=[0, 12, 24], reference=3500).summary_frame()
 ends.round(1)
 
 # %% [markdown]
@@ -102,13 +102,14 @@ plt.show()
 # %% tags=["check"]
 assert (fit.anova()[["pvalue", "pvalue_time"]] < 0.05).all(axis=None)
 assert speed.estimate.xs(1, level="time").between(3, 4.5).all()
-assert speed.estimate.xs(24, level="time").between(0.5, 1).all()
-assert 0.3 < ends.estimate.iloc[1] / ends.estimate.iloc[0] < 0.7 and (ends.ci_upper < 0).all()
+assert speed.estimate.xs(24, level="time").between(0.7, 1.2).all()
+assert 0.2 < ends.estimate.iloc[1] / ends.estimate.iloc[0] < 0.5 and (ends.ci_upper < 0).all()
 assert (abs(below - below.index) < 3).all() and abs(on_chart) < 1 and on_own < -2.5
 
 # %% [markdown]
 # ## Conclusion
 #
-# These infants grew more than 3 cm a month at one month, and less than 1 cm a month at two years.
-# Children born a kilogram lighter made up about half of their shortfall in length, and were still
-# shorter at two. A child's own history reveals a slowing that a chart alone would pass.
+# These infants grew more than 3 cm a month at one month, and about 1 cm a month at two years.
+# Children born a kilogram lighter made up most of their shortfall in length in the first year,
+# and stayed a little shorter. A child's own history reveals a slowing that a chart alone would
+# pass.

@@ -74,7 +74,10 @@ def render(name, folder):
             data = output.get("data", {"text/plain": output.get("text")})
             if "image/png" in data:
                 path = f"{name}/{len(figures) + 1}.png"
-                figures[path] = small_png(base64.b64decode(data["image/png"]))
+                picture = small_png(base64.b64decode(data["image/png"]))
+                if picture in figures.values():
+                    raise RuntimeError(f"{name} shows a figure twice, under {heading!r}.")
+                figures[path] = picture
                 blocks.append(f"![{heading}]({path})")
             elif 'class="dataframe"' in data.get("text/html", ""):
                 blocks.append(table(data["text/html"]))

@@ -123,7 +123,10 @@ def _display_once(figure: Figure) -> None:
 def _withdraw(figure: Figure, include: Any = None, exclude: Any = None) -> None:
     """Close a cell's value just before the inline back end would show it again and close it."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if shell is None or not shell.displayhook.is_active or shell.ast_node_interactivity == "all":
+    if shell is None or shell.ast_node_interactivity == "all":
+        return
+    # Jupyter's hook never says that it is active, but holds a message while it is.
+    if not (shell.displayhook.is_active or getattr(shell.displayhook, "msg", None)):
         return
     if matplotlib.is_interactive() and "inline" in matplotlib.get_backend():
         from matplotlib import pyplot

@@ -20,7 +20,7 @@ _QUICK_ROWS = 20_000
 # As a share of the time range.
 _LONG_MEMORY = 0.5
 # Of the noise-free variance.
-_LASTING = 0.05
+_LASTING = 0.1
 # The share of intervals that must hold negative counts before another family is suggested.
 _BELOW_ZERO = 0.05
 

@@ -79,7 +79,7 @@ def test_the_memory_is_in_the_datas_units():
 
 def test_components_that_are_only_the_remainders_are_not_to_be_interpreted():
     for level, said in ((0.0, True), (4.0, False)):
-        fit = cafpca("y ~ s(t) | id", wandering(100, level))
+        fit = cafpca("y ~ s(t) | id", wandering(300, level))
         assert ("do not interpret" in table(fit, "Components").foot) == said
 
 
