@@ -19,6 +19,7 @@ from fpcovariate.process.forecast import covariance_given
 # Times at which a band is made simultaneous. A remainder's rough paths need more of them.
 _SMOOTH_TIMES, _ROUGH_TIMES = 51, 101
 _CURVES_AT_ONCE = 100
+_MANY_DEGREES = 200
 _STEP = 1e-5
 
 
@@ -66,12 +67,9 @@ class Bands:
         distinct, kind = np.unique(self._freedom, return_inverse=True)
         critical = -stdtrit(distinct, alpha / 2)[kind]
         if simultaneous:
-            # Three digits of the degrees of freedom would each need a table of their own.
-            rounded = np.where(
-                self._freedom > 200,
-                self._freedom.min(initial=np.inf, where=self._freedom > 200),
-                self._freedom,
-            ).round()
+            # Each number of degrees of freedom needs a table, so all the large ones share one.
+            large = self._freedom.min(initial=np.inf, where=self._freedom > _MANY_DEGREES)
+            rounded = np.minimum(self._freedom, large).round()
             for freedom in np.unique(rounded):
                 own, student = rounded == freedom, int(freedom) if freedom < np.inf else None
                 critical[own] = critical_value(alpha, self._lengths[own], student)
@@ -82,7 +80,7 @@ class Bands:
         lower, upper = self.law.quantiles(ndtri(alpha / 2) * np.array([1.0, -1.0])).T
         if self.law.process.family.discrete:
             return lower, upper
-        half = self.half_width(alpha, False) * HULL
+        half = self.half_width(alpha, False)
         return np.minimum(lower, self.mean - half), np.maximum(upper, self.mean + half)
 
     @cached_property
@@ -119,9 +117,6 @@ class Bands:
             covariance += covariance_given(law.process, grid.history, times, law.deriv)
         apart = (own.reported - own.mean).reshape(-1, len(times), 1)
         return covariance + apart @ flip(apart)
-
-
-HULL = 1.0
 
 
 def _first_covariates(query: Query) -> Array:

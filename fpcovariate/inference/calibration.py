@@ -23,8 +23,9 @@ _PRIOR_VISITS = 3.0
 _MOST_COVARIATES = 12
 # So many equal responses at one time are equal by construction, as a change from baseline is.
 _LEAST_CONSTANT = 5
-OPT = 2.0
-FR = 1.0
+# Each parameter of the covariance makes new errors larger than fitted ones by this many rows'
+# worth. Akaike's criterion has two, but the rank, the penalties and the law are learned as well.
+_ROWS_A_PARAMETER = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +69,8 @@ def scatter_of(distance: Array, visits: Array) -> Array:
 def _calibrate(model: FittedModel) -> Calibration:
     process, everyone = reference(model), model.require_data("This interval").sample.records
     assert process.posterior is not None
-    # As in Akaike's criterion, each parameter makes new errors look larger by two rows' worth.
     spent = process.diagnostics.freedom["covariance"]
-    optimism = OPT * spent / max(everyone.n_rows - spent, spent)
+    optimism = _ROWS_A_PARAMETER * spent / max(everyone.n_rows - spent, spent)
     if process.family.discrete:
         return Calibration(optimism)
     count = max(_ROWS * everyone.n_subjects // everyone.n_rows, _LEAST_SUBJECTS)
@@ -79,20 +79,31 @@ def _calibrate(model: FittedModel) -> Calibration:
     usable &= np.arange(records.n_rows) % max(round(records.n_rows / _ROWS), 1) == 0
     between = process.posterior.freedom[process.posterior.expansion.mode == 0].sum()
     subjects = max(everyone.n_subjects - between, 2.0)
-    unseen = _law(*_about_the_mean(process, records), records, usable, subjects)
-    usable &= records.counts[records.subject] > 1
+    unseen = _law(*_about_the_mean(process, records), records.subject, usable, subjects)
+    # Gaps alone would not show how errors grow past a subject's last visit.
+    visits = records.counts[records.subject]
+    late = records.offsets[records.subject + 1] - np.arange(records.n_rows) <= visits // 3
+    (gaps, gap_errors), (ends, end_errors) = (
+        _left_out(process, records),
+        _ahead(process, records, late),
+    )
+    rows = np.append(np.arange(records.n_rows), np.flatnonzero(late))
     seen = _law(
-        *_left_out(process, records), records, usable, FR * max(everyone.n_rows / spent, subjects)
+        Regressors.concatenate(gaps, ends),
+        np.append(gap_errors, end_errors),
+        records.subject[rows],
+        (usable & (visits > 1))[rows],
+        max(everyone.n_rows / spent, subjects) / 2,
     )
     return Calibration(optimism, seen, unseen)
 
 
 def _law(
-    rows: Regressors, errors: Array, records: SubjectRecords, usable: Array, freedom: float
+    rows: Regressors, errors: Array, subject: Array, usable: Array, freedom: float
 ) -> ErrorLaw:
     if usable.sum() <= _LEAST_CONSTANT:
         return ErrorLaw.normal(rows, freedom)
-    return ErrorLaw.of(rows.take(usable), errors[usable], records.subject[usable], freedom)
+    return ErrorLaw.of(rows.take(usable), errors[usable], subject[usable], freedom)
 
 
 def _varies(records: SubjectRecords) -> Array:
@@ -112,6 +123,17 @@ def _about_the_mean(process: Process, records: SubjectRecords) -> tuple[Regresso
     rows = regressors(process, records, found.mean, total, np.zeros(records.n_rows))
     shrunk = np.maximum(known - found.estimation, known / 2)
     return rows, (records.response - found.mean) * np.sqrt(total / shrunk)
+
+
+def _ahead(process: Process, records: SubjectRecords, late: Array) -> tuple[Regressors, Array]:
+    """The errors of the `late` rows when their subject's other rows predict them."""
+    history, targets = records.keep_rows(~late), records.keep_rows(late)
+    found = Query.of(history, targets).forecast(process)
+    scatter = scatter_of(condition(process, history).distance, history.counts)[targets.subject]
+    variance = found.variance + noise_of(process, targets)
+    return regressors(
+        process, targets, found.mean, variance, scatter
+    ), targets.response - found.mean
 
 
 def _left_out(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:

@@ -2,7 +2,7 @@
 
 The model's errors are normal, and real ones seldom are. So the law is learned from standardised
 errors: first their scale by regression, then their quantiles, which may have regressions too.
-Each step is kept only as far as the data support it, so that normal data give the normal law.
+Each step counts only as far as the data support it, so that normal data give the normal law.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri, softmax, stdtr, stdtrit
 
 from fpcovariate.arrays import Array, flip
 from fpcovariate.splines.basis import SplineBasis
@@ -25,6 +25,9 @@ _SLOPE_SPREAD = 0.5
 _TABLE_POINTS = 33
 # A quantile with fewer errors beyond it is too noisy to keep, and would be one person's datum.
 _LEAST_BEYOND = 2.5
+# The prior mean of the scale's slope in `Regressors.scatter`. It is 0 if all subjects are
+# equally erratic and 0.5 if each has a scale of its own, which real studies come near.
+_SCATTER_SLOPE = 0.4
 _STEPS = 12
 
 
@@ -47,6 +50,10 @@ class Regressors:
     variance: Array
     scatter: Array
     covariates: Array
+
+    @classmethod
+    def concatenate(cls, *parts: Regressors) -> Regressors:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def take(self, rows: Array | slice) -> Regressors:
         return Regressors(*(values[rows] for values in vars(self).values()))
@@ -103,14 +110,15 @@ class ErrorLaw:
         table = replace(law, scores=np.linspace(-widest, widest, _TABLE_POINTS))
         slopes, spent = _fit_slopes(columns, errors, weight)
         candidates = [
-            (replace(law, quantiles=law.scores * np.sqrt(np.mean(errors**2))), 0.0),
-            (table._tabulated(columns, errors), TAB),
-            (replace(table, slopes=slopes)._tabulated(columns, errors), TAB + spent),
+            replace(table, quantiles=table.scores * np.sqrt(np.mean(errors**2))),
+            table._tabulated(columns, errors),
+            replace(table, slopes=slopes)._tabulated(columns, errors),
         ]
-        # By Akaike's criterion, with the quantiles' loss for a log-likelihood.
-        return min(candidates, key=lambda pair: weight * pair[0]._loss(columns, errors) + pair[1])[
-            0
-        ]
+        # They are averaged by Akaike's criterion, with the quantiles' loss for a deviance.
+        losses = weight * np.array([each._loss(columns, errors) for each in candidates])
+        shares = softmax(-(losses + np.array([0, 1, 1 + spent])) / 2)
+        quantiles = shares @ [each.quantiles for each in candidates]
+        return replace(table, quantiles=quantiles, slopes=shares[-1] * slopes)
 
     def errors(self, rows: Regressors, scores: Array) -> Array:
         """(rows, scores): each row's quantiles at the probabilities of these normal scores."""
@@ -137,9 +145,8 @@ class ErrorLaw:
         # With the last two, a quantile can keep to a floor while the mean moves away from it.
         level = np.clip(rows.level, self.knots[0], self.knots[-1])
         absolute = np.column_stack([level - self.knots[0], np.ones(len(level))])
-        return scale, np.hstack(
-            [columns, FLOOR * absolute / np.hypot(scale, SOFT * np.ptp(self.knots))[:, None]]
-        )
+        floor = absolute / np.hypot(scale, np.ptp(self.knots) / 10)[:, None]
+        return scale, np.hstack([columns, floor])
 
     def _moves(self, columns: Array) -> Array:
         return columns @ (SplineBasis.on(_REGRESSED, 1).dense(self.scores) @ self.slopes).T
@@ -166,11 +173,6 @@ class ErrorLaw:
         return float((misses * (ndtr(_REGRESSED) - (misses < 0)) * _loss_weights()).mean(1).sum())
 
 
-TAB = 1.0
-FLOOR = 1.0
-SOFT = 0.1
-
-
 def _knots(level: Array) -> Array:
     """Evenly through the bulk of the predictions."""
     low, high = np.quantile(level, [0.01, 0.99])
@@ -194,7 +196,8 @@ def _fit_scale(blocks: list[Array], errors: Array, subject: Array) -> Array:
     group = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
     columns = np.hstack(blocks)
     columns, nu = columns - columns.mean(axis=0), _SCALE_FREEDOM
-    found, variances = np.zeros(len(group)), np.full(len(blocks), 0.1)
+    prior = np.append(np.zeros(len(group) - 1), _SCATTER_SLOPE)
+    found, variances = prior, np.full(len(blocks), 0.1)
     log_scale = np.log(np.abs(errors).mean() + 1e-12)
 
     def score() -> Array:
@@ -206,9 +209,10 @@ def _fit_scale(blocks: list[Array], errors: Array, subject: Array) -> Array:
     for _ in range(2 * _STEPS):
         scores, covariance = score(), np.linalg.inv(information + np.diag(1 / variances[group]))
         log_scale += scores.mean() / each
-        found = covariance @ (information @ found + weight * columns.T @ scores)
+        moved = covariance @ (information @ (found - prior) + weight * columns.T @ scores)
+        found = prior + moved
         spent = np.bincount(group, np.einsum("ab,ba->a", covariance, information), len(blocks))
-        variances = np.clip(np.bincount(group, found**2, len(blocks)) / (spent + 1e-9), 1e-8, 1.0)
+        variances = np.clip(np.bincount(group, moved**2, len(blocks)) / (spent + 1e-9), 1e-8, 1.0)
     # The functions of time add up to one, so they carry the constant.
     return found + (group == 0) * (log_scale - np.hstack(blocks).mean(axis=0) @ found)
 

@@ -23,7 +23,6 @@ from fpcovariate.process.process import Process
 from fpcovariate.splines.basis import TANGENT_REACH
 
 _PIECE_ROWS = 16_384
-CURVE = 1.0
 
 
 def extrapolation(process: Process, query: Query, deriv: int, subject: bool) -> Array | float:
@@ -76,7 +75,7 @@ class Predictive:
         )
         noise = 0.0 if self.process.family.discrete else self.process.noise
         through = (prior - self.variance) * noise / np.maximum(level, noise + 1e-12)
-        added = CURVE * self.calibration.optimism * (self.variance + np.maximum(through, 0))
+        added = self.calibration.optimism * (self.variance + np.maximum(through, 0))
         return self.variance + self.estimation + added
 
     @cached_property
