@@ -14,6 +14,7 @@ from fpcovariate.errors import FPCAError, suggestion, warn, whole_number
 from fpcovariate.inference.coefficients import coefficients
 from fpcovariate.inference.curves import Curves, Question
 from fpcovariate.inference.population import Group, Scale
+from fpcovariate.inference.version1 import stored
 from fpcovariate.inputs.design import Design, Variable
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_times
@@ -106,10 +107,10 @@ def _reference(design: Design, by: dict[str, list[Any]], reference: Any) -> int:
     """Its position among the groups. A number's reference joins the values in `by`."""
     if isinstance(reference, Mapping):
         reference = tuple(reference.get(name) for name in by)
-    elif reference in (labels := _labels(by)):
+    elif isinstance(reference, str) and reference in (labels := _labels(by)):
         return labels.index(reference)
-    parts = reference if isinstance(reference, tuple | list) else (reference,)
-    if len(parts) != len(by):
+    parts = tuple(reference) if pd.api.types.is_list_like(reference) else (reference,)
+    if len(parts) != len(by) or any(part is None for part in parts):
         raise FPCAError(
             f"reference={reference!r} must have a value for each of {', '.join(by)}. Give a "
             "mapping from column to value."
@@ -122,13 +123,17 @@ def _reference(design: Design, by: dict[str, list[Any]], reference: Any) -> int:
                 f"one of {', '.join(map(repr, levels))}."
             )
         if part not in values:
+            try:
+                design.at({name: part})
+            except FPCAError as error:
+                raise FPCAError(f"reference={part!r} is not a value of `{name}`. {error}") from None
             values.insert(0, part)
-    return list(product(*by.values())).index(tuple(parts))
+    return list(product(*by.values())).index(parts)
 
 
 def _labels(by: Mapping[str, list[Any]]) -> list[str]:
     names = []
-    for name, values in by.items():
+    for values in by.values():
         short = spell(pd.Index(values))
         names.append(short if len(set(short)) == len(values) else list(map(str, values)))
     return [", ".join(parts) or "mean" for parts in product(*names)]
@@ -148,17 +153,20 @@ def _question(
     rows = np.vstack([group.row for group in groups])
     if by:
         check_covariates(model, rows)
-        _warn_of_lone_subjects(model, by)
+        warn_of_lone_subjects(model, by)
     names, scale = tuple(_labels(by)), Scale.of(model, scale)
     return Question(groups, np.eye(len(groups)), scale, deriv, "mean", names, tuple(by), held)
 
 
-def _warn_of_lone_subjects(model: FittedModel, by: Mapping[str, list[Any]]) -> None:
+def warn_of_lone_subjects(model: FittedModel, by: Mapping[str, list[Any]] | None = None) -> None:
+    """Among the levels in `by`, or among all."""
+    if stored(model):  # Release 0.1.0 did not count them.
+        return
     levels = [(item.name, level) for item in model.design.variables for level in item.levels or ()]
     for (name, level), size in zip(levels, coefficients(model).level_sizes, strict=True):
-        if size == 1 and level in by.get(name, ()):
+        if size == 1 and (by is None or level in by.get(name, ())):
             warn(
                 f"Level {level!r} of `{name}` has one subject, so its curve cannot be told from "
-                "that subject's own. Its band assumes that it varies as the other levels do. "
-                "Merge it with another level, or leave it out of `by`."
+                "that subject's own. Bands and tests assume that it varies as the others do. "
+                "Merge it with another level, or leave that subject out."
             )

@@ -55,6 +55,11 @@ img { display: block; max-width: 100%; height: auto; }
 figcaption, .foot { font-size: .85rem; width: 0; min-width: 100%; margin: .3rem 0 0; }
 .table:has(.foot) { min-width: min(100%, 22rem); }
 footer { font-size: .8rem; margin-top: 3rem; }
+@media (max-width: 30rem) {
+  body { margin: 1.2rem auto; padding: 0 .7rem; }
+  table { font-size: .76rem; }
+  th, td { padding: .2rem .3rem; }
+}
 """
 
 
@@ -119,7 +124,8 @@ def _findings(model: FittedModel) -> Iterator[str]:
     """The leading covariates' mean curves and differences. The tests go beside the first."""
     variables = sorted(model.design.variables * model.adjusted, key=lambda own: own.levels is None)
     tests = findings.terms(model, wait=True)
-    for variable in [*variables[:_MOST_COVARIATES]] or [None]:
+    shown: list[Variable | None] = [*variables[:_MOST_COVARIATES]]
+    for variable in shown or [None]:
         if variable and len(variables) > 1:
             yield f"<h3>By {html.escape(variable.name)}</h3>\n"
         try:
