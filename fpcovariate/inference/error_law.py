@@ -105,8 +105,11 @@ class ErrorLaw:
         law = replace(law, log_scale=_fit_scale(rows.blocks(law.knots), standard, subject))
         scale, columns = law._columns(rows)
         errors = errors / scale
-        weight = 1 / _design_effect(np.sign(errors - np.median(errors)), subject)
-        widest = -ndtri(min(_LEAST_BEYOND / (weight * len(errors) + 1), 0.25))
+        effect = _design_effect(np.sign(errors - np.median(errors)), subject)
+        widest = -ndtri(min(_LEAST_BEYOND / (len(errors) / effect + 1), 0.25))
+        # A regressor bears that effect in full if it is constant within subjects, and hardly at
+        # all if it varies only within them. These do both.
+        weight = effect**-0.5
         table = replace(law, scores=np.linspace(-widest, widest, _TABLE_POINTS))
         slopes, spent = _fit_slopes(columns, errors, weight)
         candidates = [
