@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from benchmarks.common import FORMULA, all_knowing, real_split, true_mean
+from benchmarks.common import FORMULA, all_knowing, true_mean
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets, load
-from fpcovariate.inference.curve_errors import PIECE_ROWS
+from fpcovariate.engines.likelihood import estimator
+from tests import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 
@@ -56,7 +57,9 @@ def check_requests(fit, new, visit):
     "options",
     [
         *({"method": m, "engine": e} for m in ("uFPCA", "mFPCA", "fFPCA") for e in ENGINES),
-        *({"method": method} for method in ("eFPCA", "rFPCA", "gFPCA", "auto")),
+        *({"method": method} for method in ("eFPCA", "rFPCA", "gFPCA")),
+        {"family": "t"},
+        {"n_components": "bic"},
         {"noise": "diagonal"},
         {"noise": "varying"},
     ],
@@ -110,12 +113,49 @@ def test_coverage_on_the_papers_simulation(engine):
     assert found["width"] < {"kernel": 1.9, "likelihood": 1.25}[engine]
 
 
-@pytest.mark.parametrize("name", ["medfly", "pbc"])
-def test_intervals_cover_real_test_rows(name):
-    if (split := real_split(name)) is None:
-        pytest.skip("The real data are absent.")
-    train, test = split
-    assert 0.93 < covered(bands(cafpca(FORMULA, train), test), test["y"], "obs").mean() < 0.97
+@pytest.mark.parametrize("task", ["fill", "forecast"])
+@pytest.mark.parametrize("name", ["wagepan", "pbc"])
+def test_intervals_cover_real_test_rows(name, task):
+    train, test = real_data.train_test(name, task)
+    assert 0.91 < covered(bands(cafpca(FORMULA, train), test), test["y"], "obs").mean() < 0.98
+
+
+@pytest.mark.parametrize("baseline", [0.0, 100.0])
+def test_a_baseline_that_is_the_same_for_everyone_does_not_narrow_later_intervals(baseline):
+    rng, shape = np.random.default_rng(1000), (600, 5)
+    times = rng.uniform(1, 24, shape) * (np.arange(5) > 0)
+    levels = 0.3 * rng.normal(size=(600, 1)) * times + 3 * rng.normal(size=shape)
+    changes = baseline + levels - levels[:, :1]
+    data = pd.DataFrame({"id": np.arange(3000) // 5, "t": times.ravel(), "y": changes.ravel()})
+    train, test = data[data.index % 5 < 4], data[data.index % 5 == 4]
+    frame = bands(cafpca("y ~ s(t) | id", train), test)
+    assert 0.92 < covered(frame, test["y"], "obs").mean() < 0.98
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_slope_that_the_formula_makes_infinite_is_missing_and_says_so(engine):
+    fit = cafpca("y ~ s(sqrt(t)) | id", DATA, engine=engine, domain=(0, 1))
+    rows = pd.DataFrame({"id": 1, "t": [0.0, 0.5]})
+    for slopes in (
+        lambda: fit.mean(rows["t"], deriv=1),
+        lambda: fit.predict(rows, deriv=1),
+        lambda: bands(fit, rows, deriv=1)["mean_ci_upper"],
+    ):
+        with pytest.warns(FPCAWarning, match="infinite at `t` = 0"):
+            assert slopes().isna().tolist() == [True, False]
+    before, after = fit.predict(rows.assign(t=[0.499, 0.501]))
+    assert fit.predict(rows[1:], deriv=1).item() == pytest.approx((after - before) / 0.002, 1e-2)
+
+
+def test_the_statsmodels_members_agree_with_the_frame():
+    fit = fitted()
+    found = fit.get_prediction(NEW, history=VISIT)
+    frame = found.summary_frame(alpha=0.1)
+    assert_allclose(found.conf_int(alpha=0.1), frame[["mean_ci_lower", "mean_ci_upper"]])
+    assert_allclose(found.conf_int(True, 0.1), frame[["obs_ci_lower", "obs_ci_upper"]])
+    assert_allclose(found.se_obs**2 - found.se_mean**2, fit.noise_variance(NEW["t"], 0.6))
+    with pytest.raises(FPCAError, match="never observed"):
+        fit.get_prediction(NEW, deriv=1).conf_int(obs=True)
 
 
 def test_a_visit_narrows_the_band_and_the_mean_is_surer_than_a_new_curve():
@@ -148,7 +188,7 @@ def test_bands_nest_and_the_simultaneous_one_ignores_which_rows_are_asked():
 
 def test_rows_keep_their_order_across_pieces():
     fit = fitted()
-    rows = TRUTH.sample(PIECE_ROWS + 500, replace=True, random_state=0)
+    rows = TRUTH.sample(17_000, replace=True, random_state=0)
     assert_frame_equal(bands(fit, rows), bands(fit, TRUTH).loc[rows.index])
 
 
@@ -200,11 +240,12 @@ def test_a_model_without_its_data_gives_the_same_bands(engine, tmp_path):
         loaded.get_prediction()
 
 
-def test_calibration_waits_for_the_first_request():
-    fit = cafpca(FORMULA, DATA)
+def test_calibration_waits_for_the_first_request_and_refits_nothing(monkeypatch):
+    expected, fit = bands(fitted()), cafpca(FORMULA, DATA)
+    monkeypatch.delattr(estimator, "fit")
     fit.predict()
     assert "calibration" not in fit._model.cache
-    assert_frame_equal(bands(fit), bands(fitted()))
+    assert_frame_equal(bands(fit), expected)
     assert "calibration" in fit._model.cache
 
 

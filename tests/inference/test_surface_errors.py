@@ -1,4 +1,4 @@
-"""Standard errors of the kernel surfaces, against refits and the paper's theorems."""
+"""Standard errors of the mean and the covariance, against refits and the paper's theorems."""
 
 import numpy as np
 import pandas as pd
@@ -81,7 +81,7 @@ def test_only_the_sandwich_allows_for_correlated_visits(shared, plugin):
 
 
 def test_groups_of_subjects_give_about_the_same_errors(monkeypatch):
-    fit = cafpca(FORMULA, datasets.simulate(200, seed=1000).data)
+    fit = cafpca(FORMULA, datasets.simulate(200, seed=1000).data, engine="kernel")
     single = fit.mean_se(TIMES)
     monkeypatch.setattr(surface_errors, "MOST_CLUSTERS", 100)
     grouped = fit.mean_se(TIMES)
@@ -102,12 +102,19 @@ def test_thin_windows_and_outside_times_have_errors_labelled_like_the_estimates(
         assert_allclose(covariance, covariance.T, rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["sandwich", "plugin"])
+def test_likelihood_errors_are_those_of_a_balanced_random_level(kind):
+    rng, subject = np.random.default_rng(1000), np.repeat(np.arange(150), 6)
+    y = 2 * rng.normal(size=150)[subject] + rng.normal(size=900)
+    fit = cafpca("y ~ s(t) | id", pd.DataFrame({"id": subject, "t": np.arange(900) % 6, "y": y}))
+    spread = y.reshape(150, 6).mean(axis=1).var(ddof=1)
+    assert fit.mean_se(2.5, kind=kind).item() == pytest.approx(np.sqrt(spread / 150), rel=0.1)
+    found = fit.covariance_se([2, 3], kind=kind).at[2, 3]
+    assert found == pytest.approx(spread * np.sqrt(2 / 150), rel=0.3)
+
+
 def test_refusals_name_the_way_out(tmp_path):
-    spline, kernel = cafpca(FORMULA, DATA, engine="likelihood"), cafpca(FORMULA, DATA)
-    with pytest.raises(FPCAError, match="get_prediction"):
-        spline.mean_se()
-    with pytest.raises(FPCAError, match="bootstrap"):
-        spline.covariance_se()
+    kernel = cafpca(FORMULA, DATA, engine="kernel")
     with pytest.raises(FPCAError, match="sandwich"):
         kernel.mean_se(kind="robust")
     kernel.save(tmp_path / "model", remove_data=True)

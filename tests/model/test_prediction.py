@@ -20,31 +20,56 @@ LATER = pd.DataFrame({"id": 900, "z": 0.4, "t": [35.0, 12.0]}, index=["b", "a"])
 
 @cache
 def fitted(method="mFPCA", engine="kernel"):
-    return cafpca(FORMULA, DATA, method, engine=engine)
+    """The paper's model: components and noise alone."""
+    plain = {"remainder": False} if engine == "likelihood" and method[0] in "umf" else {}
+    return cafpca(FORMULA, DATA, method, engine=engine, **plain)
 
 
-def literal(fit, rows):
-    """One subject's scores λΦᵀΣ⁻¹(y − μ), and its deviance."""
-    z = rows["z"].iloc[0]
-    functions, values = fit.eigenfunctions(rows["t"], z).to_numpy(), fit.eigenvalues(z).to_numpy()
-    covariance = functions * values @ functions.T + fit.sigma2 * np.eye(len(rows))
+def literal(fit, rows, later=()):
+    """One subject's scores λΦᵀΣ⁻¹(y − μ), its deviance, and its curve at the `later` times."""
+    z, times, count = rows["z"].iloc[0], [*rows["t"], *later], len(rows)
+    functions, values = fit.eigenfunctions(times, z).to_numpy(), fit.eigenvalues(z).to_numpy()
+    whole = "Full" in fit.report().index
+    curves = fit.covariance(times, z).to_numpy() if whole else functions * values @ functions.T
+    covariance = curves[:count, :count] + np.diag(fit.noise_variance(rows["t"], z))
     residuals = rows["y"].to_numpy() - fit.mean(rows["t"], z).to_numpy()
-    scores = values * (functions.T @ np.linalg.solve(covariance, residuals))
-    return scores, gaussian_deviance(residuals, covariance)
+    solved = np.linalg.solve(covariance, residuals)
+    curve = fit.mean(times, z).to_numpy() + curves[:, :count] @ solved
+    scores = values * (functions[:count].T @ solved)
+    return scores, gaussian_deviance(residuals, covariance), curve[count:]
 
 
 @pytest.mark.parametrize(("method", "engine"), ESTIMATORS)
 def test_scores_curves_and_likelihood_follow_from_the_public_functions(method, engine):
     fit = fitted(method, engine)
-    scores, deviances = zip(*(literal(fit, rows) for _, rows in DATA.groupby("id")), strict=True)
+    scores, deviances, _ = zip(*(literal(fit, rows) for _, rows in DATA.groupby("id")), strict=True)
     assert_allclose(fit.scores, scores, atol=1e-8)
-    assert fit.aic == pytest.approx(sum(deviances) + 2 * fit.n_components)
-    assert fit.bic == pytest.approx(sum(deviances) + np.log(60) * fit.n_components)
-    new = literal(fit, VISITS)[0]
+    assert fit.aic == pytest.approx(sum(deviances) + 2 * fit.df_model)
+    assert fit.bic == pytest.approx(sum(deviances) + np.log(60) * fit.df_model)
+    new, _, curve = literal(fit, VISITS, LATER["t"])
     assert_allclose(fit.transform(VISITS).loc[900], new, atol=1e-8)
-    curve = fit.mean(LATER["t"], 0.4) + fit.eigenfunctions(LATER["t"], 0.4) @ new
     assert_allclose(fit.predict(LATER, history=VISITS).loc[["b", "a"]], curve, atol=1e-8)
     assert_allclose(fit.fittedvalues + fit.resid, DATA["y"])
+
+
+def test_the_criteria_charge_for_a_junk_factor_and_reward_a_real_covariate():
+    junk = np.random.default_rng(1000).integers(6, size=61)[DATA["id"]]
+    alone, right, padded = (
+        cafpca(f"y ~ s(t){terms} | id", DATA.assign(junk=junk))
+        for terms in ("", " + s(z)", " + s(z) + C(junk)")
+    )
+    assert padded.df_model > right.df_model + 4 > alone.df_model + 5
+    assert right.bic < min(alone.bic, padded.bic)
+
+
+@pytest.mark.parametrize("method", ["uFPCA", "mFPCA", "fFPCA"])
+def test_equivalent_bandwidths_give_a_like_fit_on_the_kernel_engine(method):
+    fit = fitted(method, "likelihood")
+    shapes = [{k: np.shape(h) for k, h in f.bandwidths.items()} for f in (fit, fitted(method))]
+    assert shapes[0] == shapes[1]
+    again = cafpca(FORMULA, DATA, method, bandwidth=fit.bandwidths)
+    assert again.engine == "kernel"
+    assert np.abs(again.mean() - fit.mean()).mean() < 0.15 * DATA["y"].std()
 
 
 @pytest.mark.parametrize(("method", "engine"), ESTIMATORS)
@@ -100,9 +125,12 @@ def test_outside_the_range_curves_keep_their_slope_and_then_level_off(engine):
 
 
 @pytest.mark.parametrize("level", ["subject", "population"])
-def test_the_derivative_integrates_to_the_curve(level):
+@pytest.mark.parametrize("engine", ["kernel", "likelihood"])
+def test_the_derivative_integrates_to_the_curve(level, engine):
     rows = pd.DataFrame({"id": 3, "t": np.linspace(14, 36, 2001)})
-    curve, slope = (fitted().predict(rows, level=level, deriv=order) for order in (0, 1))
+    curve, slope = (
+        fitted(engine=engine).predict(rows, level=level, deriv=order) for order in (0, 1)
+    )
     assert trapezoid(slope, rows["t"]) == pytest.approx(curve.iloc[-1] - curve.iloc[0], abs=1e-4)
 
 
