@@ -38,20 +38,21 @@ class Bands:
         self._posterior = posterior = law.process.posterior
         assert posterior is not None
         if subject:
-            self._covariance, self._known = posterior.covariance, law.curve_variance
+            self._covariance, known = posterior.covariance, law.curve_variance
         else:
             self._covariance = coefficients(model).covariance
             robust = replace(law.process, posterior=replace(posterior, covariance=self._covariance))
-            self._known = query.forecast(robust, deriv).estimation
-            self._known += extrapolation(robust, query, deriv, subject=False)
-        self.variance = self._known + (law.reported - law.mean) ** 2
+            known = query.forecast(robust, deriv).estimation
+            known += extrapolation(robust, query, deriv, subject=False)
+        self._squared_bias = (law.reported - law.mean) ** 2
+        self.variance = known + self._squared_bias
 
     @property
     def observation_variance(self) -> Array:
         """Of a continuous observation about the prediction."""
         law = self.law
         noise = law.process.family.variance(law.mean, law.size)
-        return law.curve_variance + (law.reported - law.mean) ** 2 + noise
+        return law.curve_variance + self._squared_bias + noise
 
     @cached_property
     def _freedom(self) -> Array:
@@ -80,7 +81,8 @@ class Bands:
         lower, upper = self.law.quantiles(ndtri(alpha / 2) * np.array([1.0, -1.0])).T
         if self.law.process.family.discrete:
             return lower, upper
-        half = self.half_width(alpha, False)
+        curve = self.law.curve_variance + self._squared_bias
+        half = np.maximum(self.half_width(alpha, False), -ndtri(alpha / 2) * np.sqrt(curve))
         return np.minimum(lower, self.mean - half), np.maximum(upper, self.mean + half)
 
     @cached_property

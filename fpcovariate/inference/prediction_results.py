@@ -142,6 +142,8 @@ class PredictionResults:
             half = self._bands.half_width(alpha, simultaneous) * np.array([[-1.0], [1.0]])
         if self._curve is not None:
             return np.sort([self._curve(link) for link in self._bands.mean + half], axis=0)
+        if not self._deriv:
+            return self._model.to_response(self._bands.mean + half)
         return self._mean + half * self._se / np.sqrt(np.maximum(self._bands.variance, 1e-300))
 
     def _observation_limits(self, alpha: float) -> Array:

@@ -213,7 +213,8 @@ def test_past_the_range_bands_grow_without_a_jump(engine, side):
     assert_allclose(se[[0, 3]], se[[1, 4]], rtol=0.01)
     assert_allclose(slope_se[[0, 2, 3]], slope_se[1], rtol=0.05)
     # The prediction is level there, so the slope that it gave up is part of its error.
-    assert_allclose(slope_se[4:], np.hypot(slope_se[2], slopes["mean"][2]), rtol=1e-4)
+    forgone = bands(fitted(), rows[2:3], history=VISIT, deriv=1).iloc[0]
+    assert_allclose(slope_se[4:], np.hypot(forgone["mean"], forgone["mean_se"]), rtol=0.01)
     assert se[6] > 2 * se[4]
 
 

@@ -84,10 +84,10 @@ def test_quantile_residuals_are_standard_normal(column):
     assert not np.allclose(residuals, quantile_residuals(fitted(column)._model, seed=1))
 
 
-def test_quantile_residuals_show_a_wrong_family():
-    spread = DATA["count"] * np.random.default_rng(1000).choice([0, 9], len(DATA))
-    fit = cafpca("count ~ s(t) | id", DATA.assign(count=spread), family="poisson", remainder=False)
-    assert stats.kstest(quantile_residuals(fit._model), "norm").pvalue < 1e-4
+def test_quantile_residuals_show_counts_that_vary_less_than_poissons():
+    steady = np.random.default_rng(1000).binomial(20, 0.75, len(DATA))
+    fit = cafpca("count ~ s(t) | id", DATA.assign(count=steady), family="poisson")
+    assert quantile_residuals(fit._model).std() == pytest.approx(np.sqrt(1 - 0.75), abs=0.07)
 
 
 def test_the_link_scale_has_no_observation():
