@@ -168,9 +168,7 @@ def _parser() -> argparse.ArgumentParser:
     about = "a curve for each of a covariate's values, as arm or age=40,60; may be repeated"
     add("--by", metavar="COLUMN", type=_text, action="append", help=about)
     add("--reference", metavar="VALUE", type=_text, help="contrast the others with this one")
-    add(
-        "--scale", choices=_SCALES, help="of means and contrasts (default: the formula's left side)"
-    )
+    add("--scale", choices=_SCALES, help="of those curves (default: the formula's left side)")
 
     about = "predict from a saved model and write CSV"
     predict = commands.add_parser("predict", help=about, description=about, allow_abbrev=False)
@@ -180,6 +178,7 @@ def _parser() -> argparse.ArgumentParser:
     add("data", metavar="DATA", type=Path, help="the subjects, times and covariates to predict at")
     add("--history", metavar="FILE", type=Path, help="observed visits to condition the curves on")
     add("--output", metavar="FILE", type=Path, help="write here, not to standard output")
+    add("--level", choices=("subject", "population"), help="own curves (the default) or the mean")
     add("--scale", choices=_SCALES, help="of the predictions (default: the formula's left side)")
 
     for command in (fit, predict):
@@ -187,17 +186,6 @@ def _parser() -> argparse.ArgumentParser:
         add("--encoding", metavar="NAME", help="code page of text that is not Unicode, as cp1252")
         add("--decimal", metavar="MARK", choices=(".", ","), help="decimal mark, . or ,")
         add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/03")
-        add(
-            "--sheet",
-            metavar="NAME",
-            type=_text,
-            help="a sheet, a file in a zip, or an R data frame",
-        )
-        add(
-            "--na",
-            metavar="TEXT",
-            type=_text,
-            action="append",
-            help="a missing code; may be repeated",
-        )
+        add("--sheet", metavar="NAME", type=_text, help="a sheet, a file in a zip or an R frame")
+        add("--na", metavar="TEXT", type=_text, action="append", help="a missing code; repeatable")
     return parser

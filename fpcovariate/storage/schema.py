@@ -11,11 +11,13 @@ from typing import Any
 from fpcovariate.engines.auto import Candidate
 from fpcovariate.inference import version1
 from fpcovariate.inference.calibration import Calibration
+from fpcovariate.inference.coefficients import Coefficients
 from fpcovariate.inference.error_law import ErrorLaw
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.fitted import Facts, FittedModel, Training
+from fpcovariate.model.overview import Group, Overview
 from fpcovariate.process.families import FAMILIES
 from fpcovariate.process.process import Diagnostics, Process, Smoother
 from fpcovariate.process.remainder import Remainder
@@ -202,6 +204,18 @@ _CALIBRATION = record(
     errors_without_history=(optional(_LAW), "unseen"),
 )
 
+_COEFFICIENTS = record(
+    Coefficients,
+    covariance=ARRAY,
+    scarcity=ARRAY,
+    residual_freedom=REAL,
+    own_average=ARRAY,
+    reference_average=ARRAY,
+    tests=ARRAY,
+    level_sizes=ARRAY,
+    quartiles=ARRAY,
+)
+
 # Only release 0.1.0 made these.
 _ERROR_LAW = record(
     version1.ErrorLaw,
@@ -216,6 +230,27 @@ _BANDS = record(
     errors_with_history=(_ERROR_LAW, "seen"),
     errors_without_history=(_ERROR_LAW, "unseen"),
     covariate_quartiles=(ARRAY, "quartiles"),
+)
+
+_GROUP = record(
+    Group,
+    covariate=TEXT,
+    level=TEXT,
+    subjects=WHOLE,
+    visits=WHOLE,
+    last=REAL,
+    total=REAL,
+    trials=REAL,
+)
+_OVERVIEW = record(
+    Overview,
+    groups=sequence(_GROUP),
+    variances=sequence(REAL, 3),
+    gap=REAL,
+    no_events=sequence(sequence(REAL, 2)),
+    all_events=sequence(sequence(REAL, 2)),
+    binary=FLAG,
+    below_zero=REAL,
 )
 
 
@@ -244,6 +279,8 @@ MODEL = record(
     bands=(optional(_BANDS), f"cache.{version1.CACHE_KEY}"),
     calibration=(optional(_CALIBRATION), "cache.calibration"),
     reference=(optional(_ESTIMATE), "cache.reference"),
+    mean_errors=(optional(_COEFFICIENTS), "cache.coefficients"),
     error_table=(optional(ARRAY), "cache.report"),
     likelihood_noise=(optional(REAL), "cache.likelihood_noise"),
+    overview=(optional(_OVERVIEW), "cache.overview"),
 )
