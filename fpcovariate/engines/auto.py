@@ -99,7 +99,7 @@ def _is_clearly_better(richer: _Trial, simpler: _Trial, records: SubjectRecords)
 
 
 def _trial(records: SubjectRecords, settings: Settings) -> _Trial | str:
-    """The kernel engine is refitted without each fold. A likelihood pays for its freedom, by GCV."""
+    """A kernel fit is repeated without each fold. A likelihood pays for its freedom, by GCV."""
     try:
         model = estimate(records, settings)
         freedom = model.freedom or 0.0

@@ -43,7 +43,9 @@ def test_each_family_is_its_distribution(key):
     drawn = family.draw(np.tile(eta, (20_000, 1)), size, np.random.default_rng(0))
     assert (drawn <= 1).mean(axis=0) == pytest.approx(law.cdf(1), abs=0.015)
     if family.discrete:
-        assert family.kernel(y, eta, size) + family.constant(y, size) == pytest.approx(law.logpmf(y))
+        assert family.kernel(y, eta, size) + family.constant(y, size) == pytest.approx(
+            law.logpmf(y)
+        )
 
 
 @pytest.mark.parametrize("key", LAWS, ids=str)
@@ -68,6 +70,8 @@ def test_small_subjects_match_quadrature_over_two_scores(key, y):
     found = forecast.forecast(model, records, records, np.array([0]), errors=True)
     # The t's sites match means alone, and its posterior can have two modes.
     slack = 0.04 if family.discrete else 0.45
-    assert condition(model, records).log_likelihood[0] == pytest.approx(np.log(density.sum()), abs=slack)
+    assert condition(model, records).log_likelihood[0] == pytest.approx(
+        np.log(density.sum()), abs=slack
+    )
     assert np.abs((found.mean - mean) / deviation).max() < slack
     assert np.sqrt(found.variance) == pytest.approx(deviation, rel=slack)

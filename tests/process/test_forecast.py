@@ -64,18 +64,24 @@ def test_curves_and_their_errors(model, deriv):
         matrix, design, residuals = dense(process, own)
         cross = mix @ kernel(process, times, own.time, own.covariates, serial)
         gain = np.linalg.solve(matrix, cross.T).T
-        spread = mix @ kernel(process, times, times, own.covariates, serial) @ mix.T - gain @ cross.T
+        spread = (
+            mix @ kernel(process, times, times, own.covariates, serial) @ mix.T - gain @ cross.T
+        )
         asked = mix @ posterior.expansion.design(times, np.repeat(own.covariates, len(times), 0))
         moves = asked - gain @ design
 
         targets = forecast.on_grid(own.covariates, TIMES)
         found = forecast.forecast(process, own, targets, np.array([0]), deriv, errors=True)
         close = {"rel": 2e-3, "abs": 2e-3} if deriv else {"abs": 1e-7}
-        assert found.mean == pytest.approx(asked @ posterior.coefficients + gain @ residuals, **close)
+        assert found.mean == pytest.approx(
+            asked @ posterior.coefficients + gain @ residuals, **close
+        )
         assert found.variance == pytest.approx(np.diag(spread), **close)
         estimation = np.diag(moves @ posterior.covariance @ moves.T)
         assert found.estimation == pytest.approx(estimation, **close)
-        assert forecast.covariance_given(process, own, TIMES, deriv)[0] == pytest.approx(spread, **close)
+        assert forecast.covariance_given(process, own, TIMES, deriv)[0] == pytest.approx(
+            spread, **close
+        )
 
 
 def test_scores_are_the_conditional_means_of_the_curves_integrals(model):

@@ -103,7 +103,7 @@ class BatchDesign:
         return out
 
     def mode_covariances(self, covariance: Array) -> Array:
-        """That of each subject's coefficients of the time modes, from that of the steady coefficients."""
+        """That of each subject's weights on the time modes, from that of the steady coefficients"""
         (size, depth, _), features = self._bases.mean.depths, self.features
         subjects, count = features.shape
         out = np.tile(covariance[:size, :size], (subjects, 1, 1))

@@ -41,7 +41,8 @@ class Bases:
         least = settings.fixed_rank or 1
         if least >= records.n_subjects:
             raise FPCAError(
-                f"n_components={least} needs more subjects than {records.n_subjects}. Ask for fewer."
+                f"n_components={least} needs more subjects than {records.n_subjects}. "
+                "Ask for fewer."
             )
         if mean is None:
             smooths = max(1, sum(bool(term.smooth) for term in records.terms))
@@ -54,7 +55,11 @@ class Bases:
         if settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
-        return cls(mean, Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)), noise)
+        return cls(
+            mean,
+            Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)),
+            noise,
+        )
 
     @cached_property
     def noise_over_time(self) -> Array:
@@ -68,7 +73,9 @@ class Bases:
 
     def finer(self, records: SubjectRecords, size: int) -> Bases:
         time = TimeModes.of(records, size)
-        factors = Expansion(time, self.factors.features, (min(time.size, control.FACTOR_DEPTH), 0, 0))
+        factors = Expansion(
+            time, self.factors.features, (min(time.size, control.FACTOR_DEPTH), 0, 0)
+        )
         return Bases(_mean(time, self.mean.features), factors, self.noise)
 
     def varying(self, records: SubjectRecords) -> Bases:

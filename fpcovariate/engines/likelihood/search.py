@@ -53,7 +53,12 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     unit, profile = 1.0, np.zeros(bases.noise.time.size - 1)
     if not family.discrete:
         for _ in range(2):
-            squares = residuals_of(bases.mean.surface(scoring.model.mean.values), scoring.working).response ** 2
+            squares = (
+                residuals_of(
+                    bases.mean.surface(scoring.model.mean.values), scoring.working
+                ).response
+                ** 2
+            )
             squares *= 1.0 if scoring.working.weights is None else scoring.working.weights
             unit, profile = _variance_profile(squares, records, bases)
             model = Model.start(bases, scoring.model.family, size, unit)
@@ -66,7 +71,9 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
         model = model.with_noise(unit**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
     if remainder:
-        model = model.with_remainder(np.full(2, control.FIRST_SHARE * unit**2), np.array(control.RANGES))
+        model = model.with_remainder(
+            np.full(2, control.FIRST_SHARE * unit**2), np.array(control.RANGES)
+        )
         model = model.having(amplitude=model.parts["amplitude"].at(profile / 2))
     scoring.restart(model)
     return scoring
@@ -142,7 +149,9 @@ def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False
         settled = scoring.remaining < max(3.0, 1e-3 * rows) or age > 15
         surplus = _surplus(scoring, settled)
         if age > 2 and model.rank > least and surplus.min() < 0 and (settled or age > 4):
-            scoring.restart(model.having(factors=model.parts["factors"].without(int(surplus.argmin()))))
+            scoring.restart(
+                model.having(factors=model.parts["factors"].without(int(surplus.argmin())))
+            )
             explore = False
         elif age > 2 and settled and explore and model.rank < most and _lacks_factor(scoring):
             add_factors(scoring, min(max(1, model.rank // 2), most - model.rank))
