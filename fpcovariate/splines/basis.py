@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from fpcovariate.arrays import Array, locate
 
 # How far past its ends, as a share of the domain, a function of time keeps its slope.
 TANGENT_REACH = 0.05
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,21 +95,29 @@ class SplineBasis:
     @cached_property
     def mass(self) -> Array:
         """(size, size) integrals of products of the basis functions, exact by Gauss's rule."""
-        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        nodes, weights = _gauss_rule(self.degree + 1)
         breaks = np.unique(self.knots)
         half = np.diff(breaks)[:, None] / 2
         values = self.dense((breaks[:-1, None] + half * (nodes + 1)).ravel())
         return values.T @ (values * (half * weights).reshape(-1, 1))
 
     @property
-    def roughness(self) -> Array:
-        """(size, size) second-difference penalty, divided so that lines cost nothing."""
-        window = np.lib.stride_tricks.sliding_window_view(self.knots[1:-1], self.degree)
-        steps = np.diff(window.mean(axis=1))
+    def centres(self) -> Array:
+        """The Greville points: a spline with these coefficients is the identity."""
+        return np.lib.stride_tricks.sliding_window_view(self.knots[1:-1], self.degree).mean(axis=1)
+
+    @property
+    def bends(self) -> Array:
+        """(size − 2, size) second differences, divided so that lines have none."""
+        steps = np.diff(self.centres)
         slopes = np.diff(np.eye(self.size), axis=0) / steps[:, None]
         spacing = 2 * steps[1:] * steps[:-1] / (steps[1:] + steps[:-1])
-        bends = np.diff(slopes, axis=0) * spacing[:, None]
-        return bends.T @ bends
+        return np.diff(slopes, axis=0) * spacing[:, None]
+
+    @property
+    def roughness(self) -> Array:
+        """(size, size) penalty on the `bends`."""
+        return self.bends.T @ self.bends
 
 
 def banded_rows(first: Array, values: Array, size: int) -> sparse.csr_array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,10 +41,18 @@ class TimeModes:
     roughness: Array
 
     @classmethod
-    def of(cls, records: SubjectRecords, size: int, least: int = 0, order: int = 2) -> TimeModes:
+    def of(
+        cls,
+        records: SubjectRecords,
+        size: int,
+        least: int = 0,
+        order: int = 2,
+        variance: Callable[[Array], Array] = np.ones_like,
+    ) -> TimeModes:
         """About `size` functions with knots where the visits are, and no fewer than `least`.
 
-        Roughness is in differences of this `order`: with 2, the second mode is a line.
+        Roughness is in differences of this `order`: with 2, the second mode is a line. Size and
+        roughness count for less at times when the response has a large relative `variance`.
         """
         breaks = spread_nodes(records.time[:: 1 + records.n_rows // _PLACING], max(size - 2, 2))
         # Knots that nearly coincide would make the basis ill-conditioned.
@@ -52,11 +60,13 @@ class TimeModes:
         if len(breaks) + 2 < least:
             breaks = np.linspace(0, 1, least - 2)
         basis = SplineBasis.on(breaks, min(3, size - 1))
-        steps = np.diff(np.eye(basis.size), axis=0)
-        penalty = basis.roughness if order == 2 else steps.T @ steps
-        centred = null_space(basis.mass.sum(axis=0, keepdims=True))
+        scale = variance(basis.centres) ** -0.5
+        steps = basis.bends * scale[1:-1, None] if order == 2 else np.diff(np.eye(basis.size), axis=0)
+        from fpcovariate.engines.likelihood import control; scale=scale**control.P2
+        mass, penalty = basis.mass * scale * scale[:, None], steps.T @ steps
+        centred = null_space(mass.sum(axis=0, keepdims=True))
         roughness, vectors = _diagonalise(
-            centred.T @ penalty @ centred, centred.T @ basis.mass @ centred, order - 1
+            centred.T @ penalty @ centred, centred.T @ mass @ centred, order - 1
         )
         modes = np.column_stack([np.ones(basis.size), centred @ vectors])
         return cls(basis, modes, np.append(0.0, roughness))

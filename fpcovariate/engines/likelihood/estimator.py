@@ -86,7 +86,7 @@ def _resumed(records: SubjectRecords, settings: Settings, like: Process) -> Scor
         model = model.with_noise(like.noise)
     if like.noise_surface is not None:
         logs = _projected(like.noise_surface, bases.noise, records)
-        model = model.having(noise=model.parts["noise"].at(logs))
+        model = model.having(noise=model.parts["noise"].at(logs)).with_noise(np.exp(logs[0, 0]))
     if like.remainder is not None:
         logs = _projected(like.remainder.log_amplitude, bases.amplitude, records)[0]
         variances = like.remainder.deviations**2 * np.exp(2 * logs[0])

@@ -30,7 +30,7 @@ class _Solved:
         self.varying = np.zeros(design.time.shape)
         self.level = np.ones(design.time.shape)
         if "noise" in model.parts:
-            self.varying = np.exp(by_row(design.noise, model.parts["noise"].values[0])) * batch.seen
+            self.varying = np.exp(by_row(design.noise, model.noise_logs)) * batch.seen
             self.level = self.varying + model.noise_floor[0]
         scale = 1.0 if working.weights is None else 1 / working.weights[batch.rows]
         self.noise, self._scale = batch.padded(self.level * scale, 1.0), scale * batch.seen
@@ -88,7 +88,7 @@ class _Solved:
             serial = 1 - np.einsum("svc,svc->sv", self.left, self.plain) - on_rows * self.noise
             serial -= np.einsum("svk,svk->sv", on_loadings, loadings)
             parts.append(2 * over_rows(serial, design.shapes)[0, 1:])
-            parts.append(self.solver.serial_traces(self.left, self.right))
+            parts.append(self.solver.serial_traces(self.left, self.right) * model.serial_slopes)
         return np.concatenate(parts)
 
     def information(self) -> Array:
@@ -112,7 +112,7 @@ class _Solved:
             products = self.solver.serial_products(design.shapes * alpha)
             both = products[0] + products[1]
             moves[:, :, start:-4] = (both + design.shapes * both[:, :, :1])[:, :, 1:]
-            moves[:, :, -4:] = products[:, :, :, 0].transpose(1, 2, 0)
+            moves[:, :, -4:] = products[:, :, :, 0].transpose(1, 2, 0) * model.serial_slopes
         return over_rows(moves, self.solver.solve(moves))
 
     def losses(self) -> Array:

@@ -12,7 +12,9 @@ from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.penalty import Penalised
 from fpcovariate.errors import FPCAError
 from fpcovariate.limits import MAX_COEFFICIENTS
-from fpcovariate.process.families import Family
+from fpcovariate.process.families import Family, family_of
+from fpcovariate.process.sites import first_sites
+from fpcovariate.engines.likelihood.spread import Spread
 from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.process.remainder import Remainder
 from fpcovariate.records import SubjectRecords
@@ -32,6 +34,8 @@ class Bases:
     mean: Expansion
     factors: Expansion
     noise: Expansion
+    spread: Spread
+    gap: float
 
     @classmethod
     def of(
@@ -44,21 +48,23 @@ class Bases:
                 f"n_components={least} needs more subjects than {records.n_subjects}. "
                 "Ask for fewer."
             )
+        family = family_of(settings.family)
+        look = Spread.flat if family.discrete or mean is not None else Spread.of
+        spread = look(records if family.discrete else first_sites(family, records))
         if mean is None:
             smooths = max(1, sum(bool(term.smooth) for term in records.terms))
             size = min(np.clip(4 + 1.1 * records.n_subjects ** (1 / 4), 6, 14), 5 + 20 / smooths)
             count = settings.time_size or max(control.TIME_SIZES[0], least + 2)
             features = Features.of(records, records.terms, int(size))
-            mean = _mean(TimeModes.of(records, count, least), features)
-        shapes = TimeModes.of(records, control.SHAPE_SIZE, order=1)
+            mean = _mean(TimeModes.of(records, count, least, variance=spread.tempered), features)
+        shapes = spread.shapes
         noise = Expansion(shapes, NO_FEATURES, (1, 0, 0))
         if settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         return cls(
             mean,
-            Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)),
-            noise,
+            Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)), noise, spread, _short_gap(records)
         )
 
     @cached_property
@@ -72,11 +78,11 @@ class Bases:
         return Expansion(self.noise.time, NO_FEATURES, (self.noise.time.size, 0, 0))
 
     def finer(self, records: SubjectRecords, size: int) -> Bases:
-        time = TimeModes.of(records, size)
+        time = TimeModes.of(records, size, variance=self.spread.tempered)
         factors = Expansion(
             time, self.factors.features, (min(time.size, control.FACTOR_DEPTH), 0, 0)
         )
-        return Bases(_mean(time, self.mean.features), factors, self.noise)
+        return replace(self, mean=_mean(time, self.mean.features), factors=factors)
 
     def varying(self, records: SubjectRecords) -> Bases:
         """With factors that depend on the covariates."""
@@ -85,6 +91,13 @@ class Bases:
         time = self.factors.time
         depth = min(max(100 // max(features.size, 1), 3), self.factors.depths[0])
         return replace(self, factors=Expansion(time, features, (self.factors.depths[0], depth, 0)))
+
+
+def _short_gap(records: SubjectRecords) -> float:
+    """Among the shortest gaps between a subject's visits. Less memory than this is noise."""
+    some = slice(control.PILOT_ROWS)
+    gaps = np.diff(records.time[some])[np.diff(records.subject[some]) == 0]
+    return float(np.quantile(gaps[gaps > 0], control.SHORT_GAPS))*control.P4 if gaps.any() else 0.0
 
 
 def _mean(time: TimeModes, features: Features) -> Expansion:
@@ -125,7 +138,10 @@ class Model:
         vague = 1e-2 / size**2
         parts = {"factors": Penalised.smooth(bases.factors, 0, vague, unit, ridge=True)}
         if not family.discrete:
-            parts["noise"] = _shape(bases.noise, 0.25, 0)
+            logs = np.zeros(bases.noise.size)
+            logs[: bases.noise.depths[0]] = bases.spread.logs[: bases.noise.depths[0]]
+            logs[0] = -np.log(control.SHARE)
+            parts["noise"] = _shape(bases.noise, 0.25, 0).at(logs)
         mean = Penalised.smooth(bases.mean, 1, vague, unit, ridge=False)
         return cls(bases, family, mean, parts, size, unit)
 
@@ -148,17 +164,29 @@ class Model:
 
     def with_noise(self, variance: float) -> Model:
         noise = self.parts["noise"]
-        return self.having(noise=noise.at(np.append(np.log(variance), noise.values[0, 1:])))
+        return self.having(noise=noise.at(np.append(np.log(variance / self._usual), noise.values[0, 1:])))
+
+    @property
+    def _usual(self) -> float:
+        """The prior's centre for the noise variance, and for each part of the remainder."""
+        return control.SHARE * self.unit**2
+
+    @cached_property
+    def noise_logs(self) -> Array:
+        """The coefficients of log σ²."""
+        values = self.parts["noise"].values[0]
+        return np.append(values[0] + np.log(self._usual), values[1:])
 
     @property
     def _serial_centre(self) -> Array:
-        return np.array([control.SHARE * self.unit**2] * 2 + list(control.RANGES))
+        return np.array([self._usual] * 2 + list(control.RANGES))
 
     def with_remainder(self, variances: Array, ranges: Array) -> Model:
         """With a stationary remainder, from (smooth, rough) pairs."""
         precision = np.repeat([control.VARIANCE_PRECISION, control.RANGE_PRECISION], 2)
+        ranges = np.sqrt(np.maximum(ranges**2 - self.bases.gap**2, 1e-4 * ranges**2))
         logs = np.log(np.append(variances, ranges) / self._serial_centre)[None]
-        amplitude = _shape(self.bases.amplitude, 1.0, 1)
+        amplitude = _shape(self.bases.amplitude, 1.0, 1).at(self.bases.spread.logs[1:] / 2)
         return self.having(amplitude=amplitude, serial=Penalised.fixed(logs, precision))
 
     def without_remainder(self) -> Model:
@@ -178,7 +206,7 @@ class Model:
     def noise_floor(self) -> tuple[float, Array]:
         """The least σ², which is a share of its average over time; and that floor's gradient."""
         design = self.bases.noise_over_time
-        values = control.NOISE_FLOOR * np.exp(design @ self.parts["noise"].values[0]) / len(design)
+        values = control.NOISE_FLOOR * np.exp(design @ self.noise_logs) / len(design)
         return float(values.sum()) + LEAST_NOISE * self.unit**2, values @ design
 
     @cached_property
@@ -191,8 +219,14 @@ class Model:
         )
         logs = shapes.to_spline[:, 1:] @ self.parts["amplitude"].values[0]
         return Remainder(
-            np.sqrt(values[:2]), values[2:], Surface(shapes.basis, logs[:, None, None])
+            np.sqrt(values[:2]), np.hypot(values[2:], self.bases.gap), Surface(shapes.basis, logs[:, None, None])
         )
+
+    @property
+    def serial_slopes(self) -> Array:
+        """Those of the remainder's log variances and log ranges, in the "serial" parameters."""
+        assert self.remainder is not None
+        return np.append([1.0, 1.0], 1 - (self.bases.gap / self.remainder.ranges) ** 2)
 
     @cached_property
     def vector(self) -> Array:
@@ -222,4 +256,5 @@ def _shape(expansion: Expansion, scale: float, first: int) -> Penalised:
     precision = np.where(
         expansion.feature, control.NOISE_EFFECT_PRECISION, control.SHAPE_PRECISION * scale * steps
     )
-    return Penalised.fixed(np.zeros((1, expansion.size - first)), precision[first:] + 1e-3)
+    precision[0] = control.NOISE_PRECISION
+    return Penalised.fixed(np.zeros((1, expansion.size - first)), precision[first:])

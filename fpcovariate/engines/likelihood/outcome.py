@@ -34,7 +34,7 @@ def as_process(scoring: Scoring, settings: Settings) -> Process:
         family=model.family,
     )
     if "noise" in model.parts:
-        logs = model.bases.noise.surface(model.parts["noise"].values)
+        logs = model.bases.noise.surface(model.noise_logs[None])
         process = replace(process, noise_surface=logs, noise_floor=model.noise_floor[0])
         total = sum(
             process.noise_at(c.time, c.covariates, c.subject).sum() for c in records.chunks()

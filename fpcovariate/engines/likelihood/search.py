@@ -49,50 +49,22 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     working = first_sites(family, records)
     level = working.response if working.shift is None else working.response - working.shift
     size, likelihood = max(1.0, float(np.median(np.abs(level)))), Likelihood(records, bases)
-    scoring = Scoring(likelihood, Model.start(bases, family, size), working)
-    unit, profile = 1.0, np.zeros(bases.noise.time.size - 1)
+    scoring, unit = Scoring(likelihood, Model.start(bases, family, size), working), 1.0
     if not family.discrete:
-        for _ in range(2):
-            squares = (
-                residuals_of(
-                    bases.mean.surface(scoring.model.mean.values), scoring.working
-                ).response
-                ** 2
-            )
-            squares *= 1.0 if scoring.working.weights is None else scoring.working.weights
-            unit, profile = _variance_profile(squares, records, bases)
+        for _ in range(control.P3):
+            fitted, working = bases.mean.surface(scoring.model.mean.values), scoring.working
+            squares = residuals_of(fitted, working).response ** 2 / bases.spread(working.time)
+            squares *= 1.0 if working.weights is None else working.weights
+            unit = float(np.sqrt(max(squares.mean(), 1e-8)))
             model = Model.start(bases, scoring.model.family, size, unit)
-            logs = np.zeros(bases.noise.size)
-            logs[1 : bases.noise.depths[0]] = profile[: bases.noise.depths[0] - 1]
-            model = model.having(noise=model.parts["noise"].at(logs))
             scoring.restart(replace(model, mean=scoring.model.mean).with_noise(unit**2))
-    model = scoring.model
-    if not family.discrete:
-        model = model.with_noise(unit**2 / 4)
+    model = scoring.model if family.discrete else scoring.model.with_noise(unit**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
     if remainder:
-        model = model.with_remainder(
-            np.full(2, control.FIRST_SHARE * unit**2), np.array(control.RANGES)
-        )
-        model = model.having(amplitude=model.parts["amplitude"].at(profile / 2))
+        variances = np.full(2, control.FIRST_SHARE * unit**2)
+        model = model.with_remainder(variances, np.array(control.RANGES))
     scoring.restart(model)
     return scoring
-
-
-def _variance_profile(squares: Array, records: SubjectRecords, bases: Bases) -> tuple[float, Array]:
-    """A typical size of the residuals, and the time modes of their log variance about it.
-
-    This is a gamma regression, with the noise function's prior.
-    """
-    average = max(float(squares.mean()), 1e-8)
-    modes, squares = bases.noise.time(records.time), squares / average + 0.003
-    steps = np.diff(bases.noise.time.to_spline, axis=0)
-    prior = records.n_rows / records.n_subjects * steps.T @ steps
-    inverse, found = np.linalg.inv(modes.T @ modes + prior), np.zeros(modes.shape[1])
-    for _ in range(8):
-        step = inverse @ ((squares * np.exp(-modes @ found) - 1) @ modes - prior @ found)
-        found += step / max(1.0, np.abs(step).max())
-    return float(np.sqrt(average * np.exp(found[0]))), found[1:]
 
 
 def most_factors(scoring: Scoring) -> int:
@@ -178,13 +150,24 @@ def explore(
 
 
 def complete(scoring: Scoring, settings: Settings, rough: bool) -> Scoring:
-    converge(scoring, rough)
+    scoring = _either_way(converge(scoring, rough), rough)
     if settings.time_size is None:
         scoring = refine(scoring)
     lacking = (settings.fixed_rank or 1) - scoring.model.rank
     if lacking > 0 and scoring.model.remainder is None:
         add_factors(scoring, lacking)
     return scoring
+
+
+def _either_way(scoring: Scoring, rough: bool) -> Scoring:
+    """A remainder with two time scales has a second optimum, where its parts change places."""
+    model, serial = scoring.model, scoring.model.remainder
+    if serial is None or serial.ranges[0] < control.APART * serial.ranges[1]:
+        return scoring
+    swapped = model.with_remainder(serial.deviations[::-1] ** 2, serial.ranges[::-1] * [0.7, 1.5])
+    swapped = swapped.having(amplitude=model.parts["amplitude"])
+    other = converge(Scoring(scoring.likelihood, swapped, scoring.working, scoring.steps), rough)
+    return min(scoring, other, key=lambda each: each.criterion)
 
 
 def refine(scoring: Scoring) -> Scoring:
