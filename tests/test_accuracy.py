@@ -1,16 +1,16 @@
 """Small seeded forms of the accuracy benchmarks, and real data."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from statsmodels.datasets import fertility
 
 from benchmarks import accuracy
-from benchmarks.common import FORMULA, REAL_DATA, mise, real_split, repeat, simulate_effect
+from benchmarks.common import FORMULA, mise, repeat, simulate_effect
+from benchmarks.real.splits import Split
 from fpcovariate import cafpca
+from tests import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
-needs_data = pytest.mark.skipif(not REAL_DATA.exists(), reason="the real data are not present")
 
 
 @pytest.fixture(scope="module")
@@ -44,34 +44,52 @@ def test_ffpca_wins_where_eigenfunctions_change(engine):
     assert varying < 0.9 * shared
 
 
-def held_out_error(name, method):
-    train, test = real_split(name)
-    return np.mean((cafpca(FORMULA, train, method).predict(test) - test["y"]) ** 2)
+def held_out_error(split, method=None, **options):
+    fit = cafpca(split.formula, split.train, method, **options)
+    return np.mean((fit.predict(split.test) - split.test["y"]) ** 2)
 
 
-@needs_data
-def test_adjusting_pays_on_medfly():
-    assert held_out_error("medfly", "mFPCA") <= min(212, 0.8 * held_out_error("medfly", "uFPCA"))
+def interpolation_error(split):
+    """The error of joining each subject's visits by straight lines, level beyond the ends."""
+    visits = dict(list(split.train.groupby("id")))
+    guesses = [
+        np.interp(row.t, *visits[row.id][["t", "y"]].T.values) for row in split.test.itertuples()
+    ]
+    return np.mean((guesses - split.test["y"]) ** 2)
 
 
-@needs_data
-@pytest.mark.parametrize(("name", "target"), [("medfly", 210), ("pbc", 0.2)])
-def test_auto_on_real_data(name, target):
-    assert held_out_error(name, "auto") <= target
+@pytest.mark.parametrize("name", ["pbc", "chicks", "milk", "wagepan"])
+def test_the_default_beats_joining_the_dots(name):
+    split = real_data.split(name, most_subjects=400)
+    assert held_out_error(split) < 0.9 * interpolation_error(split)
 
 
-@needs_data
+def test_the_default_beats_the_kernel_engine_where_patients_drop_out():
+    split = real_data.split("pbc")
+    default = held_out_error(split)
+    assert default < 0.95 * held_out_error(split, engine="kernel")
+    assert held_out_error(split, "auto") < 1.1 * default
+
+
+@pytest.mark.parametrize("engine", ["kernel", "likelihood"])
+def test_adjusting_for_income_helps_to_predict_a_new_country(engine):
+    data = real_data.complete("lifespan")
+    split = Split(data.assign(part=np.where(data["id"] % 3, "train", "test")), "gaussian")
+    adjusted, plain = (held_out_error(split, m, engine=engine) for m in ("mFPCA", "uFPCA"))
+    assert adjusted < 0.8 * plain
+
+
 @pytest.mark.parametrize("method", ["uFPCA", "mFPCA", "fFPCA"])
-def test_the_papers_methods_fit_pbc_and_complete_medfly(method):
-    assert held_out_error("pbc", method) < 0.25
-    complete = pd.concat(real_split("medfly"))
-    assert cafpca(FORMULA, complete, method).resid.var() < 0.5 * complete["y"].var()
+def test_the_papers_estimators_fit_pbc(method):
+    split = real_data.split("pbc")
+    assert held_out_error(split, method, engine="kernel") < 0.25 * split.test["y"].var()
 
 
+@pytest.mark.parametrize("engine", ["kernel", "likelihood"])
 @pytest.mark.parametrize("method", ["uFPCA", "mFPCA", "fFPCA"])
-def test_the_papers_methods_fit_world_bank_fertility(method):
+def test_world_bank_fertility_is_fitted_closely(method, engine):
     wide = fertility.load_pandas().data
     years = [str(year) for year in range(1961, 2012)]
     data = wide.melt(["Country Name", "1960"], years, "year", "births").dropna()
-    fit = cafpca("births ~ s(year) + s(`1960`) | `Country Name`", data, method)
+    fit = cafpca("births ~ s(year) + s(`1960`) | `Country Name`", data, method, engine=engine)
     assert fit.resid.var() < 0.01 * data["births"].var()

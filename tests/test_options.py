@@ -29,8 +29,8 @@ DATA = datasets.simulate(50).data.assign(arm=lambda frame: frame["id"] % 2)
         ({"n_components": 0}, "at least 1"),
         ({"n_components": True}, "whole number"),
         ({"n_components": 1.0}, "strictly between"),
-        ({"n_components": 60}, "positive eigenvalues"),
-        ({"n_components": 60, "engine": "likelihood"}, "more subjects"),
+        ({"n_components": 60, "engine": "kernel"}, "positive eigenvalues"),
+        ({"n_components": 60}, "more subjects"),
         ({"bandwidth": 0.2}, "Give a dict"),
         ({"bandwidth": {"covariance": 0.2}}, "cov"),
         ({"bandwidth": {"mean": -1}}, "positive number"),
@@ -40,7 +40,13 @@ DATA = datasets.simulate(50).data.assign(arm=lambda frame: frame["id"] % 2)
         ({"engine": "likelihood", "bandwidth": {"mean": 0.2}}, "kernel engine"),
         ({"engine": "likelihood", "noise": "diagonal"}, "kernel engine"),
         ({"method": "rFPCA", "degree": 0}, "kernel engine"),
-        ({"method": "auto", "kernel": "gaussian"}, "kernel engine"),
+        ({"method": "auto", "engine": "likelihood", "kernel": "gaussian"}, "kernel engine"),
+        ({"remainder": "yes"}, "True, False or None"),
+        ({"remainder": True, "engine": "kernel"}, "does not take remainder"),
+        ({"family": "gamma"}, "negativebinomial"),
+        ({"family": "t", "method": "rFPCA"}, "does not take family"),
+        ({"link": "logit"}, "identity"),
+        ({"formula": "y ~ s(t, k=8) + s(z) | id", "engine": "kernel"}, "does not take `k=`"),
         ({"method": "eFPCA", "engine": "likelihood"}, "does not run"),
         ({"formula": "y ~ s(t) | id", "method": "fFPCA"}, "has none"),
         ({"formula": "y ~ s(t) + C(arm) | id", "engine": "kernel"}, 'engine="likelihood"'),
@@ -55,6 +61,23 @@ def test_a_bad_option_names_its_remedy(options, message):
 def test_defaults_follow_the_formula():
     assert cafpca(FORMULA, DATA).method == cafpca(FORMULA, DATA, "MFPCA").method == "mFPCA"
     assert cafpca("y ~ s(t) | id", DATA).method == "uFPCA"
+
+
+@pytest.mark.parametrize(
+    ("options", "engine"),
+    [
+        ({}, "likelihood"),
+        ({"kernel": "epanechnikov", "degree": 1, "noise": "likelihood"}, "likelihood"),
+        ({"noise": "constant"}, "likelihood"),
+        ({"bandwidth": {"mean": 0.3}}, "kernel"),
+        ({"kernel": "quartic"}, "kernel"),
+        ({"degree": 0}, "kernel"),
+        ({"noise": "diagonal"}, "kernel"),
+        ({"method": "eFPCA"}, "kernel"),
+    ],
+)
+def test_the_engine_follows_the_options(options, engine):
+    assert cafpca(FORMULA, DATA, grid=11, **options).engine == engine
 
 
 def test_an_unadjusted_method_ignores_covariates_and_says_so():
