@@ -6,7 +6,7 @@ import datetime
 import io
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,10 @@ def read_spss_or_sas(kind: str, data: bytes, request: Request, sheet: str | None
     with reading(f"an {kind} file" if kind.startswith("SPSS") else f"a {kind} file", extra):
         import pyreadstat
 
+        if kind == "SAS transport" and len(data) % 80:
+            # The format does not record its rows, so nothing else would show that some are lost.
+            raise ValueError("it is cut short")
+
         def read(**options: Any) -> Any:
             return getattr(pyreadstat, function)(io.BytesIO(data), **options)
 
@@ -135,21 +139,33 @@ def read_r(kind: str, data: bytes, request: Request, sheet: str | None) -> Colum
 
         several = data.startswith(b"RD")
         parsed = rdata.parser.parse_data(data, extension=".rda" if several else ".rds")
-        found = rdata.conversion.convert(parsed, _AnyClass(), default_encoding="utf_8")
-        if not isinstance(found, dict):
-            found, sheet = {"": found}, None
-        frames = {
-            str(name): item
-            for name, item in found.items()
-            if isinstance(item, _RObject) and item.is_a("data.frame")
+        objects = _entries(parsed.object) if several else {"": parsed.object}
+
+        # Only names and wanted columns are converted: a formula or a function cannot always be.
+        def converted(item: Any) -> Any:
+            own = replace(parsed, object=item)
+            return rdata.conversion.convert(own, _AnyClass(), default_encoding="utf_8")
+
+        about = {name: _entries(item.attributes) for name, item in objects.items()}
+        frames = [name for name in objects if {"names", "row.names"} <= set(about[name])]
+        headers = {
+            name: list(converted(about[name]["names"]))
+            for name in chosen(frames, sheet if several else None, "data frame")
         }
-        names = chosen(list(frames), sheet, "data frame")
-        headers = {name: list(frames[name].attributes["names"]) for name in names}
         best = request.only(headers, "data frames")
         return {
-            name: _r_column(frames[best].value[headers[best][j]])
+            name: _r_column(converted(objects[best].value[j]))
             for name, j in request.positions(headers[best]).items()
         }
+
+
+def _entries(node: Any) -> dict[str, Any]:
+    """The members of one of R's linked lists, by name."""
+    entries = {}
+    while node is not None and node.tag is not None:
+        symbol = node.tag.referenced_object or node.tag
+        entries[symbol.value.value.decode(errors="replace")], node = node.value
+    return entries
 
 
 def _r_column(item: Any) -> Labelled:
