@@ -28,6 +28,7 @@ CASES = {
     "truncated": ("y ~ s(t, k=8) + s(z) | id", {"n_components": 2, "method": "uFPCA"}),
     "rich formula": ("exp(y) ~ s(t) + s(log(z + 1)) * C(arm) + scale(I(z > 0.5)) | id", {}),
     "t": ("y ~ s(t) + tv(dose) + C(tv(place)) | id", {"family": "t", "weights": "days"}),
+    "square root": ("count ~ s(t) + s(tv(dose)) | id", {"family": "poisson", "link": "sqrt"}),
     "counts": ("count ~ s(t) + z + offset(log(days)) | id", {"family": "negativebinomial"}),
     "trials": ("successes ~ s(t) | id", {"family": "binomial", "trials": "n", "link": "probit"}),
     "two labels": ("answer ~ s(t) + arm | id", {"family": "binomial"}),
@@ -70,6 +71,11 @@ WITHOUT_DATA = [
     lambda fit: fit.report(),
     lambda fit: [fit.summary().as_text()],
     lambda fit: fit.get_prediction(NEW, history=NEW[::2]).summary_frame(simultaneous=True),
+    lambda fit: fit.centiles(t=[0.2, 0.7]),
+    lambda fit: fit.zscores(NEW[1::2], history=NEW[::2]),
+    lambda fit: fit.simulate(NEW),
+    lambda fit: fit.means(t=[0.2, 0.7], scale="link").summary_frame(),
+    lambda fit: fit.anova() if fit.method in ("mFPCA", "fFPCA", "eFPCA") else [],
 ]
 WITH_DATA = [
     lambda fit: fit.predict(),
