@@ -20,7 +20,7 @@ from fpcovariate.plots.design import plot_design
 from fpcovariate.plots.diagnostics import plot_diagnostics
 from fpcovariate.plots.scores import plot_scores
 from fpcovariate.plots.surface import plot_surface
-from fpcovariate.plots.sweep import MOST_LEVELS
+from fpcovariate.plots.sweep import MOST_LEVELS, describe, in_own_type
 from fpcovariate.plots.trajectories import plot_trajectories
 from fpcovariate.results import findings
 from fpcovariate.results.summary import summarise
@@ -146,11 +146,17 @@ def _compared(model: FittedModel, variable: Variable | None) -> list[str]:
         return [_figure(mean.plot(OFFSCREEN), f"The mean curve. {band}")]
     name, levels = variable.name, variable.levels
     by = {name: levels and levels[:MOST_LEVELS]}
-    means = groups.means(model, by, None, None, 0, None)
-    contrasts = groups.contrasts(model, by, None, means.labels[0], None, 0, None)
+    others = [own for own in model.design.variables if own is not variable]
+    at, adjusted = None, ", with the other covariates made equal"
+    if model.training is None:
+        # There are no subjects to average over.
+        at = {own.name: in_own_type(model.design, own, [own.typical])[0] for own in others}
+        adjusted = f", for {describe(model, {}, name)}"
+    means = groups.means(model, by, None, at, 0, None)
+    contrasts = groups.contrasts(model, by, None, means.labels[0], at, 0, None)
     text = f"The mean curve at {'each level' if levels else 'low to high values'} of {name}"
     text += f" (the first {MOST_LEVELS} of {len(levels)})" if levels != by[name] and levels else ""
-    text += ", with the other covariates made equal" * (len(model.design.variables) > 1)
+    text += adjusted * bool(others)
     text += ", for an offset of zero" * bool(model.design.parsed.offset)
     gap = (
         f"How much higher or lower the mean is than at {name} = {means.labels[0]}. The difference "

@@ -70,7 +70,7 @@ def test_a_model_without_data_says_what_is_left_out_and_opens_no_figure(tmp_path
     before = plt.get_fignums()
     page = Page(fitted("no data"), tmp_path / "fit.html")
     assert len(page.images) == 9 and "saved without its data" in page.text
-    assert plt.get_fignums() == before
+    assert "each level of arm, for z = " in page.text and plt.get_fignums() == before
 
 
 def test_a_bad_path_is_an_error():
