@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.engines.likelihood import control
 from fpcovariate.splines.expansion import Expansion
 
 _WEIGHT_RANGE = (1e-10, 1e14)
@@ -18,6 +19,7 @@ class Penalised:
     """(K, M) `values`, with the diagonal prior precision `base` + `weights`·`patterns`.
 
     `patterns` is (J, M) and `weights` (K, J). `first` holds the weights of a new function.
+    With a `caution` above one the weights come out larger than the evidence alone would have them.
     """
 
     values: Array
@@ -25,6 +27,7 @@ class Penalised:
     patterns: Array
     weights: Array
     first: Array
+    caution: float = 1.0
 
     @classmethod
     def fixed(cls, values: Array, precision: Array) -> Penalised:
@@ -43,7 +46,7 @@ class Penalised:
         """
         in_time, owner = expansion.time.roughness[expansion.mode], expansion.owner
         across = np.append(0.0, expansion.features.roughness)[expansion.feature]
-        level = np.ones(len(owner)) if ridge else (expansion.mode > 0) * (owner >= 0)
+        level = (owner >= 0) * ((expansion.mode > 0) | ridge)
         kinds = [(in_time, 0.1), (in_time**2, 0.1), (across, 1.0), (across * in_time, 0.1)]
         patterns, first = [], []
         for term in dict.fromkeys(owner):
@@ -54,10 +57,11 @@ class Penalised:
         shape = len(patterns), expansion.size
         return cls(
             np.zeros((count, expansion.size)),
-            np.full(expansion.size, vague),
+            np.full(expansion.size, control.FACTOR_RIDGE / unit**2 if ridge else vague),
             np.reshape(patterns, shape),
             np.tile(first, (count, 1)),
             np.array(first),
+            control.FACTOR_CAUTION if ridge else 1.0,
         )
 
     @cached_property
@@ -89,7 +93,7 @@ class Penalised:
             prior = weights @ patterns + self.base
             freedom = (information / (prior * (prior + information))) @ patterns.T
             energy = (score / (prior + information)) ** 2 @ patterns.T
-            ratio = (freedom + 1e-30) / (energy + 1e-30)
+            ratio = self.caution * (freedom + 1e-30) / (energy + 1e-30)
             weights = weights * np.minimum(np.maximum(ratio, 0.2), 3.0)
         weights = np.clip(weights, *_WEIGHT_RANGE)
         return replace(self, weights=self.weights * (weights / self.weights) ** pace)
@@ -98,6 +102,10 @@ class Penalised:
         """With more or fewer functions, new ones starting afresh."""
         fresh = np.tile(self.first, (max(0, len(values) - len(self.weights)), 1))
         return replace(self, values=values, weights=np.vstack([self.weights[: len(values)], fresh]))
+
+    def without(self, row: int) -> Penalised:
+        values, weights = (np.delete(part, row, axis=0) for part in (self.values, self.weights))
+        return replace(self, values=values, weights=weights)
 
     def continuing(self, old: Array, values: Array) -> Penalised:
         """With the `old` weights, whose patterns correspond to the first of these."""
