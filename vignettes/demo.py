@@ -10,8 +10,8 @@ import matplotlib.pyplot as plt
 
 from fpcovariate import cafpca, datasets
 
-FORMULA = "eggs ~ s(day) + s(early_eggs) | fly"
-COLUMNS = {"id": "fly", "t": "day", "z": "early_eggs", "y": "eggs"}
+FORMULA = "simulated_eggs ~ s(day) + s(early_eggs) | fly"
+COLUMNS = {"id": "fly", "t": "day", "z": "early_eggs", "y": "simulated_eggs"}
 
 
 def main(folder: Path) -> None:

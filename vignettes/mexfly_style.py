@@ -124,9 +124,11 @@ for panel, (name, each) in zip(axes, models.items(), strict=True):
 
 # %% [markdown]
 # The table scores the days that the fits did not see, for the first hundred flies. A simulation
-# also knows each fly's expected count, so the last column is the error against that.
+# also knows each fly's expected count, so the last column is the error against that. The default
+# fit is added: it is Gaussian too, but lets the noise change with the day.
 
 # %%
+models["The default"] = cafpca(FORMULA, sparse)
 truth = datasets.mexfly().truth.rename(columns=NAMES)
 keys = ["fly", "day"]
 unseen = complete[~complete.set_index(keys).index.isin(sparse.set_index(keys).index)]

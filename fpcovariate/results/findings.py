@@ -190,9 +190,9 @@ def _cautions(model: FittedModel, found: Overview) -> Iterator[str]:
         )
     elif found.below_zero > _BELOW_ZERO:
         yield (
-            f"`{name}` holds whole numbers from 0 up, but {found.below_zero:.0%} of the visits "
-            "have 95% intervals that reach below zero. If it is a count, try "
-            f'family="negativebinomial"{engine}.'
+            f"`{name}` holds whole numbers from 0 up, but at {found.below_zero:.0%} of the visits "
+            "the model's normal noise has a 95% range that reaches below zero. If it is a count, "
+            f'try family="negativebinomial"{engine}.'
         )
     if not family.discrete:
         return
