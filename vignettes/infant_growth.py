@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Infant growth
 #
-# Two hundred Dutch children born in 1988 and 1989 had their length measured up to ten times in
+# Two hundred Dutch children born in 1988 and 1989 had their length measured about ten times in
 # their first two years. How fast do infants grow, do small newborns catch up, and is a given child
 # growing as it should?
 #
@@ -32,7 +32,7 @@ smocc = pd.read_csv("smocc.csv").rename(columns={"hgt": "length", "bw": "birth_w
 smocc = smocc.dropna(subset="length").drop_duplicates()
 smocc = smocc.eval("months = 12 * age").query("months <= 26")
 fit = cafpca("length ~ s(sqrt(months)) + s(birth_weight) + C(sex) | id", smocc)
-fit.anova().round(4)
+fit.anova().map("{:.2g}".format)
 
 # %% [markdown]
 # Birth weight and sex both matter, and the effect of each changes with age.
