@@ -1,9 +1,11 @@
 # %% [markdown]
 # # The paper's simulation
 #
-# This repeats section 4 of Jiang and Wang (2010), *Covariate adjusted functional principal
-# components analysis for longitudinal data*, Ann. Statist. 38, and sets their Tables 1 and 2
-# beside ours. One command runs it, in a few minutes; `JOBS` is the number of processes:
+# Does the package reproduce the published results of its method, and how much does the default
+# engine gain over it? This repeats the simulation in section 4 of Jiang and Wang (2010),
+# *Covariate adjusted functional principal components analysis for longitudinal data*,
+# Ann. Statist. 38, and sets their Tables 1 and 2 beside ours. Like the paper it makes 100 runs,
+# which take a few minutes. `RUNS` sets their number, and `JOBS` the number of processes:
 #
 # ```sh
 # RUNS=100 JOBS=2 make vignettes NAMES=paper_simulation
@@ -24,11 +26,11 @@
 #
 # Each method is fitted in three ways:
 #
-# | Recipe | Smoothing | Noise variance | AIC and BIC |
+# | Recipe | Engine | Noise variance | AIC and BIC |
 # |---|---|---|---|
-# | paper's recipe | local linear | from the diagonal, equation 2.7 | given the estimated scores |
-# | default | local linear | of greatest likelihood | marginal |
-# | likelihood | penalised splines | of greatest likelihood | marginal |
+# | paper's recipe | kernel | from the diagonal, equation 2.7 | given the estimated scores |
+# | kernel | kernel | of greatest likelihood | marginal |
+# | likelihood | likelihood, the default | of greatest likelihood | marginal |
 
 # %%
 import os
@@ -46,8 +48,8 @@ from benchmarks import common
 RUNS, JOBS = int(os.environ.get("RUNS", 100)), int(os.environ.get("JOBS", 1))
 METHODS = ["uFPCA", "mFPCA", "fFPCA"]
 RECIPES = {
-    "paper's recipe": {"noise": "diagonal", "n_components": "bic_conditional"},
-    "default": {},
+    "paper's recipe": {"engine": "kernel", "noise": "diagonal", "n_components": "bic_conditional"},
+    "kernel": {"engine": "kernel"},
     "likelihood": {"engine": "likelihood"},
 }
 RULES = {"FVE 80%": "FVE", "AIC": "AIC", "BIC": "BIC"}
@@ -132,8 +134,8 @@ bic.groupby(["method", "source"], sort=False).agg(**columns)
 # ## Figure 1: mFPCA's eigenfunctions
 #
 # mFPCA estimates the covariance averaged over $z$. Its eigen-pairs, and those of the truth, are
-# taken on $[0, 1]$ by the trapezoid rule. The noise variance plays no part, so the paper's recipe
-# and the default share these estimates; both are "kernel" below.
+# taken on $[0, 1]$ by the trapezoid rule. The noise variance plays no part, so both kernel recipes
+# share these estimates.
 
 
 # %%
@@ -161,8 +163,8 @@ def assess(method, recipe, z):
 
 MEASURES = ["ISE of Γ", "ISE of φ₁", "ISE of φ₂"]
 MEASURES += ["bias of λ₁", "s.d. of λ₁", "bias of λ₂", "s.d. of λ₂"]
-ENGINES = {"kernel": "default", "likelihood": "likelihood"}
-averaged = {engine: assess("mFPCA", recipe, None) for engine, recipe in ENGINES.items()}
+ENGINES = ["kernel", "likelihood"]
+averaged = {engine: assess("mFPCA", engine, None) for engine in ENGINES}
 
 figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
 for k, panel in enumerate(axes):
@@ -186,13 +188,12 @@ pd.DataFrame(errors, index=MEASURES).dropna()
 # %% [markdown]
 # ## Table 1 and Figure 2: fFPCA at five values of the covariate
 #
-# ISE is the integrated squared error, averaged over the runs.
+# ISE is the integrated squared error, averaged over the runs. The kernel engine's errors in the
+# covariance Γ and in the first eigenvalue are close to the published ones. Its errors in the
+# eigenfunctions are several times as large; the next section asks why.
 
 # %%
-local = {
-    engine: {z: assess("fFPCA", recipe, z) for z in COVARIATES}
-    for engine, recipe in ENGINES.items()
-}
+local = {engine: {z: assess("fFPCA", engine, z) for z in COVARIATES} for engine in ENGINES}
 tables = {
     "published": pd.DataFrame(
         [
@@ -227,41 +228,12 @@ figure.supxlabel("t")
 plt.show()
 
 # %% [markdown]
-# ## Where we differ from the paper
+# ## Two readings of Table 1's eigenfunction rows
 #
-# We have not run the authors' MATLAB code, and our samples are not theirs. The causes below come
-# from comparing our own recipes, or are marked as unknown. Even the "paper's recipe" uses our own
-# bandwidth search, which settles near-ties in cross-validation by a second criterion.
-#
-# **Where we agree.** Adjusting for the covariate lowers MISE; with AIC or BIC, mFPCA predicts about
-# as well as fFPCA; and FVE predicts worse than either criterion. The kernel engine's errors in the
-# covariance and the first eigenvalue are close to the published ones.
-#
-# **Where we are better.**
-#
-# - MISE is lower for every method, even by the paper's recipe, and no run is far out. We widen
-#   windows that hold too few visits, and keep the noise variance above a floor. Either could
-#   prevent the paper's outlying run.
-# - The default improves on the paper's recipe through the noise variance. Smoothing flattens the
-#   covariance along its diagonal, and equation 2.7 counts what is lost as noise. Its σ² is several
-#   times too large, which shrinks the scores too far.
-# - The likelihood engine's mFPCA and fFPCA come close to the floor, and recover σ² and K.
-# - Our uFPCA is far better than the published one, so adjustment gains less here than in the
-#   paper. We do not know why.
-#
-# **Where we are worse.**
-#
-# - With AIC or BIC, the paper's recipe has a higher MSFE for mFPCA and fFPCA than was published.
-#   The large σ² keeps the curves away from the observations. Some published MSFEs rise by more
-#   when a run is left out than an average of 100 can; we copy them as printed.
-# - The kernel engine's fFPCA eigenfunctions have several times the published ISE, and the
-#   likelihood engine's first eigenfunction is also worse than published. The kernel engine's second
-#   is poor at $z = 0.1$, as in the paper, since its eigenvalue there is tiny.
-# - Our second eigenvalue is biased further downwards at most values of $z$.
-#
-# We cannot account for the gap in the eigenfunctions. For scale, here is the error of a far easier
-# problem: 100 complete curves without noise, all at the same $z$ and with a known mean. The
-# published errors for φ₁ at the inner values of $z$ are not much above it.
+# It is odd that covariances as accurate as the paper's should give far worse eigenfunctions. For
+# scale, here is the error of a much easier problem: 100 complete curves without noise, all at the
+# same $z$ and with a known mean. The published errors for φ₁ at the inner values of $z$, from
+# sparse noisy curves spread over all $z$, are not much above it.
 
 # %%
 loadings = common.true_loadings(TIMES, 0.5)
@@ -270,3 +242,47 @@ scores = np.random.default_rng(0).normal(size=(1000, 100, 2))
 sampled = eigenpairs(loadings @ (scores.swapaxes(1, 2) @ scores / 100) @ loadings.T)[1][..., 0]
 sampled *= np.sign(sampled @ (WEIGHTS * exact))[:, None]
 print(f"ISE of φ₁ from complete curves: {((sampled - exact) ** 2 @ WEIGHTS).mean():.4f}")
+
+# %% [markdown]
+# "Average integrated squared error" can be computed in two ways. The *average of the errors*,
+# used above, says how far a typical run is from the truth. The *error of the average* first
+# averages the estimates over the runs, as Figure 2 does. It measures little but bias, and so is
+# smaller. Here are both for the kernel engine.
+
+# %%
+readings = {}
+for k, measure in enumerate(["ISE of φ₁", "ISE of φ₂"]):
+    readings[measure, "published"] = tables["published"].loc[measure].tolist()
+    readings[measure, "error of the average"] = [
+        WEIGHTS @ (found.mean(axis=0) - truth)[:, k] ** 2
+        for truth, found, _ in local["kernel"].values()
+    ]
+    readings[measure, "average of the errors"] = tables["kernel"].loc[measure].tolist()
+pd.DataFrame(readings, index=COVARIATES).T.add_prefix("z = ")
+
+# %% [markdown]
+# The average of the errors is two to eight times the published figure, in every cell. The error
+# of the average is of the published size, above it in some cells and below it in others. It also
+# gives the one large entry, φ₂ at $z = 0.1$. So a likely explanation is that these two rows
+# report the error of the averaged estimate. It is not certain: the paper's caption speaks of
+# average errors, single cells still differ by up to a factor of five, and our bandwidths need not
+# be the authors'. For what to expect from one study, use the average of the errors.
+#
+# ## Conclusion
+#
+# - **The kernel engine reproduces the paper.** Its covariances and first eigenvalues are about
+#   as accurate as the published ones. With the paper's recipe, MISE is below the published figure
+#   in every cell of Table 2, though the fitting error of mFPCA and fFPCA is higher. The
+#   eigenfunction rows of Table 1 come close only on the second reading.
+# - **Adjusting for the covariate helps, but by less than published.** With the paper's recipe and
+#   BIC, mFPCA lowers uFPCA's MISE by about a quarter, against two thirds in the paper, because
+#   our uFPCA does much better than theirs. fFPCA predicts no better than mFPCA with BIC, so use it
+#   when the question is how the covariance changes with $z$.
+# - **The recipe's weak step is the noise variance.** The diagonal estimate is six to eight times
+#   too large. Estimating it by likelihood, with the marginal BIC, lowers MISE by a quarter to a
+#   third. That is what `engine="kernel"` does unless told otherwise.
+# - **The default engine predicts best.** Its mFPCA and fFPCA come within about a quarter of the
+#   floor, where the kernel engine has twice the floor or more, and they find the two components in
+#   every run. It is not best at everything: at $z = 0.1$ and $0.3$, where the curves vary least,
+#   its first eigenfunction leans towards that of the other subjects, and the kernel engine's is
+#   closer to the truth.
