@@ -41,7 +41,8 @@ class Bases:
         least = settings.fixed_rank or 1
         if least >= records.n_subjects:
             raise FPCAError(
-                f"n_components={least} needs more subjects than {records.n_subjects}. Ask for fewer."
+                f"n_components={least} needs more subjects than {records.n_subjects}. "
+                "Ask for fewer."
             )
         if mean is None:
             smooths = max(1, sum(bool(term.smooth) for term in records.terms))
@@ -54,7 +55,17 @@ class Bases:
         if settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
-        return cls(mean, Expansion(mean.time, NO_FEATURES, (mean.time.size, 0, 0)), noise)
+        return cls(
+            mean,
+            Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)),
+            noise,
+        )
+
+    @cached_property
+    def noise_over_time(self) -> Array:
+        """The design of log σ² at equally spaced times, for an average subject."""
+        modes = self.noise.time(np.linspace(0, 1, 21))
+        return self.noise.combine(modes, np.zeros((len(modes), self.noise.features.size)))
 
     @property
     def amplitude(self) -> Expansion:
@@ -62,7 +73,9 @@ class Bases:
 
     def finer(self, records: SubjectRecords, size: int) -> Bases:
         time = TimeModes.of(records, size)
-        factors = Expansion(time, self.factors.features, (time.size, 0, 0))
+        factors = Expansion(
+            time, self.factors.features, (min(time.size, control.FACTOR_DEPTH), 0, 0)
+        )
         return Bases(_mean(time, self.mean.features), factors, self.noise)
 
     def varying(self, records: SubjectRecords) -> Bases:
@@ -70,7 +83,7 @@ class Bases:
         size = int(np.clip(3.5 + 0.5 * records.n_subjects ** (1 / 4), 5, 8))
         features = Features.of(records, [term for term in records.terms if not term.changes], size)
         time = self.factors.time
-        depth = min(max(100 // max(features.size, 1), 3), time.size)
+        depth = min(max(100 // max(features.size, 1), 3), self.factors.depths[0])
         return replace(self, factors=Expansion(time, features, (self.factors.depths[0], depth, 0)))
 
 
@@ -135,7 +148,7 @@ class Model:
 
     def with_noise(self, variance: float) -> Model:
         noise = self.parts["noise"]
-        return self.having(noise=noise.at(np.log(variance) * np.eye(*noise.values.shape)))
+        return self.having(noise=noise.at(np.append(np.log(variance), noise.values[0, 1:])))
 
     @property
     def _serial_centre(self) -> Array:
@@ -161,9 +174,12 @@ class Model:
     def rank(self) -> int:
         return len(self.factors)
 
-    @property
-    def noise_floor(self) -> float:
-        return max(control.NOISE_FLOOR * self.unit**2, LEAST_NOISE * 1e-2)
+    @cached_property
+    def noise_floor(self) -> tuple[float, Array]:
+        """The least σ², which is a share of its average over time; and that floor's gradient."""
+        design = self.bases.noise_over_time
+        values = control.NOISE_FLOOR * np.exp(design @ self.parts["noise"].values[0]) / len(design)
+        return float(values.sum()) + LEAST_NOISE * self.unit**2, values @ design
 
     @cached_property
     def remainder(self) -> Remainder | None:
@@ -203,16 +219,7 @@ class Model:
 def _shape(expansion: Expansion, scale: float, first: int) -> Penalised:
     """A function on the log scale that shrinks towards a constant, from coefficient `first` on."""
     steps = (np.diff(expansion.time.to_spline, axis=0) ** 2).sum(axis=0)[expansion.mode]
-    patterns = np.array([steps * (expansion.feature == 0), 1.0 * (expansion.feature > 0)])[
-        :, first:
-    ]
-    weights = np.array([control.SHAPE_PRECISION * scale, control.NOISE_EFFECT])
-    values, base = np.zeros((1, expansion.size - first)), np.full(expansion.size - first, 1e-3)
-    learn = np.array([control.SHAPE_LEARN & 1, control.SHAPE_LEARN & 2]) * patterns.any(axis=1) > 0
-    return Penalised(
-        values,
-        base + weights[~learn] @ patterns[~learn],
-        patterns[learn],
-        weights[None, learn],
-        weights[learn],
+    precision = np.where(
+        expansion.feature, control.NOISE_EFFECT_PRECISION, control.SHAPE_PRECISION * scale * steps
     )
+    return Penalised.fixed(np.zeros((1, expansion.size - first)), precision[first:] + 1e-3)
