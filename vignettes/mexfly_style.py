@@ -98,9 +98,9 @@ assert errors["fFPCA"] > 0.99 * errors["mFPCA"]
 #
 # ## The same flies, as counts
 #
-# That analysis treats a count as a measurement with the same noise on every day. But a young fly
-# lays exactly nothing, and a fly at its peak varies by dozens of eggs. A negative binomial fit
-# knows this.
+# That analysis treats a count as a measurement, which could be negative. But a young fly lays
+# exactly nothing, and a fly at its peak varies by dozens of eggs. A negative binomial fit knows
+# this.
 
 # %%
 counts = cafpca(FORMULA, sparse, family="negativebinomial")
