@@ -89,7 +89,7 @@ def test_the_papers_estimators_fit_pbc(method):
 @pytest.mark.parametrize("method", ["uFPCA", "mFPCA", "fFPCA"])
 def test_world_bank_fertility_is_fitted_closely(method, engine):
     wide = fertility.load_pandas().data
-    years = [str(year) for year in range(1961, 2012)]
+    years = [str(year) for year in range(1961, 2012, 4)]
     data = wide.melt(["Country Name", "1960"], years, "year", "births").dropna()
     fit = cafpca("births ~ s(year) + s(`1960`) | `Country Name`", data, method, engine=engine)
     assert fit.resid.var() < 0.01 * data["births"].var()

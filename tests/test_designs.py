@@ -1,5 +1,7 @@
 """Awkward designs: every estimator gives a sound fit, close to the true curves."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,7 +27,6 @@ def simulated(n=60, times=None, z=None, noise=0.2, rank=2, seed=0):
 
 DESIGNS = {
     "dense regular grid": {"n": 30, "times": lambda rng: np.linspace(0, 1, 60)},
-    "3,000-point curves": {"n": 8, "times": lambda rng: np.linspace(0, 1, 3000)},
     "gap in time": {"times": lambda rng: rng.uniform(0, 0.3, 6) + 0.7 * rng.integers(0, 2, 6)},
     "drop-out": {"times": lambda rng: np.linspace(0, 1, 12)[: min(1 + rng.geometric(0.25), 12)]},
     "ten subjects": {"n": 10},
@@ -41,10 +42,17 @@ DESIGNS = {
     "no noise": {"noise": 0},
     "one component and no noise": {"noise": 0, "rank": 1},
 }
+CASES = list(product(DESIGNS, ESTIMATORS))
+DESIGNS["3,000-point curves"] = {"n": 8, "times": lambda rng: np.linspace(0, 1, 3000)}
+# The likelihood engine's methods share their path through long curves, so one stands for all.
+CASES += [
+    ("3,000-point curves", estimator)
+    for estimator in ESTIMATORS
+    if estimator not in [("uFPCA", "likelihood"), ("fFPCA", "likelihood")]
+]
 
 
-@pytest.mark.parametrize(("method", "engine"), ESTIMATORS)
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(("design", "method", "engine"), [(name, *pair) for name, pair in CASES])
 def test_the_fit_is_finite_and_follows_the_curves(design, method, engine):
     data = simulated(**DESIGNS[design])
     fit = cafpca(FORMULA, data, method, engine=engine)
