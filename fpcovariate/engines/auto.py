@@ -9,15 +9,18 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import estimate, refit
 from fpcovariate.errors import FPCAError
 from fpcovariate.parallel import run_tasks, single_threaded_blas
-from fpcovariate.process.conditional import condition, log_likelihood
+from fpcovariate.process.conditional import Conditioned, condition
 from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
 _FOLDS = 10
 _MOST_SUBJECTS = 5_000
-# Candidates are tuned once, on everyone, which flatters the richer ones. So a tie reaches past
-# one standard error, by this share of the part of the error that is not noise.
+# A gain is clear beyond one standard error. On real studies a richer covariance often has a
+# clearly lower BIC and yet predicts worse, so BIC alone decides only beyond this many.
+_DECISIVE = 3.0
+# Bandwidths are tuned once, on everyone, which flatters the richer methods. So on the kernel engine
+# a tie reaches past one standard error, by this share of the part of the error that is not noise.
 _TIE_SHARE = 0.02
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
@@ -40,11 +43,11 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """The fit to everyone, and each subject's squared error on held-out visits."""
+    """The fit to everyone, and each subject's squared error on held-out visits and share of BIC."""
 
     model: Process
     losses: Array
-    bic: float
+    bics: Array
 
 
 def choose(
@@ -73,12 +76,7 @@ def choose(
             error, margin = trial.losses.sum(), _standard_error(trial.losses - least)
             scaled = float(error) / sample.n_rows, margin / sample.n_rows
             table.append(Candidate(*names, trial.model.n_components, *scaled))
-    best = usual = next((k for k in fitted if candidates[k].method != "uFPCA"), 0)
-    for k in fitted:
-        if k > best and _is_clearly_better(fitted[k], fitted[best], sample):
-            best = k
-    if best == usual and 0 in fitted and fitted[0].bic < fitted[usual].bic:
-        best = usual if _is_clearly_better(fitted[usual], fitted[0], sample) else 0
+    best = _by_error(fitted, sample) if first.engine == "kernel" else _by_bic(fitted, candidates)
     if sample is records:
         return candidates[best], fitted[best].model, tuple(table)
     with single_threaded_blas():
@@ -90,35 +88,53 @@ def _standard_error(losses: Array) -> float:
     return float(np.sqrt(len(losses)) * np.std(losses))
 
 
-def _is_clearly_better(richer: _Trial, simpler: _Trial, records: SubjectRecords) -> bool:
-    if richer.model.factors is not None and richer.bic > simpler.bic:
-        return False
-    noise = 0.0 if richer.model.family.discrete else richer.model.noise * records.n_rows
-    gains, slack = simpler.losses - richer.losses, _TIE_SHARE * max(richer.losses.sum() - noise, 0)
-    return bool(gains.sum() > _standard_error(gains) + slack)
+def _is_lower(first: Array, second: Array, standard_errors: float = 1.0) -> bool:
+    """Whether the sum over subjects is lower by that many standard errors of the difference."""
+    return bool((second - first).sum() > standard_errors * _standard_error(second - first))
+
+
+def _by_bic(fitted: dict[int, _Trial], candidates: list[Settings]) -> int:
+    """The default method, unless a richer one earns its freedom or the covariates do nothing."""
+    usual = next((k for k in fitted if candidates[k].method != "uFPCA"), 0)
+    for k in reversed(fitted):
+        needed = (
+            1.0 if k < usual or _is_lower(fitted[k].losses, fitted[usual].losses) else _DECISIVE
+        )
+        if _is_lower(fitted[k].bics, fitted[usual].bics, needed):
+            return k
+    return usual
+
+
+def _by_error(fitted: dict[int, _Trial], records: SubjectRecords) -> int:
+    """The simplest that ties with the least error. Smoothers do not aim at a high likelihood."""
+    best = min(fitted.values(), key=lambda trial: trial.losses.sum())
+    slack = _TIE_SHARE * max(best.losses.sum() - best.model.noise * records.n_rows, 0)
+    allowed = best.losses + slack / records.n_subjects
+    return next(k for k, trial in fitted.items() if not _is_lower(allowed, trial.losses))
 
 
 def _trial(records: SubjectRecords, settings: Settings) -> _Trial | str:
     """A kernel fit is repeated without each fold. A likelihood pays for its freedom, by GCV."""
     try:
         model = estimate(records, settings)
-        freedom = model.freedom or 0.0
-        if model.factors is not None:
-            losses = _losses(model, records) * (1 + 2 * freedom / records.n_rows)
+        freedom, given = model.freedom or 0.0, condition(model, records)
+        if settings.engine == "likelihood":
+            losses = _losses(model, records, given) * (1 + 2 * freedom / records.n_rows)
         else:
             folds, losses = records.folds(_FOLDS, settings.seed), np.zeros(records.n_subjects)
             for fold in range(folds.max() + 1):
                 rest = refit(records.take(np.flatnonzero(folds != fold)), settings, model)
-                losses[folds == fold] = _losses(rest, records.take(np.flatnonzero(folds == fold)))
+                held = records.take(np.flatnonzero(folds == fold))
+                losses[folds == fold] = _losses(rest, held, condition(rest, held))
     except FPCAError as error:
         return str(error)
-    bic = freedom * np.log(records.n_subjects) - 2 * log_likelihood(model, records)
-    return _Trial(model, losses, float(bic))
+    price = freedom * np.log(records.n_subjects) / records.n_subjects
+    return _Trial(model, losses, price - 2 * given.log_likelihood)
 
 
-def _losses(model: Process, records: SubjectRecords) -> Array:
+def _losses(model: Process, records: SubjectRecords, given: Conditioned) -> Array:
     """Each subject's squared errors, each visit being predicted from its others."""
-    cavities = condition(model, records).cavities
+    cavities = given.cavities
     eta = cavities.mean[:, None] + np.sqrt(cavities.variance)[:, None] * _NODES
     expected = model.family.mean(eta) @ (_WEIGHTS / _WEIGHTS.sum())
     if records.trials is not None:

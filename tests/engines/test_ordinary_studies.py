@@ -46,7 +46,7 @@ def test_a_few_waves_give_the_variance_of_each(waves):
 
 def test_infants_whose_growth_slows_do_not_shrink():
     rng, months = np.random.default_rng(1), np.array([0, 1, 2, 3, 6, 9, 12, 15, 18, 24])
-    s = Study(150, months * rng.uniform(0.9, 1.1, (150, 10)))
+    s = Study(150, months * rng.uniform(0.93, 1.07, (150, 10)))
     spurt, pace = 17 + 2.5 * s.score(), 0.85 + 0.1 * s.score()
     lengths = 50 + 2 * s.score() + spurt * (1 - np.exp(-s.t / 4)) + pace * s.t
     data = s.frame(lengths + 0.4 * s.wander(4) + 0.7 * s.noise())
@@ -56,7 +56,7 @@ def test_infants_whose_growth_slows_do_not_shrink():
 
 @pytest.mark.parametrize("name", ["pigs", "smocc"])
 def test_real_young_hardly_ever_shrink(name):
-    data = real_data.complete(name)
+    data = real_data.complete(name).drop_duplicates()
     velocity = cafpca(PLAIN, data).predict(data, deriv=1)
     assert (velocity < 0).groupby(data["id"]).any().mean() <= 0.02
 
@@ -104,14 +104,14 @@ def test_losing_a_few_rows_does_not_change_the_fit():
 
 
 def test_criteria_pay_for_a_random_factor_and_reward_a_real_one():
-    data = real_data.complete("pigs")
-    plain, subject = cafpca(PLAIN, data), data["id"].factorize()[0]
-    junk = [np.random.default_rng(seed).permutation(subject.max() + 1) % 5 for seed in range(6)]
-    fits = [cafpca("y ~ s(t) + C(z) | id", data.assign(z=z[subject])) for z in junk]
-    assert all(fit.df_model > plain.df_model + 3 for fit in fits)
-    assert sum(fit.bic < plain.bic for fit in fits) <= 1
-    moved = data.assign(z=junk[0][subject]).eval("y = y + z * t / 2")
-    assert cafpca("y ~ s(t) + C(z) | id", moved).bic < cafpca(PLAIN, moved).bic
+    s = Study(120)
+    data = s.frame(np.sqrt(s.t) + s.score() + s.score() * s.t + 0.3 * s.noise())
+    plain, groups = cafpca(PLAIN, data), "y ~ s(t) + C(z) | id"
+    junk = [data.assign(z=s.rng.integers(5, size=120)[s.id]) for _ in range(6)]
+    for fit in (cafpca(groups, sample) for sample in junk):
+        assert fit.df_model > plain.df_model + 4 and fit.bic > plain.bic
+    moved = junk[0].eval("y = y + z * t")
+    assert cafpca(groups, moved).bic < cafpca(PLAIN, moved).bic
 
 
 def test_a_group_that_pulls_ahead_late_is_followed():

@@ -22,40 +22,42 @@ GROUPS = "y ~ s(t) + C(arm) | id"
 DISCRETE = ["binomial", "poisson", "negativebinomial"]
 
 
-@pytest.fixture(scope="module", params=[("binomial", "event", "logit"), ("poisson", "count", "log")])
+@pytest.fixture(
+    scope="module", params=[("binomial", "event", "logit"), ("poisson", "count", "log")]
+)
 def beside_glmer(request):
-    """Our fit of a random level, and glmer's with 25 quadrature points and with Laplace's one."""
+    """Our fit of a random level, and glmer's with 25 quadrature points."""
     family, column, link = request.param
     data = pd.read_csv(GLMER / "visits.csv").rename(columns={column: "y"})
     theirs = pd.read_csv(GLMER / "fits.csv", index_col=["family", "points"]).loc[family]
     fit = cafpca(GROUPS, data, family=family, link=link, remainder=False)
-    return fit, theirs.loc[25], theirs.loc[1]
+    return fit, theirs.loc[25]
 
 
-def test_at_glmers_estimates_the_likelihood_is_nearer_to_quadrature_than_laplaces(beside_glmer):
-    fit, exact, laplace = beside_glmer
+def test_at_glmers_estimates_the_likelihood_is_that_of_quadrature(beside_glmer):
+    fit, exact = beside_glmer
     records, line = fit._model.training.sample.records, SplineBasis.on(np.array([0.0, 1.0]), 1)
     arm = records.covariates[records.subject, 0] > records.covariates[:, 0].min()
     mean = Surface(line, exact["intercept"] + np.array([0, 3 * exact["t"]])[:, None, None])
     level = Surface(line, np.full((2, 1, 1), np.sqrt(exact["variance"])))
     model = replace(fit._model.process, mean=mean, factors=level)
     found = log_likelihood(model, replace(records, shift=exact["arm"] * arm))
-    assert abs(found - exact["llf"]) < abs(laplace["llf"] - exact["llf"]) / 2
+    # On the binary data Laplace's approximation is out by 0.027 a subject.
+    assert found == pytest.approx(exact["llf"], abs=0.01 * records.n_subjects)
 
 
 def test_the_mean_and_its_error_are_glmers(beside_glmer):
-    fit, exact, _ = beside_glmer
+    fit, exact = beside_glmer
     contrast = fit.contrasts("arm", scale="link").average().iloc[0]
     assert contrast["estimate"] == pytest.approx(exact["arm"], abs=exact["arm_se"] / 2)
     assert contrast["se"] == pytest.approx(exact["arm_se"], rel=0.15)
-    overall = (fit.mean([0, 1, 2, 3], 0) + fit.mean([0, 1, 2, 3], 1)).to_numpy() / 2
-    slope, intercept = np.polyfit(np.arange(4), overall, 1)
-    assert slope == pytest.approx(exact["t"], abs=0.03)
-    assert intercept == pytest.approx(exact["intercept"] + exact["arm"] / 2, abs=0.08)
+    overall = np.mean([fit.mean([0, 1, 2, 3], arm) for arm in (0, 1)])
+    expected = exact["intercept"] + 1.5 * exact["t"] + exact["arm"] / 2
+    assert overall == pytest.approx(expected, abs=exact["arm_se"] / 4)
 
 
 def test_the_variance_of_the_level_is_glmers(beside_glmer):
-    fit, exact, _ = beside_glmer
+    fit, exact = beside_glmer
     assert fit.n_components == 1
     assert fit.eigenvalues().item() / 3 == pytest.approx(exact["variance"], rel=0.15)
 

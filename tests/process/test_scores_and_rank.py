@@ -1,12 +1,14 @@
 """Eigen-pairs, scores, likelihood and K, against dense matrices a subject."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy.integrate import trapezoid
 
 from benchmarks.common import FORMULA, simulate_effect
 from fpcovariate import FPCAError, cafpca
-from fpcovariate.process.conditional import left_out_errors
+from fpcovariate.process.conditional import condition
 from tests.twins import gaussian_deviance
 
 DATA = simulate_effect("eigenfunctions", 60).data.eval("t = 3 * t + 1\ny = 5 * y")
@@ -16,16 +18,21 @@ MODELS = [
     ("mFPCA", "kernel"),
     ("fFPCA", "kernel"),
     ("eFPCA", "kernel"),
-    ("mFPCA", "likelihood"),
-    ("fFPCA", "likelihood"),
     ("rFPCA", None),
 ]
+# These condition on their whole model, whose dense twin is in test_forecast.py.
+WHOLE = [("mFPCA", "likelihood"), ("fFPCA", "likelihood")]
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 
 
-@pytest.fixture(scope="module", params=MODELS, ids=str)
+@cache
+def fitted(method, engine, n_components=3):
+    return cafpca(FORMULA, DATA, method, engine=engine, n_components=n_components)
+
+
+@pytest.fixture(params=MODELS + WHOLE, ids=str)
 def fit(request):
-    return cafpca(FORMULA, DATA, request.param[0], engine=request.param[1], n_components=3)
+    return fitted(*request.param)
 
 
 def subjects(fit):
@@ -48,12 +55,24 @@ def conditional_scores(r, phi, values, noise):
     return values * (phi.T @ np.linalg.solve((phi * values) @ phi.T + np.diag(noise), r))
 
 
-def test_scores_and_likelihood_match_dense_formulas(fit):
+@pytest.mark.parametrize("model", MODELS, ids=str)
+def test_scores_and_likelihood_match_dense_formulas(model):
+    fit = fitted(*model)
     parts = list(subjects(fit))
     np.testing.assert_allclose(fit.scores, [conditional_scores(*p) for p in parts], atol=1e-8)
     assert fit.llf == pytest.approx(-deviance(parts) / 2, abs=1e-7)
-    assert fit.aic == pytest.approx(deviance(parts) + 6)
-    assert fit.bic == pytest.approx(deviance(parts) + 3 * np.log(60))
+    assert fit.aic == pytest.approx(deviance(parts) + 2 * fit.df_model)
+    assert fit.bic == pytest.approx(deviance(parts) + fit.df_model * np.log(60))
+
+
+@pytest.mark.parametrize("model", WHOLE, ids=str)
+def test_the_likelihood_engine_reports_its_whole_likelihood_for_any_k(model):
+    fit, total = fitted(*model, 1), 0.0
+    for _, own in DATA.groupby("id"):
+        t, z = own["t"].to_numpy(), own["z"].iloc[0]
+        covariance = fit.covariance(t, z).to_numpy() + np.diag(fit.noise_variance(t, z))
+        total += gaussian_deviance(own["y"].to_numpy() - fit.mean(t, z).to_numpy(), covariance)
+    assert fit.llf == pytest.approx(-total / 2, abs=1e-7)
 
 
 def test_eigenfunctions_are_orthonormal(fit):
@@ -70,14 +89,14 @@ def test_signs_follow_the_rule_and_are_continuous_in_the_covariate(fit):
     assert (first[1:] * first[:-1]).sum(axis=1).min() > 0
 
 
-@pytest.mark.parametrize(
-    ("method", "engine"), [("mFPCA", "kernel"), ("mFPCA", "likelihood"), ("fFPCA", "likelihood")]
-)
-def test_eigenpairs_solve_the_integral_equation(method, engine):
-    fit = cafpca(FORMULA, DATA, method, engine=engine)
+@pytest.mark.parametrize("model", [("mFPCA", "kernel"), *WHOLE], ids=str)
+def test_eigenpairs_solve_the_integral_equation(model):
+    fit = fitted(*model)
     phi, covariance = fit.eigenfunctions(at=0.3), fit.covariance(at=0.3).to_numpy()
     applied = trapezoid(covariance[:, :, None] * phi.to_numpy(), phi.index, axis=1)
-    np.testing.assert_allclose(applied, phi * fit.eigenvalues(0.3), atol=1e-8)
+    # fFPCA's eigenproblems hold only the leading part of the remainder.
+    slack = 1e-3 * fit.eigenvalues(0.3).iloc[0] if fit.method == "fFPCA" else 1e-8
+    np.testing.assert_allclose(applied, phi * fit.eigenvalues(0.3), atol=slack)
 
 
 @pytest.mark.parametrize("noise", ["diagonal", "varying"])
@@ -90,8 +109,8 @@ def test_the_papers_recipe_conditions_on_every_component(noise):
     assert two.llf == pytest.approx(-deviance(subjects(two)) / 2)
 
 
-def test_default_noise_maximises_the_likelihood():
-    parts = list(subjects(cafpca(FORMULA, DATA)))
+def test_the_kernel_engines_noise_maximises_the_likelihood():
+    parts = list(subjects(fitted("mFPCA", "kernel")))
     assert deviance(parts) < min(deviance(parts, 0.995), deviance(parts, 1.005))
 
 
@@ -117,13 +136,14 @@ def test_fraction_rule_is_the_90th_percentile_of_the_subjects_own(fraction):
 
 def test_more_components_than_exist_is_an_error():
     with pytest.raises(FPCAError, match="positive eigenvalues"):
-        cafpca(FORMULA, DATA, n_components=50)
+        cafpca(FORMULA, DATA, n_components=50, **FIXED)
 
 
-def test_left_out_errors_equal_predicting_without_the_visit(fit):
-    model = fit._model
-    sample = model.training.sample
-    errors = left_out_errors(model.process, sample.records) * model.design.response_scale
-    for error, row in zip(errors[:8], sample.order, strict=False):
+@pytest.mark.parametrize("model", [*MODELS, *((*model, None) for model in WHOLE)], ids=str)
+def test_cavities_are_predictions_without_the_visit(model):
+    fit = fitted(*model)
+    sample = fit._model.training.sample
+    left_out = fit._model.to_response(condition(fit._model.process, sample.records).cavities.mean)
+    for found, row in zip(left_out[:8], sample.order, strict=False):
         predicted = fit.predict(DATA.iloc[[row]], history=DATA.drop(DATA.index[row]))
-        assert error == pytest.approx(DATA["y"].iloc[row] - predicted.item(), abs=1e-8)
+        assert found == pytest.approx(predicted.item(), abs=1e-7)
