@@ -5,7 +5,7 @@ trial's size so that power is moderate, which is where smoothing it is hardest. 
 mgcv (a factor smooth a subject) and nlme (natural splines, random lines, continuous AR(1)) are
 fitted to that many of the same trials, where R is installed. Their results are kept in `--cache`.
 
-    python -m benchmarks.contrasts [--runs 300] [--peers 100] [--cache DIR] [--jobs 1]
+    python -m benchmarks.contrasts [--runs 300] [--peers 60] [--cache DIR] [--jobs 1]
 """
 
 import argparse
@@ -13,6 +13,7 @@ import hashlib
 import shutil
 import subprocess
 import tempfile
+import time
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -176,6 +177,17 @@ def summary(design, rows):
     return line | {"power": f"{100 * effect['pvalue']:.0f}, {power}"}
 
 
+def processor_seconds(formula, runs=5):
+    """At 1,000 subjects, the median CPU time of a fit and of its first simultaneous band."""
+    design, marks = Design((500, 500), "bump", serial=True, covariate=True), []
+    for seed in range(runs):
+        data, start = design.draw(seed, 1), time.process_time()
+        fit, middle = cafpca(formula, data), time.process_time()
+        fit.contrasts("arm").summary_frame(simultaneous=True)
+        marks.append([start, middle, time.process_time()])
+    return np.median(np.diff(marks), axis=0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=300)
@@ -193,7 +205,10 @@ def main():
             lines.append({"subjects a group": name, "method": method, **summary(design, rows)})
     print("Coverage in percent with the effect / with none (width with the effect).")
     print("Size and power in percent: of pvalue, of pvalue_time.\n")
-    print(markdown_table(pd.DataFrame(lines)))
+    print(markdown_table(pd.DataFrame(lines)), end="\n\n")
+    for formula in dict.fromkeys(design.formula for design in DESIGNS.values()):
+        fit, band = processor_seconds(formula)
+        print(f"{formula}, 1,000 subjects: fit {fit:.3f} s, simultaneous band {band:.3f} s")
 
 
 if __name__ == "__main__":

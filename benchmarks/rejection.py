@@ -1,8 +1,8 @@
 """How often `test_mean`, `test_covariance` and `outliers` reject at the 5% level.
 
 A true null should be rejected in 2% to 8% of runs, and the paper's simulation with 300 subjects
-in at least 90%. The two tests use the formula and the data alone, so one method stands for all.
-`outliers` is slower and gets half the runs, on the default fit. All the data are simulated.
+in at least 90%. The two tests give every method and engine the same answer, so the default stands
+for all. `outliers` is slower and gets half the runs. All the data are simulated.
 
     python -m benchmarks.rejection [--runs 200] [--jobs 1]
 """
@@ -18,8 +18,6 @@ from fpcovariate import cafpca, datasets
 LEVEL = 0.05
 RESAMPLES = 499
 RICH = "y ~ s(t) + s(z) + s(x) + C(arm) | id"
-# The fit only carries the data to the tests, so it is not tuned.
-QUICK = {"n_components": 1, "grid": 11, "bandwidth": {"mean": 0.3, "cov": 0.3, "var": 0.3}}
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ def covariate_rows(seed):
     rows = []
     for name, (scenario, *nulls) in SCENARIOS.items():
         formula = FORMULA if scenario.term is None else RICH
-        fit = cafpca(formula, scenario.draw(seed), "uFPCA", **QUICK)
+        fit = cafpca(formula, scenario.draw(seed))
         for test, null in zip((fit.test_mean, fit.test_covariance), nulls, strict=True):
             pvalue = test(scenario.term, n_resamples=RESAMPLES, seed=seed).pvalue
             rows.append({"scenario": name, "test": test.__name__, "null": null, "pvalue": pvalue})

@@ -69,7 +69,7 @@ class WorkingModel:
             visits = np.hstack([visits, steady[records.subject, first:], changing])
         size, time = count + changing.shape[1], process.posterior.expansion.time
         blocks = Block(), *([Block(linear=tuple(range(first, first + size)))] if size else [])
-        features = Features(blocks, np.eye(1 + size)[:, 1:], *np.zeros((2, size)), count)
+        features = Features(blocks, np.eye(1 + size)[:, 1:], np.zeros(size), np.zeros(size), count)
         depths = time.size, min(_DEPTHS[0], time.size), min(_DEPTHS[1], time.size)
         expansion = Expansion(time, features, depths)
         counts = [part.shape[1] for part in (fitted.steady, tested.steady, fitted.changing)]
