@@ -106,6 +106,7 @@ def test_a_file_cut_short_is_refused(path, name):
         (zipped({"content.xml": ""}), "OpenDocument"),
         (TABLE.to_json(orient="records").encode(), "JSON"),
         (TABLE.to_html().encode(), "HTML"),
+        (b"\x03\x7e\x0c\x17\x04\0\0\0", "dBase"),
         (b"%PDF-1.7", "PDF"),
         (b"\x80\x04K\x01.", "pickle"),
         (tarred(), "tar archive"),
@@ -175,6 +176,12 @@ def test_a_repeated_label_merges_no_codes(labelled):
     labels = {1: "other", 2: "drug", 9: "other"}
     assert cells(labelled(labels)) == ["drug", "drug", "other (1)", "other (9)"]
     assert cells(labelled(labels, "I(x == 'other')")) == ["drug", "drug", "other", "other"]
+
+
+def test_labels_on_some_text_give_a_factor(path):
+    data = TABLE.assign(x=["p", "p", "d", "e"])
+    pyreadstat.write_sav(data, path, variable_value_labels={"x": {"p": "placebo"}})
+    assert cells(read_table(path, "y ~ s(t) + x | id").x) == ["placebo", "placebo", "d", "e"]
 
 
 def test_codes_that_the_file_declares_missing(path):
@@ -274,6 +281,13 @@ def workbook(rows, merged=(), clock=None):
         cell.number_format = clock
     book.save(stream := io.BytesIO())
     return stream.getvalue()
+
+
+def test_a_point_in_a_workbooks_text_may_group_thousands(path):
+    path.write_bytes(workbook([["id", "t", "y"], [1, 0, "1.842"], [1, 1, "2.100"]]))
+    with pytest.raises(FPCAError, match=r"'1\.842' in row 2.*--decimal"):
+        read_table(path, "y ~ s(t) | id")
+    assert list(read_table(path, "y ~ s(t) | id", decimal=",").y) == [1842, 2100]
 
 
 def test_merged_cells_hold_for_each_row_but_a_measurement_counts_once(path):
