@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.penalty import Penalised
@@ -142,7 +141,7 @@ class Scoring:
             self._information = self.slopes.information
         self._stiff = _without_rotations(self.information, self.model.factors)
         self._update_penalties()
-        self.remaining -= float(self._score @ self._newton(self._least_damping))
+        self.remaining -= float(self._score @ self._newton(self._least_damping, False))
 
     @property
     def information(self) -> Array:
@@ -173,12 +172,15 @@ class Scoring:
         }
         self.model = model.having(**parts)
 
-    def _newton(self, damping: float) -> Array:
+    def _newton(self, damping: float, bounded: bool = True) -> Array:
         """Damping bounds relative changes, and spares well-determined directions."""
         factors, scales = self.model.factors, np.full(len(self.model.vector), 0.3)
         sizes = (factors**2).sum(axis=1) + 1e-12 * self.model.unit**2
         scales[: factors.size] = np.repeat(1 / sizes, factors.shape[1])
-        return -_Factor(self._stiff, self.model.precision + damping * scales).solve(self._score)
+        score, diagonal = self._score, self.model.precision + damping * scales
+        if bounded:
+            diagonal[factors.size :] += np.abs(score[factors.size :]) * 0.3
+        return -_Factor(self._stiff, diagonal).solve(score)
 
     @property
     def posterior(self) -> Posterior:
@@ -224,12 +226,6 @@ class Scoring:
                 proposal = proposal.with_factors(principal_axes(proposal.factors))
             found = self._evaluate(proposal)
             after = self._fit_mean(found, model.mean).deviance + cost
-            if control.VERBOSE:
-                print(
-                    f"{self.steps:3d} K={model.rank} dev {before:.2f} fall {before - after:.2f} rem {self.remaining:.2f} damp {self._damping:.1f} pace {self._pace:.2f}",
-                    np.round(self.slopes.losses, 1),
-                    np.round(model.vector[-4:], 2),
-                )
             if after < before + 1e-3:
                 self._damping = max(self._damping / (3 if length == 1 else 1), self._least_damping)
                 self.model, promised = proposal, self.remaining
