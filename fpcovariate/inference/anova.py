@@ -12,45 +12,33 @@ import numpy as np
 from scipy import special
 
 from fpcovariate.arrays import Array
-from fpcovariate.splines.expansion import Posterior
+from fpcovariate.inference.smoothness import Sums, feature_ranks
 
 # How many of a smooth covariate's functions, and how many time modes.
 _RESOLUTIONS = ((1, 1), (1, 2), (1, 3), (1, 5), (2, 2), (3, 4), (5, 2))
 
 
-def term_tests(
-    posterior: Posterior,
-    information: Array,
-    variance: Array,
-    bread: Array,
-    features: Array,
-    weights: Array,
-    spare: float,
-) -> Array:
+def term_tests(sums: Sums, features: Array, weights: Array, spare: float) -> Array:
     """(terms, 3): edf, and the p-values of no effect and of an effect constant over time.
 
     Parameters
     ----------
-    information, variance, bread : (p, p) arrays
-        I, M and B of `fpcovariate.inference.coefficients`.
     features, weights : (subjects, features) and (subjects,) arrays
         Of the subjects behind M.
     spare
         The residual degrees of freedom among subjects.
     """
-    expansion, rows = posterior.expansion, []
-    owner, mode, roughness = expansion.owner, expansion.mode, expansion.features.roughness
+    posterior, expansion, rows = sums.posterior, sums.posterior.expansion, []
+    owner, mode, rank = expansion.owner, expansion.mode, feature_ranks(expansion)
     for term in np.unique(expansion.features.owner):
         own = expansion.features.owner == term
-        rank = np.zeros(1 + len(own), dtype=np.intp)
-        rank[1:][own] = np.unique(roughness[own], return_inverse=True)[1]
         freedom = spare
         if own.argmax() < expansion.features.steady:
             freedom *= _effective(features[:, own & (rank[1:] < 2)], weights) / weights.sum()
         row = [posterior.freedom[owner == term].sum()]
         for least in (0, 1):
             tested = np.flatnonzero((owner == term) & (mode >= least))
-            score, *spreads = _profiled(posterior, tested, bread, information, variance)
+            score, *spreads, _ = sums.profiled(tested)
             feature = expansion.feature[tested]
             masks = np.array([(rank[feature] < a) & (mode[tested] < b) for a, b in _RESOLUTIONS])
             pvalues = [
@@ -73,22 +61,6 @@ def _effective(features: Array, weights: Array) -> float:
     inverse = np.linalg.pinv((centred.T * weights) @ centred)
     shares = weights * np.einsum("nf,nf->n", centred @ inverse, centred)
     return float(shares.sum() ** 2 / (shares**2).sum())
-
-
-def _profiled(
-    posterior: Posterior, tested: Array, bread: Array, information: Array, variance: Array
-) -> tuple[Array, Array, Array]:
-    """The score of the `tested` coefficients at zero, and its variance under I and under M."""
-    scale = np.diag(bread)[tested, None] ** -0.5
-    solved = np.linalg.solve(
-        scale * bread[np.ix_(tested, tested)] * scale.T,
-        scale * np.column_stack([posterior.coefficients[tested], bread[tested]]),
-    )
-    score, mixing = scale[:, 0] * solved[:, 0], scale * solved[:, 1:]
-    prior = posterior.precision.copy()
-    prior[tested] = 0.0
-    bias = (mixing * prior) @ mixing.T
-    return score, mixing @ information @ mixing.T + bias, mixing @ variance @ mixing.T + bias
 
 
 def _pvalue(score: Array, expected: Array, seen: Array, curves: int, freedom: float) -> float:

@@ -2,7 +2,7 @@
 
 With information I = XᵀV⁻¹X, prior precision P and B = (I + P)⁻¹, the covariance is B(M + P)B.
 M is the score's variance as the subjects show it. Where M = I this is B, mgcv's Vp, and the part
-BPB allows for smoothing bias. Nothing is refitted.
+BPB allows for smoothing bias. `smoothing_error` is added for the choice of P. Nothing is refitted.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.inference.anova import term_tests
 from fpcovariate.inference.reference import reference
 from fpcovariate.inference.sandwich import sandwich
+from fpcovariate.inference.smoothness import Sums, inverse, smoothing_error
 from fpcovariate.inputs.frames.levels import level_codes
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.records import SubjectRecords
@@ -27,6 +28,10 @@ from fpcovariate.splines.surfaces import Surface
 _SUBJECTS, _ROWS, _LEAST_SUBJECTS = 5_000, 100_000, 500
 # The part of M that comes from the model keeps a small group's tails lighter than this t's.
 LEAST_FREEDOM = 4.0
+# V is fitted to the same rows, which adds to the estimate's variance and takes from the residuals',
+# as in Kenward and Roger's correction. Each costs about a row a parameter. The third row is for
+# choosing V's form, and was set on simulated trials of 15 subjects a group.
+_ROWS_A_PARAMETER = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +99,10 @@ def _estimate(model: FittedModel) -> Coefficients:
         information, variance = _extended(posterior, information, variance)
     prior = np.diag(posterior.precision)
     bread = inverse(information + prior)
+    parameters = process.diagnostics.freedom["covariance"]
+    spare_rows = max(records.n_rows - parameters, parameters)
+    variance = variance * (1 + _ROWS_A_PARAMETER * parameters / spare_rows)
+    sums = Sums(posterior, information, variance, bread)
     expansion, average = posterior.expansion, _average(process.mean, records)
     level = expansion.mode == 0
     spent = posterior.freedom[: expansion.steady_size][level[: expansion.steady_size]].sum()
@@ -102,22 +111,15 @@ def _estimate(model: FittedModel) -> Coefficients:
     centre = np.append(1.0, average @ expansion.features.mixing)
     smooth = sum(column.kind == "smooth" for column in model.design.columns)
     return Coefficients(
-        bread @ (variance + prior) @ bread,
+        bread @ (variance + prior) @ bread + smoothing_error(sums),
         _scarcity(posterior, features, weights, centre),
         spare,
         average if process is model.process else _average(model.process.mean, records),
         average,
-        term_tests(posterior, information, variance, bread, features, weights, spare),
+        term_tests(sums, features, weights, spare),
         _level_sizes(model),
         np.quantile(records.places[1][:, :smooth], [0.25, 0.75], axis=0).reshape(2, -1),
     )
-
-
-def inverse(matrix: Array) -> Array:
-    """Of a positive definite matrix whose diagonal may span many orders of magnitude."""
-    scale = np.diag(matrix) ** -0.5
-    scale = np.outer(scale, scale)
-    return np.linalg.inv(matrix * scale) * scale
 
 
 def _informative(records: SubjectRecords, seed: int) -> tuple[SubjectRecords, Array]:

@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy.special import softmax
 
 from benchmarks.contrasts import Design, answers, scored
 from fpcovariate import FPCAError, cafpca
-from fpcovariate.inference import coefficients
+from fpcovariate.inference import coefficients, sandwich, smoothness
 from tests.estimators import simulated_visits
 from tests.inference.dense import subject_covariances
 
 
-def test_the_covariance_is_a_sandwich_over_subjects():
+def test_the_covariance_is_a_sandwich_over_subjects(monkeypatch):
+    monkeypatch.setattr(coefficients, "smoothing_error", lambda sums: 0.0)
     data = simulated_visits(40, 1000)
     model = cafpca("y ~ s(t) + s(z) + C(arm) + tv(dose) | id", data)._model
     records, posterior = model.training.sample.records, model.process.posterior
@@ -32,11 +34,34 @@ def test_the_covariance_is_a_sandwich_over_subjects():
         score = x.T @ weight @ (r + hat @ r / 2)
         information += x.T @ weight @ x
         meat += np.outer(score, score) + x.T @ weight @ hat @ hat @ (3 * x + hat @ x) / 4
-    bread = coefficients.inverse(information + prior)
+    bread = smoothness.inverse(information + prior)
+    parameters = model.process.diagnostics.freedom["covariance"]
+    meat *= 1 + 3 * parameters / (records.n_rows - parameters)
     expected = bread @ (meat + prior) @ bread
     assert_allclose(
         coefficients.coefficients(model).covariance, expected, atol=1e-7 * expected.max()
     )
+
+
+def test_the_smoothing_error_averages_refits_under_weaker_priors():
+    design = Design((20, 20), "bump")
+    model = cafpca(design.formula, design.draw(1000, 1))._model
+    posterior, records = model.process.posterior, model.training.sample.records
+    information, _ = sandwich.sandwich(model.process, records, np.ones(40))
+    own, mode = posterior.expansion.owner == 0, np.maximum(posterior.expansion.mode, 1)
+    score = (information + np.diag(posterior.precision)) @ posterior.coefficients
+    errors, weights = [], []
+    for size in smoothness._SIZES:
+        prior = 1 / posterior.precision + own * size**2 / mode**2 / np.diag(information)
+        spread = smoothness.inverse(information + np.diag(1 / prior))
+        gap = spread @ score - posterior.coefficients
+        errors.append(spread + np.outer(gap, gap))
+        logs = score @ spread @ score + np.linalg.slogdet(spread / prior)[1]
+        weights.append(np.log(size) + logs / 2)
+    bread = smoothness.inverse(information + np.diag(posterior.precision))
+    expected = np.tensordot(softmax(weights), errors, 1) - bread
+    found = smoothness.smoothing_error(smoothness.Sums(posterior, information, information, bread))
+    assert_allclose(found, expected, atol=1e-4 * expected.max())
 
 
 def test_a_sample_of_a_large_study_gives_its_errors(monkeypatch):
@@ -76,12 +101,14 @@ def test_anova_tells_a_constant_effect_from_a_changing_one():
     assert 0.99 < found["constant"]["edf"] < found["large ramp"]["edf"]
 
 
-def test_anova_ignores_the_baseline_the_units_and_the_engine():
+def test_the_answers_ignore_the_baseline_the_units_and_the_engine():
     data = simulated_visits(45, 1000).assign(arm=lambda d: d["id"] % 3)
     formula = "y ~ s(t) + s(z) + C(arm{}) | id"
-    expected = cafpca(formula.format(""), data).anova()
+    first = cafpca(formula.format(""), data)
     other = cafpca(formula.format(", levels=[2, 0, 1]"), data.assign(y=1e3 * data["y"] + 7))
-    assert_allclose(np.log(other.anova()), np.log(expected), atol=0.02)
+    assert_allclose(np.log(other.anova()), np.log(first.anova()), atol=0.02)
+    errors = [fit.contrasts({"arm": [0, 1]}).summary_frame()["se"] for fit in (first, other)]
+    assert_allclose(1e3 * errors[0], errors[1], 0.01)
     kernel, usual = (cafpca("y ~ s(t) + s(z) | id", data, engine=e) for e in ("kernel", None))
     assert_frame_equal(kernel.anova(), usual.anova())
 
