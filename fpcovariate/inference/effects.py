@@ -40,7 +40,7 @@ def effect_curves(model: FittedModel, t: Any = None) -> Curves:
         labels.append(":".join(label for label, *_ in changes))
         groups += [Group(model, fixed, corner[None]) for corner in corners]
         weights.append(per_unit * np.prod(list(product([-1, 1], repeat=len(changes))), axis=1))
-    return Curves(Question(groups, block_diag(*weights), Scale(model, "link")), labels, *times)
+    return Curves(Question(groups, block_diag(*weights), Scale(model, False)), labels, *times)
 
 
 def _changes(model: FittedModel) -> Iterator[tuple[Array, list[_Change], float]]:

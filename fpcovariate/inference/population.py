@@ -11,11 +11,14 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError, one_of
+from fpcovariate.errors import FPCAError
 from fpcovariate.inference.coefficients import coefficients, raw_values
+from fpcovariate.inference.predictive import Predictive
 from fpcovariate.inference.reference import reference
+from fpcovariate.inference.scales import SHARES, Expectation, is_curved
 from fpcovariate.inference.version1 import Jackknife, stored
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.prediction import Query
 from fpcovariate.process.forecast import on_grid, points_at
 from fpcovariate.process.process import Process
 from fpcovariate.splines.surfaces import Surface
@@ -133,27 +136,19 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """What `scale=` asks for: the expected value of `unlink` of the linear predictor."""
+    """What `scale=` asks for: the linear predictor, or if `curved` the mean of its `unlink`."""
 
     model: FittedModel
-    name: str | None
+    curved: bool
 
     @classmethod
     def of(cls, model: FittedModel, scale: Any) -> Scale:
-        name = None if scale is None else one_of("scale", scale, ["link", "response"])
-        if name == "response" and not model.process.family.discrete:
-            model.design.response_inverse(model.design.response_center)
-        return cls(model, name)
+        return cls(model, is_curved(model, scale))
 
     @property
     def transformed(self) -> bool:
         """Whether a transform of the response is undone, so that the noise matters too."""
-        plain = self.model.design.parsed.response.column is not None
-        return self.name == "response" and not plain and not self.model.process.family.discrete
-
-    @property
-    def curved(self) -> bool:
-        return self.transformed or (self.name != "link" and self.model.process.family.discrete)
+        return self.curved and not self.model.process.family.discrete
 
     def unlink(self, eta: Array) -> Array:
         if self.transformed:
@@ -173,14 +168,14 @@ class Scale:
         spline: Callable[..., Array] = PchipInterpolator(points, values)
         return spline
 
-    def spread(self, process: Process, times: Array, rows: Array) -> Array:
-        """The (rows, times) standard deviation of what is integrated over."""
-        grid = on_grid(rows, times)
-        variance = points_at(process, grid).variance
-        if self.transformed:
-            noise = process.noise_at(grid.time, rows, grid.subject)
-            variance = variance + process.family.variance(0 * noise, noise)
-        return np.sqrt(variance).reshape(len(rows), -1)
+    def departures(self, process: Process, times: Array, rows: Array) -> tuple[Array, Array]:
+        """(rows, times, nodes) departures from the mean to integrate over, and their weights."""
+        grid, shape = on_grid(rows, times), (len(rows), len(times), -1)
+        if not self.transformed:
+            return np.sqrt(points_at(process, grid).variance).reshape(shape) * _NODES, _WEIGHTS
+        # These follow the skew of the errors, as the expected values of `predict` do.
+        law = Predictive(self.model, Query.of(on_grid(rows, times[:0]), grid))
+        return Expectation.of(law).spread.reshape(shape), SHARES
 
 
 def estimates(groups: list[Group], scale: Scale, times: Array, deriv: int) -> Estimates:
@@ -235,21 +230,20 @@ def _straight(group: Group, centre: Array, times: Array) -> tuple[Array, Array, 
 
 
 def _curved(group: Group, scale: Scale, times: Array) -> tuple[Array, Array, Array]:
-    """As `_straight`, by Gauss–Hermite quadrature over each kind of subject's own curve."""
+    """As `_straight`, by quadrature over each kind of subject's own curve."""
     model, (rows, shares) = group.model, group.kinds
     posterior = reference(model).posterior
     assert posterior is not None
-    found = []
+    found, (departures, weights) = [], scale.departures(reference(model), times, rows)
     for process in dict.fromkeys([model.process, reference(model)]):
-        mean, spread = process.mean.curves(times, rows)[:, :, 0], scale.spread(process, times, rows)
-        eta = mean[:, :, None] + spread[:, :, None] * _NODES
+        eta = process.mean.curves(times, rows) + departures
         table = scale.table(eta.min(), eta.max())
-        found.append(shares @ (table(eta) @ _WEIGHTS))
+        found.append(shares @ (table(eta) @ weights))
     slopes = table(eta, 1) * shares[:, None, None]
-    expansion, by_mean = posterior.expansion, slopes @ _WEIGHTS
+    expansion, by_mean = posterior.expansion, slopes @ weights
     features = by_mean.T @ np.column_stack([np.ones(len(rows)), expansion.features(rows)])
     gradient = expansion.time(times)[:, expansion.mode] * features[:, expansion.feature]
     # A standard deviation that is estimated on f degrees of freedom errs by 1/√(2f) of itself.
-    by_spread = (slopes @ (_NODES * _WEIGHTS) * spread).sum(axis=0)
+    by_spread = (slopes * departures).sum(axis=0) @ weights
     by_spread /= np.sqrt(2 * coefficients(model).residual_freedom)
     return found[0], gradient, np.column_stack([found[0] - found[-1], by_spread])

@@ -19,6 +19,7 @@ from fpcovariate.parallel import single_threaded_blas
 # Errors are averaged over their quantiles at these normal scores.
 _SCORES = np.linspace(-4.0, 4.0, 33)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2)
+SHARES = _WEIGHTS / _WEIGHTS.sum()
 _STEP = 1e-5
 
 
@@ -58,7 +59,13 @@ class Expectation:
         errors = law.errors(_SCORES, estimated=False)
         errors -= np.average(errors, 1, _WEIGHTS)[:, None]
         share = (unknown + law.size) / (law.curve_variance + law.size)
-        return cls(law.model, law.size, errors * np.sqrt(share)[:, None])
+        errors *= np.sqrt(share)[:, None]
+        # An inverse such as exp magnifies the far tail, of which the data say nothing. So errors
+        # end at the observed range, or at two standard deviations if that is further.
+        least = 2 * np.sqrt(unknown + law.size)
+        low, high = law.model.design.response.observed_range()[:, None] - law.reported
+        ends = np.minimum(low, -least)[:, None], np.maximum(high, least)[:, None]
+        return cls(law.model, law.size, np.clip(errors, *ends))
 
     def __call__(self, link: Array) -> Array:
         if self.model.process.family.discrete:

@@ -182,6 +182,13 @@ class Response:
             )
         return transform.invert(values, *ends[::direction])
 
+    def observed_range(self) -> Array:
+        """The least and greatest internal response under a transform; infinite if not known."""
+        if self.extremes is None:
+            return np.array([-np.inf, np.inf])
+        ends = Transform(self.expression, self.moments)(np.array(self.extremes))
+        return (np.sort(ends) - self.center) / self.scale
+
     def _near_center(self, transform: Transform) -> tuple[float, float] | None:
         """A short stretch around the mean response, for files of 0.1.0, which hold no extremes."""
         if any(role == "text" for _, role in self.expression.uses("number")):

@@ -113,6 +113,17 @@ def test_stretches_are_where_the_band_leaves_zero():
     assert fitted("additive").contrasts("site").where_nonzero(1e-6).empty
 
 
+def test_a_mean_in_the_columns_units_follows_the_skew_of_the_errors():
+    rng, data = np.random.default_rng(1000), Design((200, 200), "ramp").draw(1000, 0)
+    # A quarter of the counts are zero, so that their logarithms have a long lower tail.
+    data["eggs"] = rng.poisson(40 * np.exp(data["y"] / 5)) * (rng.uniform(size=len(data)) > 0.25)
+    fit = cafpca("log1p(eggs) ~ s(t) | id", data)
+    found = fit.means(scale="response").average().iloc[0]
+    assert_allclose(found["estimate"], data["eggs"].mean(), 0.08)
+    predicted = fit.predict(data, level="population", scale="response")
+    assert_allclose(predicted.mean(), data["eggs"].mean(), 0.08)
+
+
 def test_bands_hold_possible_values_only():
     chance = fitted("binary").means("site").summary_frame(1e-6, simultaneous=True)
     assert chance["ci_lower"].min() > 0 and chance["ci_upper"].max() < 1
