@@ -17,7 +17,7 @@ from benchmarks.common import FORMULA, arguments, mise, repeat, simulate_effect,
 from fpcovariate import cafpca, datasets
 
 # The eigenvalues on the logit scale, of a level and of a contrast between early and late.
-SPECTRA = {"level": (2.0, 0.0), "two components": (2.0, 0.7), "strong": (6.0, 2.0)}
+SPECTRA = {"level": (2.0, 0.0), "two components": (2.0, 0.7), "strong level": (6.0, 0.0)}
 GROSS_SHARE = 0.02
 # What a gross value becomes, given the true values and the response's standard deviation.
 GROSS = {

@@ -130,7 +130,7 @@ class SubjectRecords:
     def with_response(self, response: Array, **by_row: Any) -> SubjectRecords:
         """The same design with another response, keeping what is known about the design."""
         records = replace(self, response=response, **by_row)
-        known = ("counts", "subject", "distinct_times", "_canonical_order")
+        known = ("counts", "subject", "distinct_times")
         vars(records).update({name: vars(self)[name] for name in known if name in vars(self)})
         return records
 

@@ -16,8 +16,11 @@ from fpcovariate.settings import Settings
 
 _FOLDS = 10
 _MOST_SUBJECTS = 5_000
-# A gain is clear beyond one standard error. On real studies a richer covariance often has a
-# clearly lower BIC and yet predicts worse, so BIC alone decides only beyond this many.
+# Two searches for nearly the same model can end a few units of BIC apart, so a richer one must
+# gain at least this.
+_LEAST_GAIN = 10.0
+# On real studies a richer covariance often lowers BIC by a standard error or two and yet predicts
+# worse. So BIC decides without the held-out error only beyond this many.
 _DECISIVE = 3.0
 # Bandwidths are tuned once, on everyone, which flatters the richer methods. So on the kernel engine
 # a tie reaches past one standard error, by this share of the part of the error that is not noise.
@@ -88,19 +91,20 @@ def _standard_error(losses: Array) -> float:
     return float(np.sqrt(len(losses)) * np.std(losses))
 
 
-def _is_lower(first: Array, second: Array, standard_errors: float = 1.0) -> bool:
-    """Whether the sum over subjects is lower by that many standard errors of the difference."""
-    return bool((second - first).sum() > standard_errors * _standard_error(second - first))
+def _exceeds(gains: Array, least: float = 0.0, standard_errors: float = 1.0) -> bool:
+    """Whether the subjects' gains sum to more than `least`, by that many standard errors."""
+    return bool(gains.sum() > least + standard_errors * _standard_error(gains))
 
 
 def _by_bic(fitted: dict[int, _Trial], candidates: list[Settings]) -> int:
     """The default method, unless a richer one earns its freedom or the covariates do nothing."""
     usual = next((k for k in fitted if candidates[k].method != "uFPCA"), 0)
     for k in reversed(fitted):
-        needed = (
-            1.0 if k < usual or _is_lower(fitted[k].losses, fitted[usual].losses) else _DECISIVE
-        )
-        if _is_lower(fitted[k].bics, fitted[usual].bics, needed):
+        gains = fitted[usual].bics - fitted[k].bics
+        if k < usual and _exceeds(gains):
+            return k
+        needed = 1.0 if _exceeds(fitted[usual].losses - fitted[k].losses) else _DECISIVE
+        if gains.sum() > _LEAST_GAIN and _exceeds(gains, standard_errors=needed):
             return k
     return usual
 
@@ -109,8 +113,7 @@ def _by_error(fitted: dict[int, _Trial], records: SubjectRecords) -> int:
     """The simplest that ties with the least error. Smoothers do not aim at a high likelihood."""
     best = min(fitted.values(), key=lambda trial: trial.losses.sum())
     slack = _TIE_SHARE * max(best.losses.sum() - best.model.noise * records.n_rows, 0)
-    allowed = best.losses + slack / records.n_subjects
-    return next(k for k, trial in fitted.items() if not _is_lower(allowed, trial.losses))
+    return next(k for k, own in fitted.items() if not _exceeds(own.losses - best.losses, slack))
 
 
 def _trial(records: SubjectRecords, settings: Settings) -> _Trial | str:

@@ -233,10 +233,10 @@ def _comparison(model: FittedModel) -> Table | None:
     foot = [
         "Held-out error is the mean squared error of visits that were left out in turn. Excess is "
         "how far it lies above the best method's, and SE is the standard error of that.",
-        "The default, mFPCA, is kept unless another method predicts held-out visits clearly "
-        "better.",
-        *["uFPCA was chosen since the covariates improve neither that error clearly nor BIC."]
-        * (chosen[0] == "uFPCA" and len(errors) > 1),
+        "The simplest method whose error is about as low as the best is chosen."
+        if any(item.engine == "kernel" for item in model.facts.comparison)
+        else "The default, mFPCA, is kept unless another method has a clearly lower BIC. For "
+        "fFPCA, a modest gain in BIC must be backed by a clearly lower held-out error.",
         *(
             f"{item.method} ({item.engine}) was not fitted. {item.problem}"
             for item in model.facts.comparison
