@@ -26,7 +26,8 @@ def _softplus(eta: Array) -> Array:
 class Family:
     """The Gaussian family, and the methods that the others replace.
 
-    `shape` is the t's degrees of freedom, or the negative binomial's θ in μ + μ²/θ.
+    `shape` is the t's degrees of freedom, or the negative binomial's θ in the variance μ + μ²/θ
+    (μ + μ/θ under the "sqrt" link).
     """
 
     link: str = "identity"
@@ -134,30 +135,40 @@ class Poisson(Discrete):
 
 
 class NegativeBinomial(Poisson):
-    name, shapes = "negativebinomial", (10.0, 0.02, 1e4)
+    """The extra variance is constant on the link's scale: μ²/shape, or μ/shape under "sqrt"."""
 
-    @property
-    def _theta(self) -> float:
+    name, shapes = "negativebinomial", (10.0, 0.002, 1e4)
+
+    def _theta(self, eta: Array) -> Array | float:
         assert self.shape is not None
-        return self.shape
+        return self.shape if self.link == "log" else self.shape * self.mean(eta)
 
     def variance(self, eta: Array, size: Array) -> Array:
-        return self.mean(eta) * (1 + self.mean(eta) / self._theta)
+        return self.mean(eta) * (1 + self.mean(eta) / self._theta(eta))
 
     def kernel(self, y: Array, eta: Array, size: Array) -> Array:
-        log_mean = self._log_mean(eta)
-        return y * log_mean - (y + self._theta) * np.log1p(np.exp(log_mean) / self._theta)
+        assert self.shape is not None
+        if self.link == "log":
+            log_mean = self._log_mean(eta)
+            return y * log_mean - (y + self.shape) * np.log1p(np.exp(log_mean) / self.shape)
+        theta = self._theta(eta)
+        ways = special.gammaln(y + theta) - special.gammaln(theta)
+        return ways - theta * np.log1p(1 / self.shape)
 
     def constant(self, y: Array, size: Array) -> Array:
-        theta = self._theta
-        return -special.betaln(y + 1, theta) - np.log(y + theta) - y * np.log(theta)
+        assert self.shape is not None
+        if self.link == "log":
+            return -special.betaln(y + 1, self.shape) - np.log(y + self.shape) - y * np.log(self.shape)
+        return -special.gammaln(y + 1) - y * np.log1p(self.shape)
 
     def cdf(self, y: Array, eta: Array, size: Array) -> Array:
-        chance = self._theta / (self._theta + self.mean(eta))
-        return np.where(y < 0, 0.0, special.betainc(self._theta, np.maximum(y, 0) // 1 + 1, chance))
+        theta = self._theta(eta)
+        chance = theta / (theta + self.mean(eta))
+        return np.where(y < 0, 0.0, special.betainc(theta, np.maximum(y, 0) // 1 + 1, chance))
 
     def draw(self, eta: Array, size: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.minimum(rng.gamma(self._theta, self.mean(eta) / self._theta), 1e18))
+        theta = self._theta(eta)
+        return rng.poisson(np.minimum(rng.gamma(theta, self.mean(eta) / theta), 1e18))
 
 
 class Binomial(Discrete):

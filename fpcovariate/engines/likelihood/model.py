@@ -136,7 +136,7 @@ class Model:
     def start(cls, bases: Bases, family: Family, size: float, unit: float = 1.0) -> Model:
         """A mean of zero and white noise, for a linear predictor of about this `size`."""
         vague = 1e-2 / size**2
-        parts = {"factors": Penalised.smooth(bases.factors, 0, vague, unit, ridge=True)}
+        parts = {"factors": Penalised.smooth(bases.factors, 0, 1 / unit**2, unit, ridge=True)}
         if not family.discrete:
             logs = np.zeros(bases.noise.size)
             logs[: bases.noise.depths[0]] = bases.spread.logs[: bases.noise.depths[0]]
@@ -147,12 +147,12 @@ class Model:
 
     def on(self, bases: Bases) -> Model:
         """The nearest model on other bases."""
-        vague, found = self.mean.base[0], []
+        found = []
         for old, before, after in (
             (self.mean, self.bases.mean, bases.mean),
             (self.parts["factors"], self.bases.factors, bases.factors),
         ):
-            fresh = Penalised.smooth(after, 0, vague, self.unit, ridge=old is not self.mean)
+            fresh = Penalised.smooth(after, 0, old.base[0], self.unit, ridge=old is not self.mean)
             found.append(fresh.continuing(old.weights, after.carry(old.values, before)))
         return replace(self, bases=bases, mean=found[0]).having(factors=found[1])
 
@@ -187,11 +187,16 @@ class Model:
         ranges = np.sqrt(np.maximum(ranges**2 - self.bases.gap**2, 1e-4 * ranges**2))
         logs = np.log(np.append(variances, ranges) / self._serial_centre)[None]
         amplitude = _shape(self.bases.amplitude, 1.0, 1).at(self.bases.spread.logs[1:] / 2)
-        return self.having(amplitude=amplitude, serial=Penalised.fixed(logs, precision))
+        serial, factors = Penalised.fixed(logs, precision), self._ridged(control.FACTOR_RIDGE)
+        return self.having(factors=factors, amplitude=amplitude, serial=serial)
+
+    def _ridged(self, precision: float) -> Penalised:
+        factors = self.parts["factors"]
+        return replace(factors, base=np.full_like(factors.base, precision / self.unit**2))
 
     def without_remainder(self) -> Model:
         kept = {name: part for name, part in self.parts.items() if name in ("factors", "noise")}
-        return replace(self, parts=kept)
+        return replace(self, parts=kept).having(factors=self._ridged(1.0))
 
     @property
     def factors(self) -> Array:

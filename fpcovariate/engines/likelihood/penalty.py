@@ -36,7 +36,7 @@ class Penalised:
 
     @classmethod
     def smooth(
-        cls, expansion: Expansion, count: int, vague: float, unit: float, ridge: bool
+        cls, expansion: Expansion, count: int, base: float, unit: float, ridge: bool
     ) -> Penalised:
         """`count` functions at zero, each term of each with its own weights.
 
@@ -57,7 +57,7 @@ class Penalised:
         shape = len(patterns), expansion.size
         return cls(
             np.zeros((count, expansion.size)),
-            np.full(expansion.size, control.FACTOR_RIDGE / unit**2 if ridge else vague),
+            np.full(expansion.size, base),
             np.reshape(patterns, shape),
             np.tile(first, (count, 1)),
             np.array(first),

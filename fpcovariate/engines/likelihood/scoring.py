@@ -26,8 +26,10 @@ class _Factor:
         matrix, jitter = matrix + np.diag(diagonal), 1e-12
         while True:
             self.lower, failed = lapack.dpotrf(matrix, lower=True)
-            if not failed or jitter > 1e3:
+            if not failed:
                 return
+            if jitter > 1e3:
+                raise np.linalg.LinAlgError("The matrix is far from positive definite.")
             matrix[np.diag_indices_from(matrix)] += jitter * np.abs(np.diag(matrix))
             jitter *= 100
 
@@ -224,8 +226,11 @@ class Scoring:
             cost = sum(part.cost for part in proposal.parts.values())
             if rotate:
                 proposal = proposal.with_factors(principal_axes(proposal.factors))
-            found = self._evaluate(proposal)
-            after = self._fit_mean(found, model.mean).deviance + cost
+            try:
+                found = self._evaluate(proposal)
+                after = self._fit_mean(found, model.mean).deviance + cost
+            except np.linalg.LinAlgError:
+                after = np.inf
             if after < before + 1e-3:
                 self._damping = max(self._damping / (3 if length == 1 else 1), self._least_damping)
                 self.model, promised = proposal, self.remaining

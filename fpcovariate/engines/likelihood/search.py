@@ -49,15 +49,14 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     working = first_sites(family, records)
     level = working.response if working.shift is None else working.response - working.shift
     size, likelihood = max(1.0, float(np.median(np.abs(level)))), Likelihood(records, bases)
-    scoring, unit = Scoring(likelihood, Model.start(bases, family, size), working), 1.0
-    if not family.discrete:
-        for _ in range(control.P3):
-            fitted, working = bases.mean.surface(scoring.model.mean.values), scoring.working
-            squares = residuals_of(fitted, working).response ** 2 / bases.spread(working.time)
-            squares *= 1.0 if working.weights is None else working.weights
-            unit = float(np.sqrt(max(squares.mean(), 1e-8)))
-            model = Model.start(bases, scoring.model.family, size, unit)
-            scoring.restart(replace(model, mean=scoring.model.mean).with_noise(unit**2))
+    scoring = Scoring(likelihood, Model.start(bases, family, size), working)
+    found, working = scoring.model, scoring.working
+    squares = residuals_of(bases.mean.surface(found.mean.values), working).response ** 2
+    weights = np.ones(working.n_rows) if working.weights is None else working.weights
+    squares *= weights / (weights.mean() if family.discrete else bases.spread(working.time))
+    unit = float(np.sqrt(max(squares.mean(), 1e-8)))
+    model = replace(Model.start(bases, found.family, size, unit), mean=found.mean)
+    scoring.restart(model)
     model = scoring.model if family.discrete else scoring.model.with_noise(unit**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
     if remainder:
