@@ -20,7 +20,8 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(14)
 # Logs of the t's precision multiplier, reaching far enough down for a value 10⁵ scales out.
 _ARCS = np.linspace(-3.9, 1.8, 32)
 _LOG_MULTIPLIERS = np.sinh(_ARCS)
-# Of the cavity's precision. A site that would have less is given this much, with the same mean.
+# A site that would have less precision is given this much, or less still in a wide cavity. The
+# mean is matched either way.
 _LEAST_PRECISION = 1e-4
 _CHUNK = 8_192
 
@@ -41,7 +42,7 @@ class Cavities:
         """From V⁻¹r and the diagonal of V⁻¹."""
         own = noise if working.weights is None else noise / working.weights
         total = 1 / np.maximum(diagonal, 1e-12 / own)
-        return cls(working.response - solved * total, np.maximum(total - own, 1e-9 * own), noise)
+        return cls(working.response - solved * total, np.maximum(total - own, 1e-7 * own), noise)
 
 
 def first_sites(family: Family, records: SubjectRecords) -> SubjectRecords:
@@ -129,7 +130,7 @@ def _discrete(
     top = logs.max(axis=0)
     total, first, second = _NODES ** np.arange(3)[:, None] @ np.exp(logs - top)
     spread = np.maximum(second / total - (first / total) ** 2, 0.1) / precision
-    weights = np.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance)
+    weights = np.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / np.maximum(variance, 1))
     response = mean + (mode + scale * first / total - mean) * (1 + 1 / (weights * variance))
     evidence = top + np.log(total * scale / np.sqrt(2 * np.pi * variance))
     return response, weights, evidence + power * family.constant(y, size)
