@@ -15,17 +15,20 @@ FACTOR_DEPTH = 6
 SHAPE_SIZE = 6
 
 # Priors, as precisions.
-# On a factor's coefficients, in units. It keeps a few subjects from making a large factor.
+# On a factor's coefficients, in units, where a remainder can take up what the factor leaves. It
+# keeps a few subjects from making a large factor. With no remainder the precision is one.
 FACTOR_RIDGE = 8.0
 # The evidence leaves factors too rough for prediction, so their degrees of freedom count this
 # much more, as with mgcv's gamma.
 FACTOR_CAUTION = 1.5
 # On the first differences of log σ and log a; and on a covariate's effect on log σ².
 SHAPE_PRECISION, NOISE_EFFECT_PRECISION = 8.0, 10.0
-# The remainder's (smooth, rough) ranges, and each part's variance in squared units. Sparse visits
-# hardly tell a long range from a factor, or a short one from noise.
+# The remainder's (smooth, rough) ranges, and the variance of each part and of the noise in squared
+# units. Sparse visits hardly tell a long range from a factor, or a short one from noise.
 RANGES, RANGE_PRECISION = (0.4, 0.3), 1.5
 SHARE, VARIANCE_PRECISION = 0.1, 0.2
+# A range stays above this quantile of the gaps between visits. Less memory than that is noise.
+SHORT_GAPS = 0.1
 # σ² stays above this share of its average, or a visit at which all subjects are equal would have
 # an unbounded likelihood.
 NOISE_FLOOR = 0.005
@@ -34,6 +37,11 @@ NOISE_FLOOR = 0.005
 FIRST_RANK, FIRST_SHARE = 2, 0.05
 # Another factor is tried when its score statistic is this many times what chance gives.
 LACK = 3.0
+# Small studies predict better with a remainder than without, even one that they cannot prove. From
+# this many subjects on, it comes in at the first of these z-values, and goes below the second.
+TESTED_SUBJECTS, ADD_EVIDENCE, KEEP_EVIDENCE = 500, 2.5, 1.0
+# The remainder's parts are tried in each other's place once their ranges are this far apart.
+APART = 4.0
 # Counts leave the log link only for a gain of this much in AIC.
 LINK_EVIDENCE = 10.0
 # Converged: Newton's step promises less deviance than this for each degree of freedom.
@@ -43,9 +51,3 @@ TOLERANCE = 0.004
 # kept from one step to the next.
 PILOT_SUBJECTS, PILOT_ROWS = 1_000, 20_000
 KEPT_ROWS = 150_000
-P1,P2=1,1
-P3=1
-P4=1
-SHORT_GAPS=0.1
-NOISE_PRECISION=0.2
-APART=4

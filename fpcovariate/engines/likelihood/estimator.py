@@ -36,6 +36,10 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
             if stage is records or stage.n_subjects > control.PILOT_SUBJECTS:
                 scoring = search.moved(scoring, scoring.model.bases.varying(records))
         search.converge(scoring, rough=stage is not records)
+        fresh = stage is not pilot or scoring.model.remainder is not None
+        if search.tests_remainder(stage, settings) and scoring.likelihood.is_small and fresh:
+            if search.review_remainder(scoring):
+                scoring = search.choose_rank(scoring, 1, False, rough=stage is not records)
     return as_process(scoring, settings)
 
 

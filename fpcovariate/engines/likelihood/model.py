@@ -56,7 +56,7 @@ class Bases:
             size = min(np.clip(4 + 1.1 * records.n_subjects ** (1 / 4), 6, 14), 5 + 20 / smooths)
             count = settings.time_size or max(control.TIME_SIZES[0], least + 2)
             features = Features.of(records, records.terms, int(size))
-            mean = _mean(TimeModes.of(records, count, least, variance=spread.tempered), features)
+            mean = _mean(TimeModes.of(records, count, least, variance=spread), features)
         shapes = spread.shapes
         noise = Expansion(shapes, NO_FEATURES, (1, 0, 0))
         if settings.noise != "constant":
@@ -78,7 +78,7 @@ class Bases:
         return Expansion(self.noise.time, NO_FEATURES, (self.noise.time.size, 0, 0))
 
     def finer(self, records: SubjectRecords, size: int) -> Bases:
-        time = TimeModes.of(records, size, variance=self.spread.tempered)
+        time = TimeModes.of(records, size, variance=self.spread)
         factors = Expansion(
             time, self.factors.features, (min(time.size, control.FACTOR_DEPTH), 0, 0)
         )
@@ -94,10 +94,10 @@ class Bases:
 
 
 def _short_gap(records: SubjectRecords) -> float:
-    """Among the shortest gaps between a subject's visits. Less memory than this is noise."""
+    """Among the shortest gaps between a subject's visits."""
     some = slice(control.PILOT_ROWS)
     gaps = np.diff(records.time[some])[np.diff(records.subject[some]) == 0]
-    return float(np.quantile(gaps[gaps > 0], control.SHORT_GAPS))*control.P4 if gaps.any() else 0.0
+    return float(np.quantile(gaps[gaps > 0], control.SHORT_GAPS)) if gaps.any() else 0.0
 
 
 def _mean(time: TimeModes, features: Features) -> Expansion:
@@ -261,5 +261,5 @@ def _shape(expansion: Expansion, scale: float, first: int) -> Penalised:
     precision = np.where(
         expansion.feature, control.NOISE_EFFECT_PRECISION, control.SHAPE_PRECISION * scale * steps
     )
-    precision[0] = control.NOISE_PRECISION
+    precision[0] = control.VARIANCE_PRECISION
     return Penalised.fixed(np.zeros((1, expansion.size - first)), precision[first:])

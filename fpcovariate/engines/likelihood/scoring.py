@@ -194,6 +194,22 @@ class Scoring:
         return float(sum(part.sum() for part in self.part_freedom.values()))
 
     @property
+    def remainder_evidence(self) -> float:
+        """The remainder's size in standard errors, after one Newton step in that size itself.
+
+        The factors and the noise step along. At a tiny remainder this is the score test for one,
+        and at a fitted remainder it is Wald's.
+        """
+        model, both = self.model, slice(-4, -2)
+        rest = slice(len(model.without_remainder().vector))
+        others = _Factor(self._stiff[rest, rest], model.precision[rest])
+        cross = self.information[rest, both].sum(axis=1)
+        along = others.solve(cross)
+        curvature = max(self.information[both, both].sum() - cross @ along, 1e-300)
+        slope = self.slopes.gradient[both].sum() - self._score[rest] @ along
+        return float((curvature - slope) / np.sqrt(curvature))
+
+    @property
     def deviance(self) -> float:
         """The penalised deviance of the working records."""
         return self._mean_fit.deviance + sum(part.cost for part in self.model.parts.values())

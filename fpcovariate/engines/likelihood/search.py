@@ -35,6 +35,11 @@ def _is_done(scoring: Scoring, rough: bool) -> bool:
     return scoring.stuck or scoring.remaining < (10 if rough else 1) * tolerance(scoring)
 
 
+def _is_settled(scoring: Scoring) -> bool:
+    """Near enough to the optimum for tests of the model's form."""
+    return scoring.remaining < max(3.0, 1e-3 * scoring.working.n_rows)
+
+
 def converge(scoring: Scoring, rough: bool = False) -> Scoring:
     """Iterate with the parts as they are."""
     for _ in range(_MOST_STEPS):
@@ -59,11 +64,29 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     scoring.restart(model)
     model = scoring.model if family.discrete else scoring.model.with_noise(unit**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
-    if remainder:
-        variances = np.full(2, control.FIRST_SHARE * unit**2)
-        model = model.with_remainder(variances, np.array(control.RANGES))
-    scoring.restart(model)
+    scoring.restart(_with_remainder(model, control.FIRST_SHARE) if remainder else model)
     return scoring
+
+
+def _with_remainder(model: Model, share: float) -> Model:
+    return model.with_remainder(np.full(2, share * model.unit**2), np.array(control.RANGES))
+
+
+def tests_remainder(records: SubjectRecords, settings: Settings) -> bool:
+    return settings.remainder is None and records.n_subjects >= control.TESTED_SUBJECTS
+
+
+def review_remainder(scoring: Scoring) -> bool:
+    """Add a remainder that the data ask for, or drop one that they do not. True if either."""
+    model = scoring.model
+    if model.remainder is not None:
+        if changed := scoring.remainder_evidence < control.KEEP_EVIDENCE:
+            scoring.restart(model.without_remainder())
+        return changed
+    trial = Scoring(scoring.likelihood, _with_remainder(model, 1e-8), scoring.working)
+    if changed := trial.remainder_evidence > control.ADD_EVIDENCE:
+        scoring.restart(_with_remainder(model, control.FIRST_SHARE))
+    return changed
 
 
 def most_factors(scoring: Scoring) -> int:
@@ -116,8 +139,7 @@ def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False
     """
     most, age = most_factors(scoring), 0 if explore else _ROTATED_STEPS
     for _ in range(_MOST_STEPS):
-        model, rows = scoring.model, scoring.working.n_rows
-        settled = scoring.remaining < max(3.0, 1e-3 * rows) or age > 15
+        model, settled = scoring.model, _is_settled(scoring) or age > 15
         surplus = _surplus(scoring, settled)
         if age > 2 and model.rank > least and surplus.min() < 0 and (settled or age > 4):
             scoring.restart(
@@ -144,7 +166,12 @@ def moved(scoring: Scoring, bases: Bases) -> Scoring:
 def explore(
     records: SubjectRecords, bases: Bases, family: Family, settings: Settings, rough: bool
 ) -> Scoring:
-    scoring = begin(records, bases, family, settings.remainder is not False)
+    tested = tests_remainder(records, settings)
+    scoring = begin(records, bases, family, settings.remainder is not False and not tested)
+    if tested:
+        while scoring.steps < _ROTATED_STEPS and not _is_settled(scoring):
+            scoring.step(rotate=True)
+        review_remainder(scoring)
     return choose_rank(scoring, 1, True, rough)
 
 

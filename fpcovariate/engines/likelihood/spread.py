@@ -50,6 +50,3 @@ class Spread:
     def __call__(self, time: Array) -> Array:
         """The variance, relative to its geometric mean over time."""
         return np.exp(self.shapes(time) @ self.logs)
-
-    def tempered(self, time: Array) -> Array:
-        return self(time) ** control.P1
