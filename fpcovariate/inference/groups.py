@@ -19,8 +19,8 @@ from fpcovariate.inputs.design import Design, Variable
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_times
 from fpcovariate.model.ranges import check_covariates
-from fpcovariate.plots.sweep import pinned
-from fpcovariate.plots.wording import spell
+from fpcovariate.model.sweep import pinned
+from fpcovariate.model.wording import spell
 
 MOST_CURVES = 5_000
 

@@ -12,10 +12,10 @@ from fpcovariate.inference.centiles import centiles
 from fpcovariate.inference.scales import is_curved
 from fpcovariate.inputs.frames.values import as_series, read_quantities
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.sweep import MOST_LEVELS, describe, pinned
+from fpcovariate.model.wording import spell
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels
-from fpcovariate.plots.sweep import MOST_LEVELS, describe, pinned
-from fpcovariate.plots.wording import spell
 
 # The data behind a chart are within so many percentile points of its numeric covariates.
 _NEAR = 20

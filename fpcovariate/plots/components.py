@@ -15,10 +15,10 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.inference.bootstrap import BootstrapResults, bootstrap
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.sweep import Sweep, describe, pinned, sweep
+from fpcovariate.model.wording import expected_name, on_link, percent
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_single, panels
-from fpcovariate.plots.sweep import Sweep, describe, pinned, sweep
-from fpcovariate.plots.wording import expected_name, on_link, percent
 
 _MOST_SHOWN = 6
 _UNUSED_SHOWN = 4

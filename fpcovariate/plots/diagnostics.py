@@ -12,12 +12,12 @@ from scipy.special import ndtri
 from fpcovariate.arrays import Array
 from fpcovariate.inference.observations import quantile_residuals
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.wording import SURFACES, bandwidth_names
 from fpcovariate.options import bandwidth_scales
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels
 from fpcovariate.plots.points import Covariate, leading_covariate
 from fpcovariate.plots.variogram import draw_variogram
-from fpcovariate.plots.wording import SURFACES, bandwidth_names
 
 _MOST_BINS = 15
 _ROWS_A_BIN = 40

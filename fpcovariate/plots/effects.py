@@ -14,9 +14,9 @@ from fpcovariate.inference.curves import Curves, Question
 from fpcovariate.inference.effects import effect_curves
 from fpcovariate.inference.observed import observed
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.wording import spell
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, Canvas, is_single, panels
-from fpcovariate.plots.wording import spell
 
 _MOST_PANELS = 24
 # More means than this share one panel only if the user asks for that.

@@ -10,9 +10,9 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.sweep import bulk, ordered_variables
+from fpcovariate.model.wording import spell
 from fpcovariate.plots import style
-from fpcovariate.plots.sweep import bulk, ordered_variables
-from fpcovariate.plots.wording import spell
 
 
 @dataclass(frozen=True, eq=False)

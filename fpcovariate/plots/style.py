@@ -18,9 +18,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from fpcovariate.arrays import Array
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.sweep import Sweep
+from fpcovariate.model.wording import unit_for
 from fpcovariate.plots.canvas import Canvas
-from fpcovariate.plots.sweep import Sweep
-from fpcovariate.plots.wording import unit_for
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

@@ -12,11 +12,11 @@ from fpcovariate.errors import one_of
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
+from fpcovariate.model.sweep import Sweep, describe, pinned, sweep
+from fpcovariate.model.wording import expected_name, on_link
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_flat, is_single, panels
 from fpcovariate.plots.style import Ruler
-from fpcovariate.plots.sweep import Sweep, describe, pinned, sweep
-from fpcovariate.plots.wording import expected_name, on_link
 from fpcovariate.process.forecast import on_grid
 
 _STEPS = 41

@@ -14,9 +14,9 @@ from fpcovariate.inference.prediction_results import PredictionResults
 from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
+from fpcovariate.model.wording import expected_name
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
-from fpcovariate.plots.wording import expected_name
 from fpcovariate.process.forecast import on_grid
 
 _DEFAULT_SUBJECTS = 6

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from fpcovariate.arrays import Array
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.wording import bandwidth_names, on_link
 from fpcovariate.plots import style
-from fpcovariate.plots.wording import bandwidth_names, on_link
 from fpcovariate.process.conditional import mean_at, size_of
 from fpcovariate.process.families import Discrete
 from fpcovariate.process.forecast import draw

@@ -9,8 +9,8 @@ from fpcovariate.inference.curves import Curves
 from fpcovariate.inputs.time_axis import TimeAxis
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.overview import Overview, overview
-from fpcovariate.plots.sweep import describe, in_own_type
-from fpcovariate.plots.wording import duration, expected_name, number, percent, spell
+from fpcovariate.model.sweep import describe, in_own_type
+from fpcovariate.model.wording import duration, expected_name, number, percent, spell
 from fpcovariate.results.tables import Table
 
 _MOST_LEVELS = 12

@@ -13,6 +13,7 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.inference import groups
 from fpcovariate.inputs.design import Variable
 from fpcovariate.model.fitted import FittedModel
+from fpcovariate.model.sweep import MOST_LEVELS, describe, in_own_type
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.plots.canvas import OFFSCREEN
 from fpcovariate.plots.components import plot_eigen, plot_modes, plot_scree
@@ -20,7 +21,6 @@ from fpcovariate.plots.design import plot_design
 from fpcovariate.plots.diagnostics import plot_diagnostics
 from fpcovariate.plots.scores import plot_scores
 from fpcovariate.plots.surface import plot_surface
-from fpcovariate.plots.sweep import MOST_LEVELS, describe, in_own_type
 from fpcovariate.plots.trajectories import plot_trajectories
 from fpcovariate.results import findings
 from fpcovariate.results.summary import summarise

@@ -8,9 +8,9 @@ import numpy as np
 from fpcovariate.model import functions
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.report import report
+from fpcovariate.model.sweep import sweep
+from fpcovariate.model.wording import SURFACES, bandwidth_names, number, percent, spell
 from fpcovariate.options import bandwidth_scales
-from fpcovariate.plots.sweep import sweep
-from fpcovariate.plots.wording import SURFACES, bandwidth_names, number, percent, spell
 from fpcovariate.process.truncation import with_rank
 from fpcovariate.results import findings
 from fpcovariate.results.tables import Summary, Table

@@ -1,4 +1,4 @@
-"""Labels that the figures and the summary share. It loads no matplotlib."""
+"""Labels that the figures and the summary share."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The covariate values at which a figure or table shows the fit. It loads no matplotlib."""
+"""The covariate values at which a figure or table shows the fit."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.inputs.design import Design, Variable
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import resolve_at
-from fpcovariate.plots.wording import spell
+from fpcovariate.model.wording import spell
 
 PERCENTILES = (10, 30, 50, 70, 90)
 MOST_LEVELS = 8
