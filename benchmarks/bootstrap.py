@@ -1,6 +1,6 @@
 """How often the 95% intervals of `bootstrap` hold the true first eigenvalue, in simulated data.
 
-python -m benchmarks.bootstrap [--runs 150] [--jobs 1]
+python -m benchmarks.bootstrap [--runs 100] [--jobs 1]
 """
 
 import numpy as np
@@ -43,7 +43,7 @@ def rows(seed):
 
 
 def main():
-    options = arguments(__doc__.splitlines()[0], runs=150)
+    options = arguments(__doc__.splitlines()[0], runs=100)
     found = repeat(rows, options.runs, options.jobs).groupby("design", sort=False)
     table = found.mean().assign(sd=found["estimate"].std())
     print(f"{options.runs} runs. All but the coverage are multiples of the true eigenvalue.\n")

@@ -22,6 +22,8 @@ COVARIANCE_RESOLUTIONS = ((1, 0), (1, 2), (1, 4), (2, 0), (2, 3), (4, 0), (4, 2)
 _MOST_FREEDOM = 300
 _MOST_LEVERAGE = 0.9
 _STEP = 1e-4
+# The time modes in which the fitted covariance is corrected, and a ridge for unseen pairs of times.
+_COVARIANCE_MODES, _RIDGE = 8, 1e-3
 
 
 def _supported(masks: Array, n_subjects: int) -> Array:
@@ -200,12 +202,30 @@ def _components(model: WorkingModel, rank: int) -> tuple[Array, Array]:
     loadings, solved = loadings[:, real], solved[:, real]
     first, second = np.tril_indices(real.sum())
     offsets = records.sum_by_subject(loadings[:, first] * solved[:, second]).T.copy()
+    # A penalty biases the fitted covariance, and how much of that a subject shows depends on its
+    # visit times, which may follow the covariate. So the offsets are those of an unpenalised one.
+    shapes, weighted, change = _covariance_step(model, records)
+    links = np.stack([records.sum_by_subject(shapes, own.copy()) for own in solved.T])
+    offsets += np.einsum("pnm,pnm->pn", (links @ change)[first], links[second])
     if model.noisy:
         given, noise = condition(process, records), noise_of(process, records)
-        scores = records.sum_by_subject(noise * (given.solved**2 - given.diagonal))
+        expected = given.diagonal + np.einsum("nm,nm->n", weighted @ change, weighted)
+        scores = records.sum_by_subject(noise * (given.solved**2 - expected))
         # tr (V⁻¹D)², with D the noise, is the slope of −tr V⁻¹D as V gains multiples of D.
         louder = records.with_response(records.response, weights=given.noise / noise / (1 + _STEP))
         information = noise @ (given.diagonal - condition(process, louder).diagonal) / _STEP
         overlap = ((solved.T * noise) @ solved)[first, second]
         offsets += np.outer(overlap / max(information, 1e-6), scores)
     return records.sum_by_subject(solved, records.response).T.copy(), offsets
+
+
+def _covariance_step(model: WorkingModel, records: SubjectRecords) -> tuple[Array, Array, Array]:
+    """Time modes B and V⁻¹B at each row, and the Δ of Fisher's scoring step from V to V + BΔBᵀ."""
+    shapes = model.expansion.time(records.time)[:, :_COVARIANCE_MODES]
+    weighted, size = solve(model.process, records, shapes), shapes.shape[1]
+    own = np.hstack([records.sum_by_subject(weighted, shape.copy()) for shape in shapes.T])
+    scores = records.sum_by_subject(weighted, records.response)
+    information = (own.T @ own).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
+    information += _RIDGE * np.diag(information).mean() * np.eye(size**2)
+    change = np.linalg.solve(information, (scores.T @ scores).ravel() - own.sum(axis=0))
+    return shapes, weighted, change.reshape(size, size)

@@ -24,7 +24,7 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import Features
-from fpcovariate.splines.surfaces import Block
+from fpcovariate.splines.surfaces import Block, Surface
 
 # The time modes that multiply a steady feature, and a changing one.
 _DEPTHS = 12, 4
@@ -36,11 +36,20 @@ _LEVERAGE_TERMS = 8
 def _pooled(model: FittedModel) -> tuple[Process, SubjectRecords]:
     """The likelihood engine's mFPCA fit to the model's formula and data, in Gaussian form."""
     own, records = model.settings, model.require_data("This test").sample.records
-    if own.method == "mFPCA":
-        return gaussian_form(reference(model), records)
     settings = Settings("mFPCA", "likelihood", None, seed=own.seed, time_size=own.time_size)
     settings = replace(settings, family=own.family, link=own.link)
-    return gaussian_form(model.remember("pooled", lambda: estimate(records, settings)), records)
+    if own.method == "mFPCA":
+        process = reference(model)
+    else:
+        process = model.remember("pooled", lambda: estimate(records, settings))
+    process, records = gaussian_form(process, records)
+    if (logs := process.noise_surface) is None:
+        return process, records
+    # If the weights followed the covariates, so would the trace of any error in the covariance,
+    # and pass for an effect. So every subject gets the average log σ²(t).
+    average = logs.features(records.covariates).mean(axis=0) @ logs.coefficients
+    shared = Surface(logs.time_basis, average[:, None], (Block(),))
+    return replace(process, noise_surface=shared), records
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,9 @@ class Plain:
         self.working = working.WorkingModel.of(model, self.mean, beyond)
         self.modes = model.process.posterior.expansion.time(records.time)
         self.rows = [np.flatnonzero(records.subject == i) for i in range(COUNT)]
-        self.precisions = list(map(np.linalg.inv, subject_covariances(model.process, records)))
+        self.precisions = list(
+            map(np.linalg.inv, subject_covariances(self.working.process, records))
+        )
         self.weight = block_diag(*self.precisions)
         columns = [self.modes]
         columns += [
@@ -80,21 +82,28 @@ def test_covariance_statistics_are_studentised_likelihood_scores(model):
     where = records.time, records.covariates, records.subject
     loadings, noises = (
         model.process.spectrum.first(2).loadings(*where),
-        model.process.noise_at(*where),
+        plain.working.process.noise_at(*where),
     )
-    parts = []
-    for rows, precision in zip(plain.rows, plain.precisions, strict=True):
+    parts, modes = [], plain.modes[:, :8]
+    pairs = list(zip(plain.rows, plain.precisions, strict=True))
+    own = [modes[rows].T @ precision @ modes[rows] for rows, precision in pairs]
+    sums = np.array([modes[rows].T @ precision @ plain.restored[rows] for rows, precision in pairs])
+    fisher = sum(np.kron(each, each) for each in own)
+    fisher += 1e-3 * np.trace(fisher) / 64 * np.eye(64)
+    change = np.linalg.solve(fisher, (sums.T @ sums - sum(own)).ravel()).reshape(8, 8)
+    for rows, precision in pairs:
         shapes, solved, noise = (
             loadings[rows],
             precision @ plain.restored[rows],
             np.diag(noises[rows]),
         )
         twice = precision @ noise @ precision
+        square = precision + precision @ modes[rows] @ change @ modes[rows].T @ precision
         parts.append(
             (
                 shapes.T @ solved,
-                np.trace(shapes.T @ precision @ shapes),
-                solved @ noise @ solved - np.trace(precision @ noise),
+                np.trace(shapes.T @ square @ shapes),
+                solved @ noise @ solved - np.trace(square @ noise),
                 np.trace(shapes.T @ twice @ shapes),
                 np.trace(twice @ noise),
             )
