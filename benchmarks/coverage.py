@@ -2,11 +2,13 @@
 
 Targets, for mFPCA and fFPCA on both engines. On the paper's simulation, pointwise bands cover
 92% to 98% of the curves' values, simultaneous bands at least 90% of whole curves, and the mean's
-bands at least 90% of its values. On the real splits, intervals cover 93% to 97% of the test rows.
+bands at least 92% of its values, on the harder simulation too. On the real splits,
+intervals cover 93% to 97% of the test rows.
 
-    python -m benchmarks.coverage [--runs 200] [--jobs 1]
+    python -m benchmarks.coverage [--runs 100] [--jobs 1]
 """
 
+import time
 import warnings
 
 import numpy as np
@@ -121,35 +123,38 @@ def real_table(name):
         return "The data are absent."
     (train, test), rows = split, {}
     for method, engine in FITS:
-        frame = cafpca(FORMULA, train, method, engine=engine).get_prediction(test).summary_frame()
+        start = time.process_time()
+        fit = cafpca(FORMULA, train, method, engine=engine)
+        fitted = time.process_time()
+        frame = fit.get_prediction(test).summary_frame()
+        cost = (time.process_time() - fitted) / (fitted - start)
         hits = covered(frame, test["y"], "obs")
         error = np.sqrt(((hits - hits.mean()).groupby(test["id"]).sum() ** 2).sum()) / len(hits)
         rows[f"{method}, {engine}"] = {
             "coverage": f"{hits.mean():.1%} ± {error:.1%}",
             "width": f"{width(frame, 'obs').mean():.3g}",
             "3.92 rmse": f"{2 * NORMAL * np.sqrt(((frame['mean'] - test['y']) ** 2).mean()):.3g}",
+            "CPU time over the fit's": f"{cost:.1f}",
         }
     return pd.DataFrame(rows).T.to_string()
 
 
-def resplit_run(seed):
-    """All of pbc split afresh: 2 to 10 visits a subject to train, keeping one back if it can."""
-    rng, data = np.random.default_rng(seed), pd.concat(real_split("pbc"), ignore_index=True)
-    data = data.iloc[rng.permutation(len(data))]
-    subjects = data.groupby("id")
-    drawn = rng.integers(2, 11, subjects.ngroups)[subjects.ngroup()]
-    trained = subjects.cumcount() < np.clip(subjects["y"].transform("size") - 1, 1, drawn)
-    test, rows = data[~trained], []
-    for method in ("mFPCA", "fFPCA"):
-        fit = cafpca(FORMULA, data[trained], method, engine="likelihood")
-        frame = fit.get_prediction(test).summary_frame()
+def remainder_run(seed):
+    """Curves with a level, a slope and a rough remainder, of which a fifth is seen with noise."""
+    rng, times, rows = np.random.default_rng(seed), np.linspace(0, 1, 30), []
+    covariance = 1 + np.outer(times, times) + np.exp(-abs(times[:, None] - times) / 0.2) / 2
+    for count in (25, FITTED):
+        curves = rng.multivariate_normal(np.sin(5 * times), covariance, count).ravel()
+        truth = pd.DataFrame({"id": np.arange(len(curves)) // 30, "t": np.tile(times, count)})
+        data = truth.assign(y=rng.normal(curves, 0.4)).sample(frac=0.2, random_state=seed)
+        frame = cafpca("y ~ s(t) | id", data, domain=(0, 1)).get_prediction(truth).summary_frame()
         rows.append(
             {
-                "band": "observation",
-                "fit": f"{method}, likelihood",
-                "coverage": covered(frame, test["y"], "obs").mean(),
-                "width": width(frame, "obs").mean(),
-                "square": ((frame["mean"] - test["y"]) ** 2).mean(),
+                "band": "curve",
+                "fit": f"{count} subjects",
+                "coverage": covered(frame, pd.Series(curves)).mean(),
+                "width": width(frame).mean(),
+                "square": ((frame["mean"] - curves) ** 2).mean(),
             }
         )
     return rows
@@ -204,8 +209,8 @@ def surface_table(found):
 
 
 def main():
-    options = arguments(__doc__.splitlines()[0], runs=200)
-    runs, fewer = options.runs, max(options.runs // 10, 2)
+    options = arguments(__doc__.splitlines()[0], runs=100)
+    runs, fewer = options.runs, max(options.runs // 2, 2)
     warnings.simplefilter("ignore", FPCAWarning)
     print("Nominal level 95%; ± is one Monte Carlo error, or on real data one standard error.")
     for name in ("medfly", "pbc"):
@@ -214,9 +219,8 @@ def main():
         ("The paper's simulation", paper_run, runs, band_table),
         ("Standard errors of the kernel surfaces", surface_run, runs, surface_table),
         ("Three components, four kinds of effect", other_run, fewer, band_table),
+        ("A rough remainder", remainder_run, fewer, band_table),
     ]
-    if real_split("pbc") is not None:
-        sections.append(("Fresh splits of pbc", resplit_run, fewer, band_table))
     for title, run, count, table in sections:
         print(f"\n{title}, {count} runs\n{table(repeat(run, count, options.jobs))}", flush=True)
 
