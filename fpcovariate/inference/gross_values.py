@@ -79,7 +79,9 @@ def gross_rows(process: Process, records: SubjectRecords) -> Array:
     # Each side has its own tail: a long one above must not hide a code below.
     distances = from_mean, apart, np.maximum(above, 0), np.maximum(-above, 0)
     gross = np.any([_beyond_gap(own, records.response) for own in distances], axis=0)
-    rows = np.flatnonzero(gross & (from_mean > _LEAST_DISTANCE))
+    # Many codes at one time widen the spread there, so a code found once counts wherever it is.
+    codes = records.response[gross & (from_mean > _LEAST_DISTANCE)]
+    rows = np.flatnonzero(gross & np.isin(records.response, codes))
     return rows[np.argsort(-from_mean[rows], kind="stable")]
 
 
