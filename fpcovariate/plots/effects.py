@@ -22,6 +22,8 @@ _MOST_PANELS = 24
 # More means than this share one panel only if the user asks for that.
 _MOST_TOGETHER = 6
 _TITLE_WIDTH = 26
+# How many times taller the outlying data may make an axis before they are left off it.
+_MOST_STRETCH = 1.5
 _BAND = ["ci_lower", "ci_upper"]
 
 
@@ -141,13 +143,25 @@ def _data(canvas: Canvas, question: Question, table: pd.DataFrame) -> list[str]:
     time, asked = style.time_ruler(model)[0], table.index.unique("time")
     places, (low, high) = time.place(model.design.time.from_unit(times)), _ends(time.place(asked))
     rows = np.flatnonzero((places >= low) & (places <= high))
+    near = _near(values[rows], table[_BAND].to_numpy())
+    rows, far = rows[near], f"; {(~near).sum():,} off the scale" * (not near.all())
     kept, thinned = style.thinned(len(rows), model.settings.seed)
     rows, dots = rows[kept], style.dots(len(kept))
     dots |= {"alpha": dots["alpha"] * 0.55, "s": dots["s"] * 0.6, "zorder": 0.8}
     for k in range(len(question.groups) if len(canvas.axes) == 1 else len(canvas.axes)):
         (panel, rank), own = _place(canvas, k), rows[group[rows] == k]
         panel.scatter(places[own], values[own], color=style.colour(rank), **dots)
-    return [f"dots: {remark or 'data'}{thinned}"] if remark or thinned else []
+    return [f"dots: {remark or 'data'}{thinned}{far}"] if remark or thinned or far else []
+
+
+def _near(values: Array, bands: Array) -> Array:
+    """Which values to draw: all, unless a long tail would flatten the curves."""
+    if not len(values):
+        return np.ones(0, dtype=bool)
+    low, high = np.quantile(values, [0.1, 0.9])
+    room = np.append(bands, [low - (high - low) / 2, high + (high - low) / 2])
+    inside = (values >= room.min()) & (values <= room.max())
+    return inside | (np.ptp(np.append(values, bands)) < _MOST_STRETCH * np.ptp(room))
 
 
 def _ends(places: Array) -> tuple[float, float]:

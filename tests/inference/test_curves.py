@@ -179,6 +179,15 @@ def test_plots_show_the_tables_in_the_users_words(name, label):
     assert_allclose([panel.lines[0].get_ydata() for panel in panels], table(contrasts))
 
 
+def test_a_long_tail_does_not_flatten_the_means_and_the_title_counts_it():
+    tailed = DATA.assign(y=np.random.default_rng(1000).lognormal(0, 1.5, len(DATA)))
+    for data, cut in ((DATA, False), (tailed, True)):
+        (panel,) = cafpca("y ~ s(t) + C(site) | id", data).means("site").plot(OFFSCREEN).axes
+        hidden = len(data) - sum(len(dots.get_offsets()) for dots in panel.collections[3:])
+        assert (panel.get_ylim()[1] < data["y"].max() / 2) == (hidden > 0) == cut
+        assert (f"{hidden} off the scale" in " ".join(panel.get_title().split())) == cut
+
+
 def test_a_level_with_one_subject_is_named():
     data = DATA.assign(site=DATA["site"].mask(DATA["id"] == 7, "s"))
     fit = cafpca(MODELS["additive"][0], data)
