@@ -15,7 +15,7 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.inference.coefficients import coefficients, raw_values
 from fpcovariate.inference.predictive import Predictive
 from fpcovariate.inference.reference import reference
-from fpcovariate.inference.scales import SHARES, Expectation, is_curved
+from fpcovariate.inference.scales import SHARES, Expectation, in_column_units, is_curved
 from fpcovariate.inference.version1 import Jackknife, stored
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.prediction import Query
@@ -152,7 +152,7 @@ class Scale:
 
     def unlink(self, eta: Array) -> Array:
         if self.transformed:
-            return self.model.design.response_inverse(self.model.to_response(eta))
+            return in_column_units(self.model, eta)
         return self.model.process.family.mean(eta)
 
     def table(self, low: float, high: float) -> Callable[..., Array]:

@@ -11,6 +11,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.inference import version1
 from fpcovariate.inference.bands import Bands
+from fpcovariate.inference.coefficients import coefficients
 from fpcovariate.inference.critical import check_alpha
 from fpcovariate.inference.scales import Expectation, expected_slope, is_curved
 from fpcovariate.model.fitted import FittedModel
@@ -45,6 +46,9 @@ class PredictionResults:
     def _curved(self, bands: Bands) -> tuple[Array, Array]:
         """The expected response, and its root mean squared error."""
         self._curve = Expectation.of(bands.law, curve=self._level != "subject")
+        if self._level != "subject":
+            freedom = coefficients(self._model).residual_freedom
+            bands.variance = bands.variance + self._curve.spread_error(bands.mean, freedom)
         values = [self._curve(bands.mean + node * np.sqrt(bands.variance)) for node in _NODES]
         deviations = values - np.average(values, 0, _WEIGHTS)
         return Expectation.of(bands.law)(bands.mean), np.sqrt(

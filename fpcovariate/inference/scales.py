@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.errors import one_of
 from fpcovariate.inference.predictive import Predictive
+from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.model.fitted import FittedModel
 from fpcovariate.model.functions import per_unit_time
 from fpcovariate.model.prediction import Query, build_query, check_request, mean_over
@@ -33,6 +34,22 @@ def is_curved(model: FittedModel, scale: Any) -> bool:
     # This raises the error for a left side that has no inverse.
     model.design.response_inverse(model.design.response_center)
     return True
+
+
+def in_column_units(model: FittedModel, link: Array) -> Array:
+    """Internal values with the response's transform undone, for taking a mean.
+
+    1/y has no mean if it can reach zero. So where a transform levels off at such a limit, values
+    stop halfway between that and the observed range.
+    """
+    response = model.design.response
+    low, high = response.observed_range()
+    with np.errstate(all="ignore"):
+        far = Transform(response.expression, response.moments)(np.array([-1e300, 1e300]))
+    far = (far - response.center) / response.scale
+    least = (far[far < low].max(initial=-np.inf) + low) / 2
+    most = (far[far > high].min(initial=np.inf) + high) / 2
+    return response.inverse(model.to_response(np.clip(link, least, most)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +99,23 @@ class Expectation:
         squares = (size * family.mean(links) - self(link)[:, None]) ** 2
         return np.average(squares + family.variance(links, size), 1, weights)
 
+    def spread_error(self, link: Array, freedom: float) -> Array:
+        """What estimating the spread adds to this expected value's error, as a variance of `link`.
+
+        A standard deviation on `freedom` degrees of freedom errs by 1/√(2·freedom) of itself.
+        """
+        power = 2 if self.model.process.family.discrete else 1
+        wider = replace(self, spread=self.spread * (1 + _STEP) ** power)
+        by_spread, by_link = np.array([wider(link), self(link + _STEP)]) - self(link)
+        ratio = np.divide(by_spread, by_link, out=np.zeros(len(link)), where=by_link != 0)
+        return ratio**2 / (2 * freedom)
+
     def _values(self, link: Array) -> Array:
-        return self.model.design.response_inverse(
-            self.model.to_response(link[:, None] + self.spread)
-        )
+        return in_column_units(self.model, link[:, None] + self.spread)
 
     @staticmethod
     def _average(values: Array) -> Array:
-        """Over the possible values: 1/y, for one, has none at or below zero."""
+        """Over the finite values. A file of 0.1.0 has no observed range to keep them so."""
         weights = _WEIGHTS * np.isfinite(values)
         total = weights.sum(axis=1)
         sums = (np.where(weights > 0, values, 0.0) * weights).sum(axis=1)

@@ -77,6 +77,32 @@ def test_the_response_scale_gives_the_mean_and_not_the_median(left, inverse):
         assert mean > 1.025 * inverse(fit.predict(level=level)).mean()
 
 
+@pytest.mark.parametrize("left", ["I(1 / y)", "I(-1 / sqrt(y))", "I(y / (1 + y))"])
+def test_a_transform_that_levels_off_still_has_a_mean(left):
+    rng, subject = np.random.default_rng(1000), np.repeat(np.arange(200), 5)
+    t = rng.uniform(size=1_000)
+    y = np.exp(2 + 0.5 * rng.normal(size=200)[subject] + 0.3 * rng.normal(size=1_000))
+    fit = cafpca(f"{left} ~ s(t) | id", pd.DataFrame({"id": subject, "t": t, "y": y}))
+    average = fit.means(scale="response").average().iloc[0]
+    assert average["estimate"] == pytest.approx(y.mean(), rel=0.1)
+    assert average["ci_lower"] < y.mean() < average["ci_upper"] < 1.5 * y.mean()
+    found = fit.get_prediction(level="population", scale="response").summary_frame()
+    assert found["mean"].between(found["mean_ci_lower"], found["mean_ci_upper"]).all()
+
+
+def test_the_error_of_a_lognormal_mean_includes_that_of_its_spread():
+    rng, subject = np.random.default_rng(1000), np.repeat(np.arange(300), 4)
+    logs = 1.2 * rng.normal(size=300)[subject] + 0.1 * rng.normal(size=1_200)
+    data = pd.DataFrame({"id": subject, "t": rng.uniform(size=1_200), "y": np.exp(logs)})
+    fit, row = cafpca("log(y) ~ s(t) | id", data), data[:1].assign(t=0.5)
+    found = fit.get_prediction(row, level="population", scale="response")
+    # Cox's formula for the standard error of the log of a lognormal mean.
+    expected = np.sqrt((logs.var() + logs.var() ** 2 / 2) / 300)
+    assert (found.se_mean / found.predicted_mean).item() == pytest.approx(expected, rel=0.1)
+    means = fit.means(t=0.5, scale="response").summary_frame()
+    assert found.se_mean.item() == pytest.approx(means["se"].item(), rel=0.02)
+
+
 @pytest.mark.parametrize("column", DISCRETE)
 def test_quantile_residuals_are_standard_normal(column):
     residuals = quantile_residuals(fitted(column)._model)
