@@ -5,7 +5,7 @@ trial's size so that power is moderate, which is where smoothing it is hardest. 
 mgcv (a factor smooth a subject) and nlme (natural splines, random lines, continuous AR(1)) are
 fitted to that many of the same trials, where R is installed. Their results are kept in `--cache`.
 
-    python -m benchmarks.contrasts [--runs 300] [--peers 60] [--cache DIR] [--jobs 1]
+    python -m benchmarks.contrasts [--runs 300] [--peers 100] [--cache DIR] [--jobs 1]
 """
 
 import argparse
@@ -201,6 +201,8 @@ def main():
         for peer, most in MOST_SUBJECTS.items():
             if options.peers and shutil.which("Rscript") and sum(design.sizes) <= most:
                 found[peer] = peer_rows(name, peer, options.peers, options.cache)
+        if len(found) > 1 and options.peers < options.runs:
+            found["fpcovariate, same trials"] = found["fpcovariate"].query("seed < @options.peers")
         for method, rows in found.items():
             lines.append({"subjects a group": name, "method": method, **summary(design, rows)})
     print("Coverage in percent with the effect / with none (width with the effect).")

@@ -1,16 +1,22 @@
-"""Resampling gives one answer on one core, on several, and on a Dask cluster."""
+"""Resampling and the choice of method give one answer on one core, on several, and on a Dask cluster."""
 
+import numpy as np
 import pytest
 from joblib import parallel_config
 
 from fpcovariate import cafpca, datasets
 
 DATA = datasets.simulate(40, seed=1000).data.assign(arm=lambda d: d["id"] % 2)
+DATA["count"] = np.random.default_rng(1000).poisson(np.exp(2 * DATA["y"]))
 
 
 def resample(**options):
     fit = cafpca("y ~ s(t) + s(z) + C(arm) | id", DATA, n_components=2, grid=11, **options)
+    counts = cafpca("count ~ s(t) + s(z) | id", DATA, "auto", family="poisson", grid=11, **options)
     return [
+        counts.method,
+        counts._model.facts.comparison,
+        counts.bootstrap(3).eigenvalues().to_dict(),
         fit.test_mean("z", n_resamples=1100),
         fit.test_covariance(n_resamples=1100),
         fit.bootstrap(4).eigenfunctions().to_dict(),

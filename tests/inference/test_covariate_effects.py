@@ -122,7 +122,8 @@ def test_the_answer_ignores_method_units_ids_row_order_and_workers(test):
         found = getattr(cafpca(FORMULA, other, engine="likelihood"), test)(n_jobs=2)
     assert (found.pvalue, found.df) == (expected.pvalue, expected.df)
     assert found.statistic == pytest.approx(expected.statistic, rel=1e-6)
-    assert getattr(quick(data), test)(seed=1).pvalue != expected.pvalue
+    run = getattr(quick(data), test)
+    assert len({run(seed=seed).pvalue for seed in range(4)}) > 1
 
 
 AWKWARD = {
