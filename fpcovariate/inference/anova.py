@@ -38,13 +38,14 @@ def term_tests(sums: Sums, features: Array, weights: Array, spare: float) -> Arr
         row = [posterior.freedom[owner == term].sum()]
         for least in (0, 1):
             tested = np.flatnonzero((owner == term) & (mode >= least))
-            score, *spreads, _ = sums.profiled(tested)
+            score, expected, seen, _ = sums.profiled(tested)
             feature = expansion.feature[tested]
             masks = np.array([(rank[feature] < a) & (mode[tested] < b) for a, b in _RESOLUTIONS])
             pvalues = [
                 _pvalue(
                     score[mask],
-                    *(spread[np.ix_(mask, mask)] for spread in spreads),
+                    expected[np.ix_(mask, mask)],
+                    seen[np.ix_(mask, mask)],
                     len(set(feature[mask])),
                     max(freedom, 2.0),
                 )

@@ -14,6 +14,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.inference.hypotheses import Columns, orthonormal
 from fpcovariate.inference.working import WorkingModel
 from fpcovariate.process.conditional import condition, noise_of, solve
+from fpcovariate.records import SubjectRecords
 
 # The degree in the covariate, and the number of time modes.
 MEAN_RESOLUTIONS = ((1, 1), (1, 3), (2, 4), (1, 8), (4, 2), (4, 5), (7, 3))

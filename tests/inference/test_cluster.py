@@ -1,4 +1,4 @@
-"""Resampling and the choice of method give one answer on one core, on several, and on a Dask cluster."""
+"""Resampling and `method="auto"` give one answer on one core, on several, and on a Dask cluster."""
 
 import numpy as np
 import pytest
