@@ -9,6 +9,7 @@ so tied visits are exact. Arrays are (subjects, blocks, rows, columns).
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def accumulate(transitions: Array, inputs: Array, backward: bool = False) -> Arr
     """x with x₀ = 0 and xⱼ₊₁ = transitionsⱼ·xⱼ + inputsⱼ, or the same from the last block."""
     out = np.zeros(inputs.shape)
     order = range(inputs.shape[1])[:: -1 if backward else 1]
-    for here, there in zip(order, order[1:], strict=False):
+    for here, there in pairwise(order):
         np.add(transitions[:, here] @ out[:, here], inputs[:, here], out=out[:, there])
     return out
 

@@ -158,7 +158,9 @@ class NegativeBinomial(Poisson):
     def constant(self, y: Array, size: Array) -> Array:
         assert self.shape is not None
         if self.link == "log":
-            return -special.betaln(y + 1, self.shape) - np.log(y + self.shape) - y * np.log(self.shape)
+            return (
+                -special.betaln(y + 1, self.shape) - np.log(y + self.shape) - y * np.log(self.shape)
+            )
         return -special.gammaln(y + 1) - y * np.log1p(self.shape)
 
     def cdf(self, y: Array, eta: Array, size: Array) -> Array:

@@ -78,7 +78,7 @@ class Remainder:
         return self.deviations[0] * smooth + self.deviations[1] * rough
 
     def transition(self, lags: Array, derivative: bool = False) -> Array:
-        """(..., 3, 3): the states' regression on those `lags` earlier, or its slope in log range."""
+        """(..., 3, 3): the states' regression on those `lags` earlier, or its log-range slope."""
         u, v = lags * (_ROOT_3 / self.ranges[0]), lags / self.ranges[1]
         out, decay = np.zeros((*lags.shape, 3, 3)), np.exp(-u)
         if derivative:

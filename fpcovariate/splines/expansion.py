@@ -80,7 +80,7 @@ class Expansion:
         return Surface(self.time.basis, table.transpose(2, 1, 0).copy(), self.features.blocks)
 
     def carry(self, coefficients: Array, old: Expansion) -> Array:
-        """The nearest functions to those with `coefficients` in `old`, whose features come first."""
+        """The nearest functions to those with `coefficients` in `old`, whose features are first."""
         table = old.table(coefficients)
         if old.time is not self.time:
             table = table @ (self.time.nearest(old.time.basis) @ old.time.to_spline).T

@@ -51,8 +51,8 @@ class TimeModes:
     ) -> TimeModes:
         """About `size` functions with knots where the visits are, and no fewer than `least`.
 
-        Roughness is in differences of this `order`: with 2, the second mode is a line. It counts for
-        less at times when the response has a large relative `variance`.
+        Roughness is in differences of this `order`: with 2, the second mode is a line. It counts
+        for less at times when the response has a large relative `variance`.
         """
         breaks = spread_nodes(records.time[:: 1 + records.n_rows // _PLACING], max(size - 2, 2))
         # Knots that nearly coincide would make the basis ill-conditioned.

@@ -39,7 +39,7 @@ def covariance(model, records):
         own = records.take(np.array([i]))
         where = own.time, own.covariates[own.subject]
         loadings = bases.factors.design(*where) @ model.factors.T
-        noise = np.exp(bases.noise.design(*where) @ model.parts["noise"].values[0])
+        noise = np.exp(bases.noise.design(*where) @ model.noise_logs)
         serial = remainder_covariance(model.remainder, own.time, own.time)
         blocks.append(
             loadings @ loadings.T + serial + np.diag((noise + model.noise_floor[0]) / own.weights)

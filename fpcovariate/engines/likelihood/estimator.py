@@ -28,18 +28,15 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     pilot, *later = _stages(records, settings.seed)
     scoring = _explore(pilot, Bases.of(records, settings), settings, rough=bool(later))
     for stage in [pilot, *later]:
+        rough = stage is not records
         if stage is not pilot:
             scoring = _enlarged(scoring, stage, settings)
         if scoring.likelihood.is_small or stage is pilot:
-            scoring = search.complete(scoring, settings, rough=stage is not records)
-        if settings.method == "fFPCA" and not scoring.model.bases.factors.features.size:
-            if stage is records or stage.n_subjects > control.PILOT_SUBJECTS:
-                scoring = search.moved(scoring, scoring.model.bases.varying(records))
-        search.converge(scoring, rough=stage is not records)
-        fresh = stage is not pilot or scoring.model.remainder is not None
-        if search.tests_remainder(stage, settings) and scoring.likelihood.is_small and fresh:
-            if search.review_remainder(scoring):
-                scoring = search.choose_rank(scoring, 1, False, rough=stage is not records)
+            scoring = search.complete(scoring, settings, rough, tested=stage is pilot)
+        shared = settings.method == "fFPCA" and not scoring.model.bases.factors.features.size
+        if shared and (not rough or stage.n_subjects > control.PILOT_SUBJECTS):
+            scoring = search.moved(scoring, scoring.model.bases.varying(records))
+        search.converge(scoring, rough)
     return as_process(scoring, settings)
 
 

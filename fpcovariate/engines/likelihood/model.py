@@ -10,13 +10,13 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.penalty import Penalised
+from fpcovariate.engines.likelihood.spread import Spread
 from fpcovariate.errors import FPCAError
 from fpcovariate.limits import MAX_COEFFICIENTS
 from fpcovariate.process.families import Family, family_of
-from fpcovariate.process.sites import first_sites
-from fpcovariate.engines.likelihood.spread import Spread
 from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.process.remainder import Remainder
+from fpcovariate.process.sites import first_sites
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.expansion import Expansion
@@ -64,7 +64,10 @@ class Bases:
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         return cls(
             mean,
-            Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)), noise, spread, _short_gap(records)
+            Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)),
+            noise,
+            spread,
+            _short_gap(records),
         )
 
     @cached_property
@@ -164,7 +167,9 @@ class Model:
 
     def with_noise(self, variance: float) -> Model:
         noise = self.parts["noise"]
-        return self.having(noise=noise.at(np.append(np.log(variance / self._usual), noise.values[0, 1:])))
+        return self.having(
+            noise=noise.at(np.append(np.log(variance / self._usual), noise.values[0, 1:]))
+        )
 
     @property
     def _usual(self) -> float:
@@ -224,7 +229,9 @@ class Model:
         )
         logs = shapes.to_spline[:, 1:] @ self.parts["amplitude"].values[0]
         return Remainder(
-            np.sqrt(values[:2]), np.hypot(values[2:], self.bases.gap), Surface(shapes.basis, logs[:, None, None])
+            np.sqrt(values[:2]),
+            np.hypot(values[2:], self.bases.gap),
+            Surface(shapes.basis, logs[:, None, None]),
         )
 
     @property

@@ -9,7 +9,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
-from fpcovariate.engines.likelihood.scoring import Scoring, principal_axes
+from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.process.conditional import residuals_of
 from fpcovariate.process.families import Family
 from fpcovariate.process.sites import first_sites
@@ -72,11 +72,11 @@ def _with_remainder(model: Model, share: float) -> Model:
     return model.with_remainder(np.full(2, share * model.unit**2), np.array(control.RANGES))
 
 
-def tests_remainder(records: SubjectRecords, settings: Settings) -> bool:
+def _tests_remainder(records: SubjectRecords, settings: Settings) -> bool:
     return settings.remainder is None and records.n_subjects >= control.TESTED_SUBJECTS
 
 
-def review_remainder(scoring: Scoring) -> bool:
+def _review_remainder(scoring: Scoring) -> bool:
     """Add a remainder that the data ask for, or drop one that they do not. True if either."""
     model = scoring.model
     if model.remainder is not None:
@@ -166,19 +166,24 @@ def moved(scoring: Scoring, bases: Bases) -> Scoring:
 def explore(
     records: SubjectRecords, bases: Bases, family: Family, settings: Settings, rough: bool
 ) -> Scoring:
-    tested = tests_remainder(records, settings)
+    tested = _tests_remainder(records, settings)
     scoring = begin(records, bases, family, settings.remainder is not False and not tested)
     if tested:
         while scoring.steps < _ROTATED_STEPS and not _is_settled(scoring):
             scoring.step(rotate=True)
-        review_remainder(scoring)
+        _review_remainder(scoring)
     return choose_rank(scoring, 1, True, rough)
 
 
-def complete(scoring: Scoring, settings: Settings, rough: bool) -> Scoring:
-    scoring = _either_way(converge(scoring, rough), rough)
+def complete(scoring: Scoring, settings: Settings, rough: bool, tested: bool) -> Scoring:
+    """Settle the model's form. If `tested`, these records have been asked for a remainder."""
+    converge(scoring, rough)
     if settings.time_size is None:
         scoring = refine(scoring)
+    known = tested and scoring.model.remainder is None
+    if _tests_remainder(scoring.working, settings) and not known and _review_remainder(scoring):
+        scoring = choose_rank(scoring, 1, False, rough)
+    scoring = _either_way(scoring, rough)
     lacking = (settings.fixed_rank or 1) - scoring.model.rank
     if lacking > 0 and scoring.model.remainder is None:
         add_factors(scoring, lacking)
