@@ -53,8 +53,18 @@ def first_sites(family: Family, records: SubjectRecords) -> SubjectRecords:
     if family.name == "gaussian":
         return records
     # The response has a robust scale of one, so this tames the grossest values at once.
-    weights = _or_ones(records.weights, records) / (1 + (records.response / 4) ** 2)
+    departure = records.response - _usual_values(records)[records.subject]
+    weights = _or_ones(records.weights, records) / (1 + (departure / 4) ** 2)
     return records.with_response(records.response, weights=weights)
+
+
+def _usual_values(records: SubjectRecords) -> Array:
+    """Each subject's middle value, or of two the nearer to zero. One visit alone is not trusted."""
+    ordered = np.append(records.response[np.lexsort((records.response, records.subject))], 0.0)
+    starts, counts = records.offsets[:-1], records.counts
+    return np.clip(0.0, ordered[starts + (counts - 1) // 2], ordered[starts + counts // 2]) * (
+        counts > 1
+    )
 
 
 def _or_ones(values: Array | None, records: SubjectRecords) -> Array:

@@ -51,8 +51,8 @@ class TimeModes:
     ) -> TimeModes:
         """About `size` functions with knots where the visits are, and no fewer than `least`.
 
-        Roughness is in differences of this `order`: with 2, the second mode is a line. It counts
-        for less at times when the response has a large relative `variance`.
+        Roughness is in differences of this `order`: with 2, the second mode is a line. Size and
+        roughness count for less at times when the response has a large relative `variance`.
         """
         breaks = spread_nodes(records.time[:: 1 + records.n_rows // _PLACING], max(size - 2, 2))
         # Knots that nearly coincide would make the basis ill-conditioned.
@@ -61,9 +61,10 @@ class TimeModes:
             breaks = np.linspace(0, 1, least - 2)
         basis = SplineBasis.on(breaks, min(3, size - 1))
         steps = np.diff(np.eye(basis.size), axis=0)
+        scale = variance(basis.centres) ** -0.5
         if order == 2:
-            steps = basis.bends / np.sqrt(variance(basis.centres))[1:-1, None]
-        mass, penalty = basis.mass, steps.T @ steps
+            steps = basis.bends * scale[1:-1, None]
+        mass, penalty = basis.mass * scale * scale[:, None], steps.T @ steps
         centred = null_space(mass.sum(axis=0, keepdims=True))
         roughness, vectors = _diagonalise(
             centred.T @ penalty @ centred, centred.T @ mass @ centred, order - 1

@@ -17,16 +17,19 @@ SHAPE_SIZE = 6
 # Priors, as precisions.
 # On a factor's coefficients, in units, where a remainder can take up what the factor leaves. It
 # keeps a few subjects from making a large factor. With no remainder the precision is one.
-FACTOR_RIDGE = 8.0
+FACTOR_RIDGE = 4.0
 # The evidence leaves factors too rough for prediction, so their degrees of freedom count this
 # much more, as with mgcv's gamma.
-FACTOR_CAUTION = 1.5
+FACTOR_CAUTION = 2.5
+# Likewise a mean's curvature along a covariate, which in a small study mimics the subjects' own
+# levels; and a covariate's effect on the noise, beyond the allowance for unequal subjects.
+COVARIATE_CAUTION, NOISE_CAUTION = 2.0, 1.5
 # On the first differences of log σ and log a; and on a covariate's effect on log σ².
 SHAPE_PRECISION, NOISE_EFFECT_PRECISION = 8.0, 10.0
 # The remainder's (smooth, rough) ranges, and the variance of each part and of the noise in squared
 # units. Sparse visits hardly tell a long range from a factor, or a short one from noise.
 RANGES, RANGE_PRECISION = (0.4, 0.3), 1.5
-SHARE, VARIANCE_PRECISION = 0.1, 0.2
+SHARE, VARIANCE_PRECISION = 0.2, 0.4
 # A range stays above this quantile of the gaps between visits. Less memory than that is noise.
 SHORT_GAPS = 0.1
 # σ² stays above this share of its average, or a visit at which all subjects are equal would have
@@ -34,9 +37,10 @@ SHORT_GAPS = 0.1
 NOISE_FLOOR = 0.005
 
 # The search.
-FIRST_RANK, FIRST_SHARE = 2, 0.05
-# Another factor is tried when its score statistic is this many times what chance gives.
-LACK = 3.0
+FIRST_RANK = 2
+# Another factor is tried, and factors get all the time modes, when the score statistic is these
+# many times what chance gives.
+LACK, SHALLOW = 3.0, 20.0
 # Small studies predict better with a remainder than without, even one that they cannot prove. From
 # this many subjects on, it comes in at the first of these z-values, and goes below the second.
 TESTED_SUBJECTS, ADD_EVIDENCE, KEEP_EVIDENCE = 500, 2.5, 1.0

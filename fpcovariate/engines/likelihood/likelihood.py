@@ -73,9 +73,9 @@ class _Solved:
 
     def gradient(self) -> Array:
         design, model, loadings = self.design, self.model, self.loadings
-        self.solved_loadings, size = self.solver.solve(loadings), model.bases.factors.depths[0]
+        self.solved_loadings = self.solver.solve(loadings)
         self._scores = flip(self.alpha) @ loadings
-        self._by_mode = flip(self.alpha) @ design.modes[:, :, :size]
+        self._by_mode = flip(self.alpha) @ design.modes
         on_rows = self.diagonal - self.alpha[:, :, 0] ** 2
         on_loadings = self.solved_loadings - self.left @ (flip(self.right) @ loadings)
         by_mode, depths = flip(design.modes) @ on_loadings, model.bases.factors.depths
@@ -83,6 +83,7 @@ class _Solved:
         if "noise" in model.parts:
             self._noise_slopes = design.noise * self.varying[:, :, None] + model.noise_floor[1]
             parts.append(over_rows(on_rows * self._scale, self._noise_slopes)[0])
+            self._on_noise = np.einsum("sv,sv->s", on_rows, self.noise * design.batch.seen) / 2
         if model.remainder is not None:
             # The diagonal of W times the remainder's covariance, which is V less the rest.
             serial = 1 - np.einsum("svc,svc->sv", self.left, self.plain) - on_rows * self.noise
@@ -95,7 +96,7 @@ class _Solved:
         design, model, alpha = self.design, self.model, self.alpha
         (size, depth, _), rows = model.bases.factors.depths, design.time.shape
         moves = np.empty((*rows, len(model.vector)))
-        modes, scores, by_mode = design.modes[:, :, :size], self._scores, self._by_mode
+        modes, scores, by_mode = design.modes[:, :, :size], self._scores, self._by_mode[:, :, :size]
         width, features = model.factors.shape[1], design.factor_features[:, None, :, None]
         for k in range(model.rank):
             own = moves[:, :, k * width : k * width + size]
@@ -121,6 +122,10 @@ class _Solved:
         unknown, scores = np.maximum(unknown, 1e-12), self._scores[:, 0]
         return (np.log(unknown) + scores**2 / unknown).sum(axis=0)
 
+    def scatter(self) -> float:
+        """Σ of each subject's squared score for its own log σ²."""
+        return float(self._on_noise @ self._on_noise) if "noise" in self.model.parts else 0.0
+
     def excess(self) -> Array:
         """Σ ggᵀ for g = Bᵀα, and its expectation Σ BᵀV⁻¹B."""
         by_mode, size = self._by_mode[:, 0], self._by_mode.shape[2]
@@ -135,6 +140,7 @@ class Slopes:
     information: Array | None
     losses: Array
     excess: Array
+    scatter: float
 
 
 class Likelihood:
@@ -198,14 +204,11 @@ class Evaluation:
     @staticmethod
     def _sum_slopes(parts: Iterable[_Solved], curved: bool) -> Slopes:
         each = [
-            (p.gradient(), p.information() if curved else 0, p.losses(), p.excess()) for p in parts
+            (p.gradient(), p.information() if curved else 0, p.losses(), p.excess(), p.scatter())
+            for p in parts
         ]
-        gradient, information, losses, excess = (
-            np.sum(kind, axis=0) for kind in zip(*each, strict=True)
-        )
-        return Slopes(
-            gradient / 2, (information + information.T) / 4 if curved else None, losses, excess
-        )
+        gradient, information, *others = (np.sum(kind, axis=0) for kind in zip(*each, strict=True))
+        return Slopes(gradient / 2, (information + information.T) / 4 if curved else None, *others)
 
     def centre(self, shift: Array, covariance: Array | None) -> None:
         if self._kept is not None:

@@ -62,13 +62,8 @@ class Bases:
         if settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
-        return cls(
-            mean,
-            Expansion(mean.time, NO_FEATURES, (min(mean.time.size, control.FACTOR_DEPTH), 0, 0)),
-            noise,
-            spread,
-            _short_gap(records),
-        )
+        factors = _shared(mean.time, max(control.FACTOR_DEPTH, least))
+        return cls(mean, factors, noise, spread, _short_gap(records))
 
     @cached_property
     def noise_over_time(self) -> Array:
@@ -81,11 +76,13 @@ class Bases:
         return Expansion(self.noise.time, NO_FEATURES, (self.noise.time.size, 0, 0))
 
     def finer(self, records: SubjectRecords, size: int) -> Bases:
-        time = TimeModes.of(records, size, variance=self.spread)
-        factors = Expansion(
-            time, self.factors.features, (min(time.size, control.FACTOR_DEPTH), 0, 0)
-        )
+        time, depth = TimeModes.of(records, size, variance=self.spread), self.factors.depths[0]
+        factors = _shared(time, time.size if depth == self.mean.time.size else depth)
         return replace(self, mean=_mean(time, self.mean.features), factors=factors)
+
+    def deeper(self) -> Bases:
+        """With factors on all the time modes."""
+        return replace(self, factors=_shared(self.mean.time, self.mean.time.size))
 
     def varying(self, records: SubjectRecords) -> Bases:
         """With factors that depend on the covariates."""
@@ -94,6 +91,10 @@ class Bases:
         time = self.factors.time
         depth = min(max(100 // max(features.size, 1), 3), self.factors.depths[0])
         return replace(self, factors=Expansion(time, features, (self.factors.depths[0], depth, 0)))
+
+
+def _shared(time: TimeModes, depth: int) -> Expansion:
+    return Expansion(time, NO_FEATURES, (min(time.size, depth), 0, 0))
 
 
 def _short_gap(records: SubjectRecords) -> float:
@@ -269,4 +270,7 @@ def _shape(expansion: Expansion, scale: float, first: int) -> Penalised:
         expansion.feature, control.NOISE_EFFECT_PRECISION, control.SHAPE_PRECISION * scale * steps
     )
     precision[0] = control.VARIANCE_PRECISION
-    return Penalised.fixed(np.zeros((1, expansion.size - first)), precision[first:])
+    terms = np.unique(expansion.features.owner)
+    patterns, start = 1.0 * (expansion.owner == terms[:, None]), np.full(len(terms), 10.0)
+    values = np.zeros((1, expansion.size - first))
+    return Penalised(values, precision[first:], patterns[:, first:], start[None], start)

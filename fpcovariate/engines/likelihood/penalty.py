@@ -27,7 +27,7 @@ class Penalised:
     patterns: Array
     weights: Array
     first: Array
-    caution: float = 1.0
+    caution: Array | float = 1.0
 
     @classmethod
     def fixed(cls, values: Array, precision: Array) -> Penalised:
@@ -47,13 +47,17 @@ class Penalised:
         in_time, owner = expansion.time.roughness[expansion.mode], expansion.owner
         across = np.append(0.0, expansion.features.roughness)[expansion.feature]
         level = (owner >= 0) * ((expansion.mode > 0) | ridge)
-        kinds = [(in_time, 0.1), (in_time**2, 0.1), (across, 1.0), (across * in_time, 0.1)]
-        patterns, first = [], []
+        # Each kind of penalty, its first weight, and the caution that a mean takes with it.
+        kinds = [(in_time, 0.1, 1.0), (in_time**2, 0.1, 1.0)]
+        kinds += [(across, 1.0, control.COVARIATE_CAUTION)]
+        kinds += [(across * in_time, 0.1, control.COVARIATE_CAUTION), (level, 1.0, 1.0)]
+        patterns, first, cautions = [], [], []
         for term in dict.fromkeys(owner):
-            for kind, weight in [*kinds, (level, 1.0)]:
+            for kind, weight, caution in kinds:
                 if (pattern := (owner == term) * kind).any():
                     patterns.append(pattern)
                     first.append(weight * (1.0 if term < 0 else 10.0) / unit**2)
+                    cautions.append(control.FACTOR_CAUTION if ridge else caution)
         shape = len(patterns), expansion.size
         return cls(
             np.zeros((count, expansion.size)),
@@ -61,7 +65,7 @@ class Penalised:
             np.reshape(patterns, shape),
             np.tile(first, (count, 1)),
             np.array(first),
-            control.FACTOR_CAUTION if ridge else 1.0,
+            np.array(cautions),
         )
 
     @cached_property

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fpcovariate.arrays import Array
+from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.penalty import Penalised
@@ -82,6 +83,22 @@ def _without_rotations(information: Array, factors: Array) -> Array:
     return stiff
 
 
+def _with_shortfall(information: Array, excess: Array, model: Model) -> Array:
+    """Add the curvature BᵀWB in the factors, where it is positive.
+
+    The average information leaves it out, which is right on average. But where the residuals
+    vary far less than the model says, as at a time when all subjects are equal, it is nearly all.
+    """
+    bases, depth = model.bases.factors, model.bases.factors.depths[0]
+    values, vectors = np.linalg.eigh((excess[1] - excess[0])[:depth, :depth])
+    block = (vectors * np.maximum(values, 0)) @ vectors.T
+    block = block[np.ix_(bases.mode, bases.mode)] * (bases.feature == bases.feature[:, None])
+    whole = information.copy()
+    for start in range(0, model.factors.size, bases.size):
+        whole[start : start + bases.size, start : start + bases.size] += block
+    return whole
+
+
 class Scoring:
     """The state of the iteration.
 
@@ -142,6 +159,7 @@ class Scoring:
         if self.slopes.information is not None:
             self._information = self.slopes.information
         self._stiff = _without_rotations(self.information, self.model.factors)
+        self._curvature = _with_shortfall(self._stiff, self.slopes.excess, self.model)
         self._update_penalties()
         self.remaining -= float(self._score @ self._newton(self._least_damping, False))
 
@@ -167,6 +185,12 @@ class Scoring:
         model, factor = self.model, _Factor(self._stiff, self.model.precision)
         variances = (factor.inverse_root() ** 2).sum(axis=0)
         self.part_freedom = model.split(np.clip(1 - model.precision * variances, 0, 1))
+        if "noise" in model.parts:
+            # Subjects differ in noisiness, which any grouping of them seems to explain.
+            level = model.factors.size
+            dispersion = max(1.0, self.slopes.scatter / (self.information[level, level] + 1e-300))
+            caution = control.NOISE_CAUTION * dispersion
+            model = model.having(noise=replace(model.parts["noise"], caution=caution))
         ahead = model.split(model.vector + self._pace * self._newton(self._damping))
         parts = {
             name: model.parts[name].reweighted(ahead[name], own, self._pace)
@@ -182,7 +206,7 @@ class Scoring:
         score, diagonal = self._score, self.model.precision + damping * scales
         if bounded:
             diagonal[factors.size :] += np.abs(score[factors.size :]) * 0.3
-        return -_Factor(self._stiff, diagonal).solve(score)
+        return -_Factor(self._curvature, diagonal).solve(score)
 
     @property
     def posterior(self) -> Posterior:

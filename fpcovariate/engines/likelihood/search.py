@@ -64,11 +64,11 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     scoring.restart(model)
     model = scoring.model if family.discrete else scoring.model.with_noise(unit**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
-    scoring.restart(_with_remainder(model, control.FIRST_SHARE) if remainder else model)
+    scoring.restart(_with_remainder(model) if remainder else model)
     return scoring
 
 
-def _with_remainder(model: Model, share: float) -> Model:
+def _with_remainder(model: Model, share: float = control.SHARE) -> Model:
     return model.with_remainder(np.full(2, share * model.unit**2), np.array(control.RANGES))
 
 
@@ -85,7 +85,7 @@ def _review_remainder(scoring: Scoring) -> bool:
         return changed
     trial = Scoring(scoring.likelihood, _with_remainder(model, 1e-8), scoring.working)
     if changed := trial.remainder_evidence > control.ADD_EVIDENCE:
-        scoring.restart(_with_remainder(model, control.FIRST_SHARE))
+        scoring.restart(_with_remainder(model))
     return changed
 
 
@@ -130,6 +130,20 @@ def _lacks_factor(scoring: Scoring) -> bool:
     ratios = _excess(scoring)[0]
     statistic = scoring.working.n_subjects * max(ratios[0] - 1, 0) ** 2 / 2
     return bool(statistic > control.LACK * len(ratios))
+
+
+def _lacks_depth(scoring: Scoring) -> bool:
+    """A score test of whether some factor needs the time modes that it does not have."""
+    factors, depth = scoring.model.factors, scoring.model.bases.factors.depths[0]
+    observed, expected = scoring.slopes.excess
+    if depth == len(expected):
+        return False
+    scores = (observed - expected)[depth:, :depth] @ factors.T
+    known = np.sum(factors @ expected[:depth, :depth] * factors, axis=1)
+    ridge = 1e-6 * np.trace(expected) * np.eye(len(expected))
+    inverse = np.linalg.inv(expected + ridge)[depth:, depth:]
+    statistics = scoring.working.n_subjects * np.sum(inverse @ scores * scores, 0) / (known + 1e-9)
+    return bool(statistics.max() > control.SHALLOW * len(inverse))
 
 
 def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False) -> Scoring:
@@ -178,6 +192,8 @@ def explore(
 def complete(scoring: Scoring, settings: Settings, rough: bool, tested: bool) -> Scoring:
     """Settle the model's form. If `tested`, these records have been asked for a remainder."""
     converge(scoring, rough)
+    if _lacks_depth(scoring):
+        scoring = choose_rank(moved(scoring, scoring.model.bases.deeper()), 1, True, rough)
     if settings.time_size is None:
         scoring = refine(scoring)
     known = tested and scoring.model.remainder is None
