@@ -28,14 +28,15 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     pilot, *later = _stages(records, settings.seed)
     scoring = _explore(pilot, Bases.of(records, settings), settings, rough=bool(later))
     for stage in [pilot, *later]:
+        rough = stage is not records
         if stage is not pilot:
             scoring = _enlarged(scoring, stage, settings)
         if scoring.likelihood.is_small or stage is pilot:
-            scoring = search.complete(scoring, settings, rough=stage is not records)
-        if settings.method == "fFPCA" and not scoring.model.bases.factors.features.size:
-            if stage is records or stage.n_subjects > control.PILOT_SUBJECTS:
-                scoring = search.moved(scoring, scoring.model.bases.varying(records))
-        search.converge(scoring, rough=stage is not records)
+            scoring = search.complete(scoring, settings, rough, tested=stage is pilot)
+        shared = settings.method == "fFPCA" and not scoring.model.bases.factors.features.size
+        if shared and (not rough or stage.n_subjects > control.PILOT_SUBJECTS):
+            scoring = search.moved(scoring, scoring.model.bases.varying(records))
+        search.converge(scoring, rough)
     return as_process(scoring, settings)
 
 
@@ -86,7 +87,7 @@ def _resumed(records: SubjectRecords, settings: Settings, like: Process) -> Scor
         model = model.with_noise(like.noise)
     if like.noise_surface is not None:
         logs = _projected(like.noise_surface, bases.noise, records)
-        model = model.having(noise=model.parts["noise"].at(logs))
+        model = model.having(noise=model.parts["noise"].at(logs)).with_noise(np.exp(logs[0, 0]))
     if like.remainder is not None:
         logs = _projected(like.remainder.log_amplitude, bases.amplitude, records)[0]
         variances = like.remainder.deviations**2 * np.exp(2 * logs[0])

@@ -26,8 +26,10 @@ class _Factor:
         matrix, jitter = matrix + np.diag(diagonal), 1e-12
         while True:
             self.lower, failed = lapack.dpotrf(matrix, lower=True)
-            if not failed or jitter > 1e3:
+            if not failed:
                 return
+            if jitter > 1e3:
+                raise np.linalg.LinAlgError("The matrix is far from positive definite.")
             matrix[np.diag_indices_from(matrix)] += jitter * np.abs(np.diag(matrix))
             jitter *= 100
 
@@ -192,6 +194,22 @@ class Scoring:
         return float(sum(part.sum() for part in self.part_freedom.values()))
 
     @property
+    def remainder_evidence(self) -> float:
+        """The remainder's size in standard errors, after one Newton step in that size itself.
+
+        The factors and the noise step along. At a tiny remainder this is the score test for one,
+        and at a fitted remainder it is Wald's.
+        """
+        model, both = self.model, slice(-4, -2)
+        rest = slice(len(model.without_remainder().vector))
+        others = _Factor(self._stiff[rest, rest], model.precision[rest])
+        cross = self.information[rest, both].sum(axis=1)
+        along = others.solve(cross)
+        curvature = max(self.information[both, both].sum() - cross @ along, 1e-300)
+        slope = self.slopes.gradient[both].sum() - self._score[rest] @ along
+        return float((curvature - slope) / np.sqrt(curvature))
+
+    @property
     def deviance(self) -> float:
         """The penalised deviance of the working records."""
         return self._mean_fit.deviance + sum(part.cost for part in self.model.parts.values())
@@ -224,8 +242,11 @@ class Scoring:
             cost = sum(part.cost for part in proposal.parts.values())
             if rotate:
                 proposal = proposal.with_factors(principal_axes(proposal.factors))
-            found = self._evaluate(proposal)
-            after = self._fit_mean(found, model.mean).deviance + cost
+            try:
+                found = self._evaluate(proposal)
+                after = self._fit_mean(found, model.mean).deviance + cost
+            except np.linalg.LinAlgError:
+                after = np.inf
             if after < before + 1e-3:
                 self._damping = max(self._damping / (3 if length == 1 else 1), self._least_damping)
                 self.model, promised = proposal, self.remaining

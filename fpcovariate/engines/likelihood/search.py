@@ -9,7 +9,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
-from fpcovariate.engines.likelihood.scoring import Scoring, principal_axes
+from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.process.conditional import residuals_of
 from fpcovariate.process.families import Family
 from fpcovariate.process.sites import first_sites
@@ -35,6 +35,11 @@ def _is_done(scoring: Scoring, rough: bool) -> bool:
     return scoring.stuck or scoring.remaining < (10 if rough else 1) * tolerance(scoring)
 
 
+def _is_settled(scoring: Scoring) -> bool:
+    """Near enough to the optimum for tests of the model's form."""
+    return scoring.remaining < max(3.0, 1e-3 * scoring.working.n_rows)
+
+
 def converge(scoring: Scoring, rough: bool = False) -> Scoring:
     """Iterate with the parts as they are."""
     for _ in range(_MOST_STEPS):
@@ -50,49 +55,38 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     level = working.response if working.shift is None else working.response - working.shift
     size, likelihood = max(1.0, float(np.median(np.abs(level)))), Likelihood(records, bases)
     scoring = Scoring(likelihood, Model.start(bases, family, size), working)
-    unit, profile = 1.0, np.zeros(bases.noise.time.size - 1)
-    if not family.discrete:
-        for _ in range(2):
-            squares = (
-                residuals_of(
-                    bases.mean.surface(scoring.model.mean.values), scoring.working
-                ).response
-                ** 2
-            )
-            squares *= 1.0 if scoring.working.weights is None else scoring.working.weights
-            unit, profile = _variance_profile(squares, records, bases)
-            model = Model.start(bases, scoring.model.family, size, unit)
-            logs = np.zeros(bases.noise.size)
-            logs[1 : bases.noise.depths[0]] = profile[: bases.noise.depths[0] - 1]
-            model = model.having(noise=model.parts["noise"].at(logs))
-            scoring.restart(replace(model, mean=scoring.model.mean).with_noise(unit**2))
-    model = scoring.model
-    if not family.discrete:
-        model = model.with_noise(unit**2 / 4)
-    model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
-    if remainder:
-        model = model.with_remainder(
-            np.full(2, control.FIRST_SHARE * unit**2), np.array(control.RANGES)
-        )
-        model = model.having(amplitude=model.parts["amplitude"].at(profile / 2))
+    found, working = scoring.model, scoring.working
+    squares = residuals_of(bases.mean.surface(found.mean.values), working).response ** 2
+    weights = np.ones(working.n_rows) if working.weights is None else working.weights
+    squares *= weights / (weights.mean() if family.discrete else bases.spread(working.time))
+    unit = float(np.sqrt(max(squares.mean(), 1e-8)))
+    model = replace(Model.start(bases, found.family, size, unit), mean=found.mean)
     scoring.restart(model)
+    model = scoring.model if family.discrete else scoring.model.with_noise(unit**2 / 4)
+    model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
+    scoring.restart(_with_remainder(model, control.FIRST_SHARE) if remainder else model)
     return scoring
 
 
-def _variance_profile(squares: Array, records: SubjectRecords, bases: Bases) -> tuple[float, Array]:
-    """A typical size of the residuals, and the time modes of their log variance about it.
+def _with_remainder(model: Model, share: float) -> Model:
+    return model.with_remainder(np.full(2, share * model.unit**2), np.array(control.RANGES))
 
-    This is a gamma regression, with the noise function's prior.
-    """
-    average = max(float(squares.mean()), 1e-8)
-    modes, squares = bases.noise.time(records.time), squares / average + 0.003
-    steps = np.diff(bases.noise.time.to_spline, axis=0)
-    prior = records.n_rows / records.n_subjects * steps.T @ steps
-    inverse, found = np.linalg.inv(modes.T @ modes + prior), np.zeros(modes.shape[1])
-    for _ in range(8):
-        step = inverse @ ((squares * np.exp(-modes @ found) - 1) @ modes - prior @ found)
-        found += step / max(1.0, np.abs(step).max())
-    return float(np.sqrt(average * np.exp(found[0]))), found[1:]
+
+def _tests_remainder(records: SubjectRecords, settings: Settings) -> bool:
+    return settings.remainder is None and records.n_subjects >= control.TESTED_SUBJECTS
+
+
+def _review_remainder(scoring: Scoring) -> bool:
+    """Add a remainder that the data ask for, or drop one that they do not. True if either."""
+    model = scoring.model
+    if model.remainder is not None:
+        if changed := scoring.remainder_evidence < control.KEEP_EVIDENCE:
+            scoring.restart(model.without_remainder())
+        return changed
+    trial = Scoring(scoring.likelihood, _with_remainder(model, 1e-8), scoring.working)
+    if changed := trial.remainder_evidence > control.ADD_EVIDENCE:
+        scoring.restart(_with_remainder(model, control.FIRST_SHARE))
+    return changed
 
 
 def most_factors(scoring: Scoring) -> int:
@@ -145,8 +139,7 @@ def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False
     """
     most, age = most_factors(scoring), 0 if explore else _ROTATED_STEPS
     for _ in range(_MOST_STEPS):
-        model, rows = scoring.model, scoring.working.n_rows
-        settled = scoring.remaining < max(3.0, 1e-3 * rows) or age > 15
+        model, settled = scoring.model, _is_settled(scoring) or age > 15
         surplus = _surplus(scoring, settled)
         if age > 2 and model.rank > least and surplus.min() < 0 and (settled or age > 4):
             scoring.restart(
@@ -173,18 +166,39 @@ def moved(scoring: Scoring, bases: Bases) -> Scoring:
 def explore(
     records: SubjectRecords, bases: Bases, family: Family, settings: Settings, rough: bool
 ) -> Scoring:
-    scoring = begin(records, bases, family, settings.remainder is not False)
+    tested = _tests_remainder(records, settings)
+    scoring = begin(records, bases, family, settings.remainder is not False and not tested)
+    if tested:
+        while scoring.steps < _ROTATED_STEPS and not _is_settled(scoring):
+            scoring.step(rotate=True)
+        _review_remainder(scoring)
     return choose_rank(scoring, 1, True, rough)
 
 
-def complete(scoring: Scoring, settings: Settings, rough: bool) -> Scoring:
+def complete(scoring: Scoring, settings: Settings, rough: bool, tested: bool) -> Scoring:
+    """Settle the model's form. If `tested`, these records have been asked for a remainder."""
     converge(scoring, rough)
     if settings.time_size is None:
         scoring = refine(scoring)
+    known = tested and scoring.model.remainder is None
+    if _tests_remainder(scoring.working, settings) and not known and _review_remainder(scoring):
+        scoring = choose_rank(scoring, 1, False, rough)
+    scoring = _either_way(scoring, rough)
     lacking = (settings.fixed_rank or 1) - scoring.model.rank
     if lacking > 0 and scoring.model.remainder is None:
         add_factors(scoring, lacking)
     return scoring
+
+
+def _either_way(scoring: Scoring, rough: bool) -> Scoring:
+    """A remainder with two time scales has a second optimum, where its parts change places."""
+    model, serial = scoring.model, scoring.model.remainder
+    if serial is None or serial.ranges[0] < control.APART * serial.ranges[1]:
+        return scoring
+    swapped = model.with_remainder(serial.deviations[::-1] ** 2, serial.ranges[::-1] * [0.7, 1.5])
+    swapped = swapped.having(amplitude=model.parts["amplitude"])
+    other = converge(Scoring(scoring.likelihood, swapped, scoring.working, scoring.steps), rough)
+    return min(scoring, other, key=lambda each: each.criterion)
 
 
 def refine(scoring: Scoring) -> Scoring:
