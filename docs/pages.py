@@ -18,6 +18,7 @@ import matplotlib.pyplot as plt
 from PIL import Image
 
 HERE = Path(__file__).resolve().parent
+PAGES = [HERE.parent / "README.md", *sorted(HERE.glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -33,8 +34,8 @@ def run(page):
 
 def picture_of(page):
     """The path of the page's own picture, or None."""
-    name = f"pictures/{page.stem}.png"
-    return page.parent / name if f"({name})" in page.read_text("utf-8") else None
+    name = f"pictures/{page.stem.lower()}.png"
+    return HERE / name if f"{name})" in page.read_text("utf-8") else None
 
 
 def small_png(content):
@@ -55,11 +56,11 @@ def draw(page):
     plt.gcf().savefig(file, dpi=90, bbox_inches="tight")
     plt.close("all")
     picture_of(page).write_bytes(small_png(file.getvalue()))
-    print(f"Wrote docs/pictures/{page.stem}.png.")
+    print(f"Wrote docs/pictures/{picture_of(page).name}.")
 
 
 if __name__ == "__main__":
-    drawn = {page.stem: page for page in sorted(HERE.glob("*.md")) if picture_of(page)}
+    drawn = {page.stem: page for page in PAGES if picture_of(page)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="PAGE", help=f"default: {' '.join(drawn)}")
     names = parser.parse_args().names or list(drawn)

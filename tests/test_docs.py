@@ -6,10 +6,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from docs.pages import BLOCK, picture_of, run
+import fpcovariate
+from docs.pages import BLOCK, PAGES, picture_of, run
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 INTERVAL = ["estimate", "ci_lower", "ci_upper"]
 # A task page ends in a quoted sentence. These are its figures, from the names in the page's code.
 FIGURES = {
@@ -20,7 +20,7 @@ FIGURES = {
     "counts": lambda ratio, **_: ratio.iloc[0],
     "scores": lambda auc, **_: [auc],
     "checks": lambda fit, robust, **_: [fit.aic - robust.aic],
-    "write-up": lambda gap, **_: -gap.summary_frame().iloc[-1][INTERVAL].iloc[[0, 2, 1]],
+    "write-up": lambda daily_gain, **_: -100 * daily_gain[INTERVAL].iloc[0, [0, 2, 1]],
 }
 
 
@@ -56,3 +56,14 @@ def test_links_and_pictures_lead_to_files(page):
     prose = re.sub(r"```.*?```|`.*?`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_has_a_line_for_each_public_name():
+    page, listed = (ROOT / "docs" / "api.md").read_text("utf-8"), set()
+    for table in re.findall(r"(?:^\|.*\n)+", page, re.MULTILINE):
+        owner, *names = re.findall(r"`(.*?)`", "".join(re.findall(r"^\|[^|]*", table, re.M)))
+        listed |= {(owner, name.split(".")[0]) for name in names}
+    classes = fpcovariate.FPCAResults, fpcovariate.Curves
+    public = {(own.__name__, name) for own in classes for name in dir(own) if name[0] != "_"}
+    functions = {*fpcovariate.__all__, "sklearn"} - {"FPCAResults", "Curves", "__version__"}
+    assert listed == public | {("fpcovariate", name) for name in functions}

@@ -140,9 +140,11 @@ def variation(model: FittedModel) -> Table | None:
 
 
 def mostly_remainder(model: FittedModel) -> bool:
-    """Whether the eigenfunctions are those of the remainder, and so say nothing of the subjects."""
-    found = overview(model)
-    return found is not None and found.variances[0] < _LASTING * sum(found.variances[:2])
+    """Whether the eigenfunctions are those of short-lived departures, and not of lasting ones."""
+    found, remainder = overview(model), model.process.remainder
+    if found is None or remainder is None or remainder.memory() > _LONG_MEMORY:
+        return False
+    return found.variances[0] < _LASTING * sum(found.variances[:2])
 
 
 def _memory(axis: TimeAxis, lag: float, gap: float) -> str:

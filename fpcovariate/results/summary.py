@@ -29,7 +29,7 @@ _FAMILIES = {
     "gaussian": "Gaussian",
     "t": "Student t with {shape:.1f} degrees of freedom",
     "poisson": "Poisson",
-    "negativebinomial": "negative binomial, variance = mean + mean^2 / {shape:.4g}",
+    "negativebinomial": "negative binomial, variance = mean + {extra} / {shape:.4g}",
     "binomial": "binomial",
 }
 
@@ -63,11 +63,12 @@ def _study(model: FittedModel) -> Table:
     # An offset leaves the engine no choice of link.
     chosen = settings.link is None and family.link == "sqrt"
     link = family.link + ", chosen from the data: it fits clearly better than log" * chosen
+    extra = "mean" if family.link == "sqrt" else "mean^2"
     event = f"{design.response_name} = {design.event!r}"
     rows = [
         ("Formula:", design.formula),
         ("Method:", method + (", chosen automatically" if facts.comparison else "")),
-        ("Family:", _FAMILIES[family.name].format(shape=family.shape)),
+        ("Family:", _FAMILIES[family.name].format(shape=family.shape, extra=extra)),
         ("Link:", link if family.discrete else None),
         ("Event:", None if design.event is None else event),
         ("Trials:", design.trials_name),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from fpcovariate import cafpca, load
 from tests.plots.fits import DATA, fitted, notes, rows, table
+from tests.real_data import complete
 from tests.results.wandering import MEMORY, VARIANCES, wandering
 
 VARIATION = "Variation around the mean"
@@ -84,6 +85,12 @@ def test_components_that_are_only_the_remainders_are_not_to_be_interpreted():
     for level, said in ((0.0, True), (4.0, False)):
         fit = cafpca("y ~ s(t) | id", wandering(300, level))
         assert ("do not interpret" in table(fit, "Components").foot) == said
+
+
+def test_the_components_of_a_remainder_that_lasts_can_be_interpreted():
+    chicks = cafpca("y ~ s(t) + C(z) | id", complete("chicks"))
+    assert "hard to tell from a lasting difference" in table(chicks, VARIATION).foot
+    assert "do not interpret" not in table(chicks, "Components").foot
 
 
 def test_a_fit_without_a_remainder_shows_none():

@@ -101,6 +101,15 @@ def test_family_link_and_event_are_named():
     assert "Noise variance:" not in binary and "Link:" not in facts(fitted("mean"))
 
 
+@pytest.mark.parametrize("link", ["log", "sqrt"])
+def test_the_negative_binomials_variance_is_written_as_it_is_fitted(link):
+    fit = cafpca("count ~ s(t) | id", DATA, family="negativebinomial", link=link)
+    written, family = facts(fit)["Family:"].split("= ")[1], fit._model.process.family
+    eta = np.array([1.0, 3.0])
+    variance = eval(written.replace("^", "**"), {"mean": family.mean(eta)})
+    assert_allclose(variance, family.variance(eta, np.ones(2)), rtol=1e-3)
+
+
 @pytest.mark.parametrize("link", [None, "sqrt"])
 def test_a_link_is_called_chosen_only_if_the_data_chose_it(link):
     rng = np.random.default_rng(0)
