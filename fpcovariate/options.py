@@ -11,7 +11,7 @@ import pandas as pd
 
 from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
 from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
-from fpcovariate.errors import FPCAError, one_of, whole_number
+from fpcovariate.errors import FPCAError, one_of, warn, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
 from fpcovariate.process.families import FAMILIES
@@ -60,8 +60,19 @@ def _family(family: Any, link: Any) -> tuple[str, str | None]:
         own = type(family.link).__name__.casefold()
         if link is not None and str(link).casefold() != own:
             raise FPCAError(f'The family object has the link "{own}", but link={link!r}. Give one.')
+        if getattr(family, "alpha", 1) != 1:
+            warn(
+                f"The family's alpha={family.alpha:g} is not used: the dispersion is estimated, "
+                'and the summary gives it. Write family="negativebinomial".'
+            )
         family, link = type(family).__name__, own
     name = one_of("family", family, FAMILIES)
+    if not FAMILIES[name].discrete and str(link).casefold() not in ("none", "identity"):
+        raise FPCAError(
+            f'family="{name}" has only the identity link, not {link!r}. For counts or a yes/no '
+            "response, name their `family`. For a measurement, transform the formula's left "
+            "side, as in log(y)."
+        )
     return name, None if link is None else one_of(f"{name} link", link, FAMILIES[name].links)
 
 

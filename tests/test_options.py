@@ -5,10 +5,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from statsmodels.genmod import families
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.common import FORMULA
-from fpcovariate import FPCAError, cafpca, datasets
+from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets
 
 DATA = datasets.simulate(50).data.assign(arm=lambda frame: frame["id"] % 2)
 
@@ -45,7 +46,8 @@ DATA = datasets.simulate(50).data.assign(arm=lambda frame: frame["id"] % 2)
         ({"remainder": True, "engine": "kernel"}, "does not take remainder"),
         ({"family": "gamma"}, "negativebinomial"),
         ({"family": "t", "method": "rFPCA"}, "does not take family"),
-        ({"link": "logit"}, "identity"),
+        ({"link": "log"}, r"identity.*`family`.*log\(y\)"),
+        ({"family": "poisson", "link": "probit"}, "sqrt"),
         ({"formula": "y ~ s(t, k=8) + s(z) | id", "engine": "kernel"}, "does not take `k=`"),
         ({"method": "eFPCA", "engine": "likelihood"}, "does not run"),
         ({"formula": "y ~ s(t) | id", "method": "fFPCA"}, "has none"),
@@ -56,6 +58,27 @@ DATA = datasets.simulate(50).data.assign(arm=lambda frame: frame["id"] % 2)
 def test_a_bad_option_names_its_remedy(options, message):
     with pytest.raises(FPCAError, match=message):
         cafpca(**{"formula": FORMULA, "data": DATA, **options})
+
+
+@pytest.mark.parametrize(
+    ("family", "name", "link"),
+    [
+        (families.Gaussian(), "gaussian", None),
+        (families.Poisson, "poisson", "log"),
+        (families.Poisson(families.links.Sqrt()), "poisson", "sqrt"),
+        (families.NegativeBinomial(alpha=1.0), "negativebinomial", "log"),
+        (families.Binomial(families.links.Probit()), "binomial", "probit"),
+    ],
+)
+def test_a_statsmodels_family_is_its_name_and_link(family, name, link):
+    data = DATA.assign(y=(DATA["y"] > DATA["y"].median()) * 1)
+    expected = cafpca(FORMULA, data, family=name, link=link).llf
+    assert cafpca(FORMULA, data, family=family).llf == expected
+
+
+def test_a_given_dispersion_is_not_ignored_in_silence():
+    with pytest.warns(FPCAWarning, match="alpha=0.3 is not used"):
+        cafpca(FORMULA, DATA.eval("y = abs(y) // 0.5"), family=families.NegativeBinomial(alpha=0.3))
 
 
 def test_defaults_follow_the_formula():

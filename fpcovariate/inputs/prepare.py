@@ -141,8 +141,13 @@ def _read_columns(
         if response.may_have_labels and name == formula.response.column:
             labels, columns[name] = learn_labels(series, name)
             response = replace(response, labels=labels)
-        else:
+            continue
+        try:
             columns[name] = read_values(series, name, roles)
+        except FPCAError:
+            if name == formula.response.column:
+                response.refuse_labels(series)
+            raise
     for expression in formula.expressions:
         dates = [name for name in expression.columns if columns[name].kind == "date"]
         named = {columns[name].zone is not None: name for name in dates}

@@ -25,6 +25,7 @@ from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.inputs.frames.levels import recode
 from fpcovariate.inputs.frames.values import (
+    NUMBER,
     Level,
     Values,
     read_labels,
@@ -37,6 +38,8 @@ FAMILIES = (*CONTINUOUS, "poisson", "negativebinomial", "binomial")
 
 # A normal distribution's standard deviation over its median absolute deviation.
 _NORMAL_MAD = 1.4826
+# On the log or logit scale this is a ratio of 10¹⁷, which no two exposures have.
+_WIDEST_OFFSET = 40.0
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,15 @@ class Response:
         _refuse(sizes < 0, sizes, name, "negative", locate, remedy)
         return values
 
+    def refuse_labels(self, series: pd.Series) -> None:
+        """Name the family for a response of two words, as this one takes only numbers."""
+        words = series.dropna().astype(str).unique()
+        if len(words) == 2 and not any(map(NUMBER.fullmatch, words)):
+            raise FPCAError(
+                f"`{self.expression.label}` must hold numbers, but has the labels {words[0]!r} and "
+                f'{words[1]!r}. For a yes/no response, use family="binomial" without `trials`.'
+            ) from None
+
     def read_labels(self, series: pd.Series) -> Values:
         """A new column of a binary response, as 0 and 1. It may be coded so already."""
         assert self.labels is not None
@@ -156,6 +168,8 @@ class Response:
         if is_constant(low, high):
             raise _constant(name, self.labels[int(low)] if self.labels else f"{low:g}")
         if not continuous:
+            if shift is not None:
+                _check_offset(shift, high)
             return self
         require_width(low, high, name)
         center, scale = _robust(values) if self.family == "t" else standardise(values, name)
@@ -222,6 +236,16 @@ def learn_labels(series: pd.Series, name: str) -> tuple[tuple[Level, ...] | None
         labels.sort(key=lambda label: str(label).casefold())
     events = values.data == values.levels.index(labels[1])
     return tuple(labels), Values("number", events.astype(np.int64), values.missing)
+
+
+def _check_offset(shift: Array, largest: float) -> None:
+    """On the square-root link, a large count allows a wider offset."""
+    if np.ptp(shift) > max(_WIDEST_OFFSET, np.sqrt(largest)):
+        raise FPCAError(
+            f"The offset runs from {shift.min():g} to {shift.max():g}, which is too wide for the "
+            "link scale, where it is added. Write an exposure with its logarithm, as in "
+            "offset(log(days))."
+        )
 
 
 def _constant(name: str, value: Level) -> FPCAError:

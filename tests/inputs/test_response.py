@@ -87,6 +87,8 @@ def test_a_binary_response_in_any_coding(column, event):
         ("k", {"k": 0}, {"family": "poisson"}, "constant"),
         ("k", {"k": "no"}, {"family": "binomial"}, "constant"),
         ("arm", {}, {"family": "binomial"}, "3 labels"),
+        ("k", {"k": np.where(EVENT, "well", "not well")}, {}, 'use family="binomial"'),
+        ("k", {"k": pd.Categorical(np.where(EVENT, "Y", "N"))}, {}, 'use family="binomial"'),
         ("y", {"n": -1}, {"weights": "n"}, "200 negative values"),
         ("y", {"n": 0}, {"weights": "n"}, "No row is left"),
         ("y", {}, {"weights": DATA.n}, "name of a column"),
@@ -96,6 +98,15 @@ def test_a_binary_response_in_any_coding(column, event):
 def test_impossible_responses_are_explained(left, changes, options, message):
     with pytest.raises(FPCAError, match=message):
         fitted(left, DATA.assign(**changes), **options)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negativebinomial"])
+def test_an_exposure_without_its_logarithm_is_refused(family):
+    data = DATA.assign(days=365 * DATA.p)
+    with pytest.raises(FPCAError, match=r"offset runs from .*offset\(log\(days\)\)"):
+        prepare("k ~ s(t) + offset(days) | id", data, family=family)
+    sample = prepare("k ~ s(t) + offset(log(days)) | id", data, family=family)[1]
+    assert_allclose(sample.records.shift, np.log(data.days))
 
 
 def test_rows_without_weight_or_trials_are_left_out_and_counted():
