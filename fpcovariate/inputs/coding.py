@@ -291,7 +291,10 @@ def _check_aliasing(matrix: Array, recipes: Sequence[_Recipe], terms: Sequence[T
             )
         j = weak[0]
         weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
-        labels = [f"`{recipes[member].column.label}`" for member in members]
+        labels = [
+            ("`s({})`" if column.kind == "smooth" else "`{}`").format(column.label)
+            for column in (recipes[member].column for member in members)
+        ]
         others = ", ".join(labels[i] for i in np.flatnonzero(weights > 1e-6 * weights.max()))
         raise FPCAError(
             f"{labels[j]} is collinear with {others}, so their effects cannot be told apart. "

@@ -261,6 +261,8 @@ def _baseline(
     extremes = np.array([low[first], high[first]])
     shown = Clock.of(column).times(extremes, 1) if column.kind in ("date", "duration") else None
     start, end = map(plain, column.decode(extremes) if shown is None else shown)
+    if isinstance(start, float) and isinstance(end, float) and f"{start:.6g}" != f"{end:.6g}":
+        start, end = float(f"{start:.6g}"), float(f"{end:.6g}")
     key = list(formula.subject) if len(formula.subject) > 1 else formula.subject[0]
     recipe = f'df.groupby({key!r})[{name!r}].transform("first")'.replace("'", '"')
     raise FPCAError(

@@ -138,7 +138,8 @@ def test_without_a_remainder_the_covariance_has_few_components_and_fits_worse(wa
 
 
 def test_a_remainder_is_left_out_where_there_is_none_unless_it_is_asked_for():
-    free, asked = (cafpca(FORMULA, PAPER, remainder=choice) for choice in (None, True))
+    data = datasets.simulate(500).data
+    free, asked = (cafpca(FORMULA, data, remainder=choice) for choice in (None, True))
     assert np.linalg.matrix_rank(free.covariance(), 1e-10) == 2
     assert np.linalg.matrix_rank(asked.covariance(), 1e-10) == 51
     assert rmse(asked.fittedvalues, free.fittedvalues) < 0.3 * np.sqrt(free.sigma2)

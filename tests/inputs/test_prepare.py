@@ -171,7 +171,7 @@ BAD = [
     ("y ~ s(t) + age | id", at_row("age", "unknown"), "looks numeric but holds 'unknown'"),
     ("y ~ s(t) + I(age == 'old') | id", DATA, "`age` is not text"),
     ("y ~ s(t) + C(arm, levels=['a', 'b']) | id", DATA, "level 'c'. Add it"),
-    ("y ~ s(t) + s(z) + z | id", DATA, "`z` is collinear with `z`"),
+    ("y ~ s(t) + s(z) + z | id", DATA, r"`z` is collinear with `s\(z\)`"),
     ("y ~ s(t) + z + arm + age + I(z - age) | id", DATA, "collinear with `z`, `age`, so"),
     ("y ~ s(t) + sex*arm | id", DATA.query("sex + arm != 'mc'"), "never occurs"),
     ("y ~ s(t) + C(id) + z + age | id", DATA, "only 40 subjects"),
