@@ -107,11 +107,11 @@ counts = cafpca(FORMULA, sparse, family="negativebinomial")
 print(counts.summary())
 
 # %% [markdown]
-# Here is one fly under both models, with 95% intervals for a day's count. The fits saw only the
-# black points.
+# Here is one fly under that model and under the default Gaussian one, with 95% intervals for a
+# day's count. The fits saw only the black points.
 
 # %%
-models = {"The paper's model": paper, "Counts": counts}
+models = {"Gaussian": cafpca(FORMULA, sparse), "Counts": counts}
 days, seen = complete.query("fly == 3"), sparse.query("fly == 3")
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
 for panel, (name, each) in zip(axes, models.items(), strict=True):
@@ -124,11 +124,9 @@ for panel, (name, each) in zip(axes, models.items(), strict=True):
 
 # %% [markdown]
 # The table scores the days that the fits did not see, for the first hundred flies. A simulation
-# also knows each fly's expected count, so the last column is the error against that. The default
-# fit is added: it is Gaussian too, but lets the noise change with the day.
+# also knows each fly's expected count, so the last column is the error against that.
 
 # %%
-models["The default"] = cafpca(FORMULA, sparse)
 truth = datasets.mexfly().truth.rename(columns=NAMES)
 keys = ["fly", "day"]
 unseen = complete[~complete.set_index(keys).index.isin(sparse.set_index(keys).index)]
@@ -161,13 +159,14 @@ late = gap.average(31, 50)
 late.round(3)
 
 # %% tags=["check"]
-assert late.ci_lower.item() > 0
+assert late.ci_lower.item() > 0 and abs(late.estimate.item() - 15) < 1
 assert scored.iloc[0, 0] > 30 and scored.iloc[1, 0] == 0 and scored.iloc[1, 1] > 93
+assert 0.9 < scored.iloc[1, 3] / scored.iloc[0, 3] < 1.1
 
 # %% [markdown]
 # ## Conclusion
 #
-# In these simulated flies, those that lay more by day 30 go on laying more afterwards, by the
-# number of eggs a day in the last table. Knowing the early total improves the prediction of a
-# fly's curve, as the paper found. The paper's model gives many days a lower limit below zero,
-# while the count model gives limits that a fly could lay.
+# In these simulated flies, a heavy early layer goes on to lay about 15 more eggs a day than a light
+# one. Knowing the early total improves the prediction of a fly's curve, as the paper found. The
+# Gaussian and count models predict about equally well. But the first gives many days a lower limit
+# below zero, while the second gives limits that a fly could lay.

@@ -11,6 +11,7 @@ from fpcovariate.model.report import report
 from fpcovariate.model.sweep import sweep
 from fpcovariate.model.wording import SURFACES, bandwidth_names, number, percent, spell
 from fpcovariate.options import bandwidth_scales
+from fpcovariate.process.families import Family
 from fpcovariate.process.truncation import with_rank
 from fpcovariate.results import findings
 from fpcovariate.results.tables import Summary, Table
@@ -29,7 +30,7 @@ _FAMILIES = {
     "gaussian": "Gaussian",
     "t": "Student t with {shape:.1f} degrees of freedom",
     "poisson": "Poisson",
-    "negativebinomial": "negative binomial, variance = mean + {extra} / {shape:.4g}",
+    "negativebinomial": "negative binomial, variance = {variance}",
     "binomial": "binomial",
 }
 
@@ -63,12 +64,11 @@ def _study(model: FittedModel) -> Table:
     # An offset leaves the engine no choice of link.
     chosen = settings.link is None and family.link == "sqrt"
     link = family.link + ", chosen from the data: it fits clearly better than log" * chosen
-    extra = "mean" if family.link == "sqrt" else "mean^2"
     event = f"{design.response_name} = {design.event!r}"
     rows = [
         ("Formula:", design.formula),
         ("Method:", method + (", chosen automatically" if facts.comparison else "")),
-        ("Family:", _FAMILIES[family.name].format(shape=family.shape, extra=extra)),
+        ("Family:", _family(family)),
         ("Link:", link if family.discrete else None),
         ("Event:", None if design.event is None else event),
         ("Trials:", design.trials_name),
@@ -80,6 +80,14 @@ def _study(model: FittedModel) -> Table:
     ]
     title = "Covariate-adjusted FPCA results" if model.adjusted else "FPCA results"
     return Table(title, None, [(label, text) for label, text in rows if text], "ll")
+
+
+def _family(family: Family) -> str:
+    shape = family.shape or 1.0
+    variance = f"{1 + 1 / shape:.4g} * mean"
+    if family.link == "log":
+        variance = f"mean + mean^2 / {shape:.4g}"
+    return _FAMILIES[family.name].format(shape=shape, variance=variance)
 
 
 def _rule(model: FittedModel) -> str:
