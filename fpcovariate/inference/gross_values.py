@@ -6,6 +6,7 @@ those others could reach. The fitted covariance plays no part, because such a ro
 """
 
 from contextlib import suppress
+from math import isqrt
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from fpcovariate.records import SubjectRecords
 _LEAST_RATIO = 3.0
 # A power-law tail of index a has a gap of e^(g / a) with chance e^(−g). This is g.
 _TAIL_LENGTHS = 7.0
-# The distinct responses that the tail's index is estimated from, at most and at least.
+# The tail's index is estimated from the outermost √n distinct responses, within these limits.
 _TAIL_VALUES, _LEAST_VALUES = 30, 3
 # More rows than this share are a feature of the data.
 _MOST_SHARE = 0.2
@@ -133,7 +134,7 @@ def _beyond_gap(distance: Array, response: Array) -> Array:
             or len(np.unique(response[beyond])) > _MOST_SHARE * len(rest) + 1
         ):
             continue
-        tail = np.log(np.sort(rest)[-np.clip(len(rest) // 4, _LEAST_VALUES, _TAIL_VALUES) :])
+        tail = np.log(np.sort(rest)[-np.clip(isqrt(len(rest)), _LEAST_VALUES, _TAIL_VALUES) :])
         # Hill's estimate of one over the tail's index.
         if np.log(top[below + 1] / top[below]) > _TAIL_LENGTHS * np.mean(tail[1:] - tail[0]):
             return beyond

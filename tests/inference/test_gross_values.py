@@ -63,6 +63,12 @@ def test_a_value_is_judged_by_its_own_subject_where_subjects_differ_widely():
     assert f"for id {data['id'][data['y'].idxmax()]} " in said(data)
 
 
+def test_a_decimal_that_slipped_down_is_mostly_found_in_a_small_varied_study():
+    studies = [study(seed, 25, between=8) for seed in range(1000, 1010)]
+    slipped = [data.assign(y=data["y"].mask(data.index == 85, data["y"] / 10)) for data in studies]
+    assert sum("for id 14 " in said(data) for data in slipped) >= 8
+
+
 def test_dates_and_compound_ids_are_spelled_out():
     data = study().assign(site="north")
     data["t"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["t"].round(), "D")
