@@ -71,7 +71,7 @@ class Question:
         table, first = np.unique(table[finite], return_index=True)
         link, middles = _LINK[finite][first], table[1:] / 2 + table[:-1] / 2
         centre = np.interp(values, table, link)
-        width = half * np.interp(values, middles, np.diff(link) / np.diff(table))
+        width = half / np.interp(values, middles, np.diff(table) / np.diff(link))
         lower, upper = np.sort([self.scale.unlink(centre + side) for side in (-width, width)], 0)
         return lower, upper
 

@@ -116,6 +116,15 @@ def test_quantile_residuals_show_counts_that_vary_less_than_poissons():
     assert quantile_residuals(fit._model).std() == pytest.approx(np.sqrt(1 - 0.75), abs=0.07)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("column", CASES)
+def test_bands_of_means_are_possible_values(column):
+    frame = fitted(column).means(scale="response").summary_frame(alpha=1e-4, simultaneous=True)
+    assert frame["estimate"].between(frame["ci_lower"], frame["ci_upper"], "neither").all()
+    assert (frame["ci_lower"] >= 0).all()
+    assert (frame["ci_upper"] <= 1).all() == (column in ("successes", "event"))
+
+
 def test_the_link_scale_has_no_observation():
     fit = fitted("count")
     frame = fit.get_prediction(DATA[:3], level="population", scale="link").summary_frame()
