@@ -15,7 +15,7 @@ from benchmarks.common import (
 )
 from fpcovariate import cafpca, datasets
 
-# The fewest replicates whose least and greatest are a 95% interval.
+# The second furthest of so many replicates from the estimate marks a 95% interval.
 REPLICATES = 39
 GRID = (np.arange(200) + 0.5) / 200
 

@@ -216,9 +216,9 @@ def main():
     for name in ("medfly", "pbc"):
         print(f"\nTest rows of {name}\n{real_table(name)}", flush=True)
     sections = [
-        ("The paper's simulation", paper_run, runs, band_table),
+        ("The paper's simulation", paper_run, fewer, band_table),
         ("Standard errors of the kernel surfaces", surface_run, runs, surface_table),
-        ("Three components, four kinds of effect", other_run, fewer, band_table),
+        ("Three components, four kinds of effect", other_run, runs, band_table),
         ("A rough remainder", remainder_run, fewer, band_table),
     ]
     for title, run, count, table in sections:

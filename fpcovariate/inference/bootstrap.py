@@ -25,6 +25,8 @@ from fpcovariate.settings import Settings
 MOST_REPLICATES = 100_000
 # A replicate may rank the last component in use below the next ones.
 _SPARE = 2
+# As a share of the estimate. It keeps an interval finite where a replicate's variance is zero.
+_LOG_OFFSET = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,8 @@ class BootstrapResults:
     """Bootstrap intervals, as `FPCAResults.bootstrap` returns them.
 
     Every method gives a DataFrame with the columns ``estimate``, ``se``, ``ci_lower`` and
-    ``ci_upper``, for pointwise 1 − `alpha` intervals.
+    ``ci_upper``, for pointwise 1 − `alpha` intervals. Those of the eigenvalues and the noise are
+    symmetric on the log scale, and the others are percentiles.
 
     Attributes
     ----------
@@ -100,10 +103,26 @@ class BootstrapResults:
     def _table(self, name: str, index: pd.Index, alpha: float) -> pd.DataFrame:
         alpha, estimate = check_alpha(alpha), getattr(self._fit, name).ravel()
         draws = np.array([getattr(replicate, name).ravel() for replicate in self._replicates])
-        lower, upper = np.nanquantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
+        if name in ("values", "noise"):
+            lower, upper = variance_interval(estimate, draws, alpha)
+        else:
+            chances = [alpha / 2, 1 - alpha / 2]
+            lower, upper = np.nanquantile(draws, chances, axis=0, method="weibull")
         spread = np.nanstd(draws, axis=0, ddof=1)
         table = {"estimate": estimate, "se": spread, "ci_lower": lower, "ci_upper": upper}
         return pd.DataFrame(table, index) * self._scales[name]
+
+
+def variance_interval(estimate: Array, draws: Array, alpha: float) -> tuple[Array, Array]:
+    """The symmetric bootstrap interval on the log scale, since a variance errs in proportion.
+
+    Replicates are shrunk below the estimate as it is below the truth. Their percentiles would
+    count that bias twice, whereas their distances from the estimate allow for it.
+    """
+    distances = np.abs(np.log((draws / estimate + _LOG_OFFSET) / (1 + _LOG_OFFSET)))
+    half = np.quantile(distances, 1 - alpha, axis=0, method="weibull")
+    lower, upper = estimate * ((1 + _LOG_OFFSET) * np.exp([-half, half]) - _LOG_OFFSET)
+    return np.maximum(lower, 0), upper
 
 
 def bootstrap(model: FittedModel, n_boot: Any, at: Any, settings: Settings) -> BootstrapResults:

@@ -136,3 +136,16 @@ def test_bad_arguments(fit):
             fit.bootstrap(count)
     with pytest.raises(FPCAError, match="alpha"):
         fit.bootstrap(2).eigenvalues(alpha=95)
+
+
+def test_a_variances_interval_covers_though_its_estimator_is_shrunk():
+    rng = np.random.default_rng(1000)
+    estimates = 0.88 * rng.chisquare(100, 4_000) / 100
+    draws = estimates * 0.88 * rng.chisquare(100, (199, 4_000)) / 100
+    lower, upper = bootstrap.variance_interval(estimates, draws, 0.05)
+    assert np.mean((lower < 1) & (upper > 1)) == pytest.approx(0.95, abs=0.025)
+    assert np.mean(np.quantile(draws, 0.975, axis=0) > 1) < 0.7
+    draws[:20] = 0.0
+    lower, upper = bootstrap.variance_interval(estimates, draws, 0.05)
+    assert_allclose(lower, 0, atol=1e-12)
+    assert (upper < 15 * estimates).all()
