@@ -100,7 +100,7 @@ def differences(model: FittedModel, name: str, contrasts: Curves) -> Table:
     foot = [
         "The average is over the whole time range. A difference is clear where its 95% band for "
         "the whole curve excludes zero.",
-        *["Nothing is adjusted for the number of rows in this table."] * (len(rows) > 1),
+        *["Nothing is corrected for multiple comparisons."] * (len(rows) > 1),
     ]
     return Table(f"Differences in {expected_name(model.design)}", header, rows, "lrrrl", foot)
 

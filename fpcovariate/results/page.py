@@ -147,7 +147,7 @@ def _compared(model: FittedModel, variable: Variable | None) -> list[str]:
     name, levels = variable.name, variable.levels
     by = {name: levels and levels[:MOST_LEVELS]}
     others = [own for own in model.design.variables if own is not variable]
-    at, adjusted = None, ", with the other covariates made equal"
+    at, adjusted = None, ", adjusted for the other covariates"
     if model.training is None:
         # There are no subjects to average over.
         at = {own.name: in_own_type(model.design, own, [own.typical])[0] for own in others}
