@@ -5,7 +5,7 @@ python -m benchmarks.translations
 It needs R with mgcv, nlme and lme4. The data are simulated, to suit each line. A gap is the root
 mean square difference of the two answers, over the standard deviation of R's, or over R's answer
 if that is one number. The lines for the mean compare population curves, and those for options
-compare subjects' curves on the link scale.
+compare subjects' curves on the link scale, or for the remainder one subject's variogram.
 """
 
 import re
@@ -18,13 +18,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.common import markdown_table
 from fpcovariate import cafpca
 
 PAGE = (Path(__file__).resolve().parents[1] / "docs" / "mixed-models.md").read_text("utf-8")
 SETUP = re.search(r"```r\n(.*?)```", PAGE, re.DOTALL)[1].splitlines()
 MODELS = dict(zip(("mgcv", "lme4", "nlme"), SETUP[2:], strict=True))
-SUBJECTS, VISITS = 50, 12
+VARIOGRAM = '{v <- getVarCov(n, 1, "marginal")[[1]]; outer(diag(v), diag(v), "+") / 2 - v}'
+SUBJECTS, VISITS = 30, 16
 # Smoothers differ, so answers do. Leaving out a line's term opens a gap of twice this or more.
 LARGEST_GAP = 0.2
 
@@ -44,6 +44,7 @@ def simulated(line):
     effects = {"s(z)": np.sin(2 * z) * t, "age": age * t, "sex": np.sign(sex) * t, "dose": dose * t}
     curve = 2 * np.sin(3 * t) + sum(2 * x for name, x in effects.items() if name in line)
     curve += level + slope * t
+    serial = (own[:, None] == own) * np.exp(-np.abs(t[:, None] - t) / 0.05)
     responses = {
         "poisson": rng.poisson(np.exp(curve)),
         "negativebinomial": rng.poisson(np.exp(curve) * rng.gamma(5, 0.2, rows)),
@@ -51,6 +52,7 @@ def simulated(line):
         '"t"': curve + 0.3 * rng.standard_t(4, rows),
         "weights": curve + 0.3 * rng.normal(size=rows) / np.sqrt(w),
         "noise": curve + 0.15 * rng.normal(size=rows) * np.exp(t),
+        "remainder": curve + 0.2 * np.linalg.cholesky(serial) @ rng.normal(size=rows),
         "": curve + 0.3 * rng.normal(size=rows),
     }
     y = next(values for name, values in responses.items() if name in line)
@@ -74,10 +76,7 @@ def in_r(df, model, question):
 def with_options(model, code):
     """`model` with the cell's function, if it names one, and its arguments."""
     for part in code:
-        if "=" in part:
-            model = f"{model[:-1]}, {part})"
-        else:
-            model = model.replace("lmer", part)
+        model = f"{model[:-1]}, {part})" if "=" in part else model.replace("lmer", part)
     return model
 
 
@@ -93,9 +92,16 @@ def cases():
         yield here, df, ours, models, population
     for (here,), *cells in lines("Options"):
         df = simulated(here)
-        ours = cafpca("y ~ s(t) | id", df, **eval(f"dict({here})")).predict(df, scale="link")
+        fit = cafpca("y ~ s(t) | id", df, **eval(f"dict({here})"))
         pairs = zip(MODELS.values(), cells, strict=True)
-        yield here, df, ours, [code and with_options(model, code) for model, code in pairs], subject
+        models = [code and with_options(model, code) for model, code in pairs]
+        if "remainder" in here:
+            times = df.t[:VISITS]
+            whole = fit.covariance(times).to_numpy() + np.diag(fit.noise_variance(times))
+            variogram = np.add.outer(whole.diagonal(), whole.diagonal()) / 2 - whole
+            yield here, df, variogram.ravel(), models, [VARIOGRAM] * 3
+        else:
+            yield here, df, fit.predict(df, scale="link"), models, subject
     df = simulated("")
     names = {"fit": cafpca("y ~ s(t) | id", df), "new": df}
     for (here,), *cells in results:
@@ -103,16 +109,16 @@ def cases():
 
 
 def main():
-    gaps = {}
+    largest = 0.0
     for line, df, ours, models, questions in cases():
+        gaps = {}
         for peer, model, question in zip(MODELS, models, questions, strict=True):
             if model:
                 theirs = in_r(df, model, question)
-                gap = np.sqrt(np.mean((ours - theirs) ** 2)) / (theirs.std() or theirs)
-                gaps.setdefault(line, {})[peer] = gap
-    table = pd.DataFrame.from_dict(gaps, orient="index").loc[list(gaps)].rename_axis("Here")
-    print(markdown_table(table.round(3).astype(object).fillna("").reset_index()))
-    if (table > LARGEST_GAP).any(axis=None):
+                gaps[peer] = np.sqrt(np.mean((ours - theirs) ** 2)) / (theirs.std() or theirs)
+        print(f"{line:40}", *(f"{peer} {gap:.3f}" for peer, gap in gaps.items()), flush=True)
+        largest = max(largest, *gaps.values())
+    if largest > LARGEST_GAP:
         sys.exit(f"A gap is over {LARGEST_GAP}.")
 
 
