@@ -20,9 +20,9 @@ from fpcovariate.process.conditional import log_likelihood
 from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from tests import real_data
 
 ROOT = Path(__file__).parents[2]
-REAL_DATA = ROOT.parent / "shared" / "data"
 SETTINGS = Settings("rFPCA", "likelihood")
 NO_COVARIATES = np.zeros((1, 0))
 BOTH = pytest.mark.parametrize("estimator", [em, stiefel], ids=["rFPCA", "gFPCA"])
@@ -320,10 +320,9 @@ def test_a_fit_cut_short_is_valid_and_says_so(estimator, reference, monkeypatch)
     assert np.isfinite(model_of(fit).coefficients).all()
 
 
-@pytest.mark.skipif(not REAL_DATA.is_dir(), reason="../shared/data is absent")
-@pytest.mark.parametrize("name", ["medfly", "pbc"])
+@pytest.mark.parametrize("name", ["maths", "pbc"])
 def test_both_algorithms_reach_one_maximum_on_real_data(name):
-    records = to_records(pd.read_csv(REAL_DATA / f"{name}_train.csv"))
+    records = to_records(real_data.split(name).train)
     fits = [fit_by(estimator, records, SETTINGS) for estimator in (em, stiefel)]
     sample = project(records, fits[0].mean.time_basis)
     for fit in fits:

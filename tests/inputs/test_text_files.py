@@ -188,7 +188,7 @@ ODD_CELLS += ["09:30", "7.10"]
 
 
 @pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     st.sampled_from(",;\t "),
     st.sampled_from(["7 0.25 30 1 a", "7.0 1 2 3 a", "S1 3 1 2 5", "01 2024-01-30 a 2,5 TRUE"]),

@@ -18,15 +18,17 @@ from fpcovariate.splines.surfaces import Surface
 TRIALS, NOISE = 3, 0.2
 
 
-def negative_binomial(mean):
-    return stats.nbinom(2.5, 2.5 / (2.5 + mean))
+def negative_binomial(mean, power):
+    """With the variance mean + mean ** power / 2.5."""
+    size = 2.5 * mean ** (2 - power)
+    return stats.nbinom(size, size / (size + mean))
 
 
 LAWS = {
     ("poisson", "log", None): lambda eta: stats.poisson(np.exp(eta)),
     ("poisson", "sqrt", None): lambda eta: stats.poisson(np.logaddexp(0, eta) ** 2),
-    ("negativebinomial", "log", 2.5): lambda eta: negative_binomial(np.exp(eta)),
-    ("negativebinomial", "sqrt", 2.5): lambda eta: negative_binomial(np.logaddexp(0, eta) ** 2),
+    ("negativebinomial", "log", 2.5): lambda eta: negative_binomial(np.exp(eta), 2),
+    ("negativebinomial", "sqrt", 2.5): lambda eta: negative_binomial(np.logaddexp(0, eta) ** 2, 1),
     ("binomial", "logit", None): lambda eta: stats.binom(TRIALS, special.expit(eta)),
     ("binomial", "probit", None): lambda eta: stats.binom(TRIALS, special.ndtr(eta)),
     ("t", "identity", 4.0): lambda eta: stats.t(4, eta, np.sqrt(NOISE)),

@@ -54,15 +54,15 @@ def _error_ratio(model: Process, sample: SubjectRecords, settings: Settings) -> 
         errors = _left_out_errors(model, sample)
         if not worse_than_lines(model, sample, errors):
             return None
+    # Errors below the floor of the noise variance are not worth comparing.
+    if (error := float(np.mean(errors**2))) < _MUCH_WORSE * LEAST_NOISE:
+        return None
     method = "uFPCA" if settings.method in UNADJUSTED else "mFPCA"
     try:
         other = estimate(sample, Settings(method, "likelihood", None, seed=settings.seed))
     except FPCAError:
         return None
-    # Errors below the floor of the noise variance are not worth comparing.
-    return float(
-        np.mean(errors**2) / max(np.mean(_left_out_errors(other, sample) ** 2), LEAST_NOISE)
-    )
+    return error / max(float(np.mean(_left_out_errors(other, sample) ** 2)), LEAST_NOISE)
 
 
 def _left_out_errors(model: Process, records: SubjectRecords) -> Array:
