@@ -40,6 +40,8 @@ def _write_math(writer, node):
     """As MathML, which browsers draw with no script and no network."""
     block = isinstance(node, nodes.math_block)
     math = tex2mathml(node.astext(), as_block=block)
+    # Chromium leaves no gap after a function's name, so that log a would read as loga.
+    math = math.replace("<mo>&ApplyFunction;", '<mo rspace="0.17em">&ApplyFunction;')
     writer.body.append(f'<div class="math">{math}</div>' if block else math)
     raise nodes.SkipNode
 
