@@ -134,7 +134,8 @@ def test_a_baseline_that_is_the_same_for_everyone_does_not_narrow_later_interval
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_slope_that_the_formula_makes_infinite_is_missing_and_says_so(engine):
-    fit = cafpca("y ~ s(sqrt(t)) | id", DATA, engine=engine, domain=(0, 1))
+    # A slope leaves out the rough remainder, which a difference of predictions would hold.
+    fit = cafpca("y ~ s(sqrt(t)) | id", DATA, engine=engine, domain=(0, 1), remainder=False)
     rows = pd.DataFrame({"id": 1, "t": [0.0, 0.5]})
     for slopes in (
         lambda: fit.mean(rows["t"], deriv=1),
