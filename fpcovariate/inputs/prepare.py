@@ -141,8 +141,13 @@ def _read_columns(
         if response.may_have_labels and name == formula.response.column:
             labels, columns[name] = learn_labels(series, name)
             response = replace(response, labels=labels)
-        else:
+            continue
+        try:
             columns[name] = read_values(series, name, roles)
+        except FPCAError:
+            if name == formula.response.column:
+                response.refuse_labels(series)
+            raise
     for expression in formula.expressions:
         dates = [name for name in expression.columns if columns[name].kind == "date"]
         named = {columns[name].zone is not None: name for name in dates}
@@ -256,6 +261,8 @@ def _baseline(
     extremes = np.array([low[first], high[first]])
     shown = Clock.of(column).times(extremes, 1) if column.kind in ("date", "duration") else None
     start, end = map(plain, column.decode(extremes) if shown is None else shown)
+    if isinstance(start, float) and isinstance(end, float) and f"{start:.6g}" != f"{end:.6g}":
+        start, end = float(f"{start:.6g}"), float(f"{end:.6g}")
     key = list(formula.subject) if len(formula.subject) > 1 else formula.subject[0]
     recipe = f'df.groupby({key!r})[{name!r}].transform("first")'.replace("'", '"')
     raise FPCAError(
