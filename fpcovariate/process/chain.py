@@ -37,12 +37,14 @@ def _riccati(transitions: Array, gains: Array, losses: Array) -> tuple[Array, Ar
 
 
 class Chain:
-    """From the blocks' `inverses` Aⱼ⁻¹, their `links` [Hⱼ Gⱼ] and the `transitions` Tⱼ."""
+    """From the `blocks` Aⱼ, their `inverses`, their `links` [Hⱼ Gⱼ] and the `transitions` Tⱼ."""
 
-    def __init__(self, inverses: Array, links: Array, transitions: Array) -> None:
+    def __init__(self, blocks: Array, inverses: Array, links: Array, transitions: Array) -> None:
         self.links, self.transitions, self._inverses = links, transitions, inverses
         self._size = size = transitions.shape[-1]
         self._solved = inverses @ links
+        # With little noise a block all but fixes the state, and what is left needs every digit.
+        self._solved += inverses @ (links - blocks @ self._solved)
         self._gram = gram = flip(links) @ self._solved
         self._to_past, self._to_future = gram[..., :size, :size], gram[..., size:, size:]
         self._through = transitions - gram[..., size:, :size]

@@ -137,7 +137,7 @@ class Poisson(Discrete):
 class NegativeBinomial(Poisson):
     """The extra variance is constant on the link's scale: μ²/shape, or μ/shape under "sqrt"."""
 
-    name, shapes = "negativebinomial", (10.0, 0.002, 1e4)
+    name, shapes = "negativebinomial", (10.0, 1e-8, 1e6)
 
     def _theta(self, eta: Array) -> Array | float:
         assert self.shape is not None

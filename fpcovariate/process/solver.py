@@ -72,7 +72,8 @@ class Solver:
         self._time, self._loadings = time.reshape(shape), self._cut(loadings)
         self._remainder, self._chain = remainder, None
         self._amplitude = a = np.zeros(shape) if amplitude is None else amplitude.reshape(shape)
-        if remainder is None and loadings.shape[2] < shape[2]:
+        chained = blocks > 1 and (remainder is not None or loadings.shape[2] > 0)
+        if remainder is None and not chained and loadings.shape[2] < shape[2]:
             self._inverses, log_det = _woodbury(self._loadings, noise.reshape(shape))
         else:
             within = self._loadings @ flip(self._loadings).copy()
@@ -84,10 +85,10 @@ class Solver:
             _diagonal(within)[...] += noise.reshape(shape)
             self._inverses, log_det = invert(within)
         self.log_det = log_det.sum(axis=1)
-        if blocks > 1 and (remainder is not None or loadings.shape[2]):
+        if chained:
             self._starts = self._time[:, :, 0]
             self._ends = np.append(self._starts[:, 1:], time[:, -1:], axis=1)
-            self._chain = Chain(self._inverses, self._own_links(), self._transitions())
+            self._chain = Chain(within, self._inverses, self._own_links(), self._transitions())
             self.log_det += self._chain.log_det
 
     def _cut(self, columns: Array) -> Array:

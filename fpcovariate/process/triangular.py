@@ -40,8 +40,9 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     size = matrices.shape[-1]
     flat = matrices.reshape(-1, size, size)
     if len(flat) < _LEAST_BATCH or size > _LARGEST:
-        sign, log_det = np.linalg.slogdet(matrices)
-        return np.linalg.inv(matrices), np.where(sign > 0, log_det, np.inf)
+        factor = np.linalg.cholesky(matrices)
+        lower = np.linalg.inv(factor)
+        return flip(lower) @ lower, 2 * np.log(np.einsum("...kk->...k", factor)).sum(axis=-1)
     factor = cholesky(np.ascontiguousarray(flat.transpose(1, 2, 0)), 1e-300)
     log_det = 2 * np.log(np.einsum("kkn->kn", factor)).sum(axis=0)
     lower = np.ascontiguousarray(invert_lower(factor).transpose(2, 0, 1))

@@ -71,7 +71,7 @@ def _tuning(model: FittedModel) -> None:
         # The likelihood engine's fits of version 1 are refitted from the start.
         require(settings.remainder is False and not fit.diagnostics.smoothers, "tuning")
     else:
-        shapes = {"scales": (2,), "mean": (1, None), "factors": (fit.factors.width, None)}
+        shapes = {"scales": (3,), "mean": (1, None), "factors": (fit.factors.width, None)}
         for name, due in shapes.items():
             check_reals(tuning.get(name), due, "tuning")
             require((tuning[name] > 0).all(), "tuning")

@@ -29,7 +29,10 @@ SHAPE_PRECISION, NOISE_EFFECT_PRECISION = 8.0, 10.0
 # The remainder's (smooth, rough) ranges, and the variance of each part and of the noise in squared
 # units. Sparse visits hardly tell a long range from a factor, or a short one from noise.
 RANGES, RANGE_PRECISION = (0.4, 0.3), 1.5
-SHARE, VARIANCE_PRECISION = 0.2, 0.4
+SHARE, VARIANCE_PRECISION = 0.2, 0.25
+# Where subjects lie far apart and change little, that squared unit is at most this many times the
+# variance from one visit to the next.
+LOCAL = 30.0
 # A range stays above this quantile of the gaps between visits. Less memory than that is noise.
 SHORT_GAPS = 0.1
 # σ² stays above this share of its average, or a visit at which all subjects are equal would have

@@ -77,8 +77,7 @@ def _resumed(records: SubjectRecords, settings: Settings, like: Process) -> Scor
     mean, tuning = like.posterior.expansion, like.diagnostics.tuning
     bases = Bases.of(records, settings, mean)
     bases = bases.varying(records) if settings.method == "fFPCA" else bases
-    size, unit = tuning["scales"]
-    model = Model.start(bases, like.family, size, unit)
+    model = Model.start(bases, like.family, *tuning["scales"])
     factors = _projected(like.factors, bases.factors, records)
     model = replace(
         model, mean=model.mean.continuing(tuning["mean"], like.posterior.coefficients[None])

@@ -125,8 +125,9 @@ class Model:
         The covariance's parameters. "factors" has a row for each factor. "noise" holds log σ², and
         is absent in the discrete families. With a remainder, "amplitude" holds log a without its
         constant, and "serial" the logs of two variances and two ranges, less their prior means.
-    size, unit
-        Of the linear predictor, and of the residuals from the mean alone. Priors scale with them.
+    size, unit, local
+        Of the linear predictor, of the residuals from the mean alone, and of those that noise and
+        remainder could explain. Priors scale with them.
     """
 
     bases: Bases
@@ -135,9 +136,12 @@ class Model:
     parts: dict[str, Penalised]
     size: float
     unit: float
+    local: float
 
     @classmethod
-    def start(cls, bases: Bases, family: Family, size: float, unit: float = 1.0) -> Model:
+    def start(
+        cls, bases: Bases, family: Family, size: float, unit: float = 1.0, local: float = 1.0
+    ) -> Model:
         """A mean of zero and white noise, for a linear predictor of about this `size`."""
         vague = 1e-2 / size**2
         parts = {"factors": Penalised.smooth(bases.factors, 0, 1 / unit**2, unit, ridge=True)}
@@ -147,7 +151,7 @@ class Model:
             logs[0] = -np.log(control.SHARE)
             parts["noise"] = _shape(bases.noise, 0.25, 0).at(logs)
         mean = Penalised.smooth(bases.mean, 1, vague, unit, ridge=False)
-        return cls(bases, family, mean, parts, size, unit)
+        return cls(bases, family, mean, parts, size, unit, local)
 
     def on(self, bases: Bases) -> Model:
         """The nearest model on other bases."""
@@ -175,7 +179,7 @@ class Model:
     @property
     def _usual(self) -> float:
         """The prior's centre for the noise variance, and for each part of the remainder."""
-        return control.SHARE * self.unit**2
+        return control.SHARE * self.local**2
 
     @cached_property
     def noise_logs(self) -> Array:
@@ -218,7 +222,8 @@ class Model:
         """The least σ², which is a share of its average over time; and that floor's gradient."""
         design = self.bases.noise_over_time
         values = control.NOISE_FLOOR * np.exp(design @ self.noise_logs) / len(design)
-        return float(values.sum()) + LEAST_NOISE * self.unit**2, values @ design
+        least = LEAST_NOISE * min(self.unit, 2 * self.local) ** 2
+        return float(values.sum()) + least, values @ design
 
     @cached_property
     def remainder(self) -> Remainder | None:

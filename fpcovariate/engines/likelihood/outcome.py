@@ -85,7 +85,7 @@ def _diagnostics(scoring: Scoring, process: Process, settings: Settings) -> Diag
         "B-splines in time": str(model.bases.mean.time.size),
     }
     tuning = {
-        "scales": np.array([model.size, model.unit]),
+        "scales": np.array([model.size, model.unit, model.local]),
         "mean": model.mean.weights,
         "factors": model.parts["factors"].weights,
     }

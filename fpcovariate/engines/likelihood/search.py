@@ -55,21 +55,31 @@ def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool
     level = working.response if working.shift is None else working.response - working.shift
     size, likelihood = max(1.0, float(np.median(np.abs(level)))), Likelihood(records, bases)
     scoring = Scoring(likelihood, Model.start(bases, family, size), working)
-    found, working = scoring.model, scoring.working
-    squares = residuals_of(bases.mean.surface(found.mean.values), working).response ** 2
-    weights = np.ones(working.n_rows) if working.weights is None else working.weights
-    squares *= weights / (weights.mean() if family.discrete else bases.spread(working.time))
-    unit = float(np.sqrt(max(squares.mean(), 1e-8)))
-    model = replace(Model.start(bases, found.family, size, unit), mean=found.mean)
-    scoring.restart(model)
-    model = scoring.model if family.discrete else scoring.model.with_noise(unit**2 / 4)
+    found, (unit, local) = scoring.model, _units(scoring)
+    scoring.restart(replace(Model.start(bases, found.family, size, unit, local), mean=found.mean))
+    model = scoring.model if family.discrete else scoring.model.with_noise(local**2 / 4)
     model = _with_more_factors(scoring, model, min(control.FIRST_RANK, most_factors(scoring)))
     scoring.restart(_with_remainder(model) if remainder else model)
     return scoring
 
 
+def _units(scoring: Scoring) -> tuple[float, float]:
+    """The size of the residuals from the mean; and that size, limited by how subjects change."""
+    model, working = scoring.model, scoring.working
+    residuals = residuals_of(model.bases.mean.surface(model.mean.values), working).response
+    weights = np.ones(working.n_rows) if working.weights is None else working.weights
+    scale = weights.mean() if model.family.discrete else model.bases.spread(working.time)
+    weights = weights / scale
+    variance = max(float(np.mean(weights * residuals**2)), 1e-8)
+    changes = (np.diff(residuals) ** 2 / (1 / weights[1:] + 1 / weights[:-1]))[
+        np.diff(working.subject) == 0
+    ]
+    local = control.LOCAL * changes.mean() if changes.any() else variance
+    return np.sqrt(variance), np.sqrt(np.clip(local, 1e-3 * variance, variance))
+
+
 def _with_remainder(model: Model, share: float = control.SHARE) -> Model:
-    return model.with_remainder(np.full(2, share * model.unit**2), np.array(control.RANGES))
+    return model.with_remainder(np.full(2, share * model.local**2), np.array(control.RANGES))
 
 
 def _tests_remainder(records: SubjectRecords, settings: Settings) -> bool:
