@@ -19,8 +19,9 @@ SHAPE_SIZE = 6
 # keeps a few subjects from making a large factor. With no remainder the precision is one.
 FACTOR_RIDGE = 4.0
 # The evidence leaves factors too rough for prediction, so their degrees of freedom count this
-# much more, as with mgcv's gamma.
-FACTOR_CAUTION = 2.5
+# much more, as with mgcv's gamma. The excess is spread over a deeper factor's modes, since it
+# also makes a factor smaller.
+FACTOR_CAUTION = 2.0
 # Likewise a mean's curvature along a covariate, which in a small study mimics the subjects' own
 # levels; and a covariate's effect on the noise, beyond the allowance for unequal subjects.
 COVARIATE_CAUTION, NOISE_CAUTION = 2.0, 1.5

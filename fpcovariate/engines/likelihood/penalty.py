@@ -51,13 +51,15 @@ class Penalised:
         kinds = [(in_time, 0.1, 1.0), (in_time**2, 0.1, 1.0)]
         kinds += [(across, 1.0, control.COVARIATE_CAUTION)]
         kinds += [(across * in_time, 0.1, control.COVARIATE_CAUTION), (level, 1.0, 1.0)]
+        depth = max(expansion.depths[0] / control.FACTOR_DEPTH, 1)
+        of_factors = 1 + (control.FACTOR_CAUTION - 1) / depth
         patterns, first, cautions = [], [], []
         for term in dict.fromkeys(owner):
             for kind, weight, caution in kinds:
                 if (pattern := (owner == term) * kind).any():
                     patterns.append(pattern)
                     first.append(weight * (1.0 if term < 0 else 10.0) / unit**2)
-                    cautions.append(control.FACTOR_CAUTION if ridge else caution)
+                    cautions.append(of_factors if ridge else caution)
         shape = len(patterns), expansion.size
         return cls(
             np.zeros((count, expansion.size)),
