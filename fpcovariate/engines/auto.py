@@ -16,12 +16,9 @@ from fpcovariate.settings import Settings
 
 _FOLDS = 10
 _MOST_SUBJECTS = 5_000
-# Two searches for nearly the same model can end a few units of BIC apart, so a richer one must
-# gain at least this.
-_LEAST_GAIN = 10.0
-# On real studies a richer covariance often lowers BIC by a standard error or two and yet predicts
-# worse. So BIC decides without the held-out error only beyond this many.
-_DECISIVE = 3.0
+# Real subjects differ in spread more than normal ones would, so a richer covariance often lowers
+# BIC by 10 or 30 and yet predicts worse. It must gain this much, and this many standard errors.
+_LEAST_GAIN, _DECISIVE = 40.0, 2.0
 # Bandwidths are tuned once, on everyone, which flatters the richer methods. So on the kernel engine
 # a tie reaches past one standard error, by this share of the part of the error that is not noise.
 _TIE_SHARE = 0.02
@@ -100,11 +97,13 @@ def _by_bic(fitted: dict[int, _Trial], candidates: list[Settings]) -> int:
     """The default method, unless a richer one earns its freedom or the covariates do nothing."""
     usual = next((k for k in fitted if candidates[k].method != "uFPCA"), 0)
     for k in reversed(fitted):
+        # A likelihood can be high for a few visits at which many subjects are equal.
+        if _exceeds(fitted[k].losses - fitted[usual].losses):
+            continue
         gains = fitted[usual].bics - fitted[k].bics
         if k < usual and _exceeds(gains):
             return k
-        needed = 1.0 if _exceeds(fitted[usual].losses - fitted[k].losses) else _DECISIVE
-        if gains.sum() > _LEAST_GAIN and _exceeds(gains, standard_errors=needed):
+        if gains.sum() > _LEAST_GAIN and _exceeds(gains, standard_errors=_DECISIVE):
             return k
     return usual
 

@@ -7,6 +7,7 @@ from scipy.special import expit
 from benchmarks.common import FORMULA, simulate_effect
 from fpcovariate import FPCAError, cafpca, datasets
 from fpcovariate.engines import auto
+from fpcovariate.settings import Settings
 from tests import real_data
 from tests.engines.samples import PLAIN, Study, rmse
 
@@ -64,6 +65,15 @@ def test_on_small_real_studies_it_predicts_about_as_well_as_the_default(name, ta
         for method in ("auto", None)
     )
     assert chosen < 1.1 * usual
+
+
+def test_a_high_likelihood_does_not_make_up_for_worse_predictions():
+    rng, candidates = np.random.default_rng(0), [Settings(m, "") for m in ("uFPCA", "mFPCA")]
+    losses, bics = rng.chisquare(3, (2, 100))
+    usual = auto._Trial(None, losses, bics)
+    for worse, winner in ((1.0, 0), (1.3, 1)):
+        plain = auto._Trial(None, worse * losses, bics - rng.uniform(size=100))
+        assert auto._by_bic({0: plain, 1: usual}, candidates) == winner
 
 
 @pytest.mark.parametrize(("engine", "rivals"), [(None, "umf"), ("kernel", "umef")])
