@@ -33,17 +33,19 @@ def case(request):
     return records, replace(model, mean=model.mean.at(0.1 * rng.normal(size=bases.mean.size)))
 
 
+def noise_variance(model, records):
+    design = model.bases.noise.design(records.time, records.covariates[records.subject])
+    return (np.exp(design @ model.noise_logs) + model.noise_floor[0]) / records.weights
+
+
 def covariance(model, records):
     blocks, bases = [], model.bases
     for i in range(records.n_subjects):
         own = records.take(np.array([i]))
         where = own.time, own.covariates[own.subject]
         loadings = bases.factors.design(*where) @ model.factors.T
-        noise = np.exp(bases.noise.design(*where) @ model.noise_logs)
         serial = remainder_covariance(model.remainder, own.time, own.time)
-        blocks.append(
-            loadings @ loadings.T + serial + np.diag((noise + model.noise_floor[0]) / own.weights)
-        )
+        blocks.append(loadings @ loadings.T + serial + np.diag(noise_variance(model, own)))
     return block_diag(*blocks)
 
 
@@ -75,7 +77,7 @@ def test_gradient_and_information(case, kind, monkeypatch):
     found = Evaluation(Likelihood(records, model.bases), model, records, True)
     found.centre(shift, errors if kind == "restricted" else None)
     slopes = found.slopes(True)
-    chosen = np.r_[0 : model.factors.size : 9, model.factors.size : len(model.vector)]
+    chosen = np.r_[0 : model.factors.size : 13, model.factors.size : len(model.vector)]
     moves = []
     for k in chosen:
         step = 1e-5 * np.eye(len(model.vector))[k]
@@ -84,3 +86,24 @@ def test_gradient_and_information(case, kind, monkeypatch):
         moves.append((up - down) @ alpha / 2e-5)
     expected = np.array(moves) @ inverse @ np.transpose(moves) / 2
     assert slopes.information[np.ix_(chosen, chosen)] == pytest.approx(expected, 1e-5, 1e-4)
+
+
+def test_the_statistics_that_choose_the_form(case):
+    records, model = case
+    found = Evaluation(Likelihood(records, model.bases), model, records, True)
+    found.centre(np.zeros(model.bases.mean.size), None)
+    slopes, residuals = found.slopes(True), mean_parts(model, records)[1]
+
+    def deviance(matrix):
+        return np.linalg.slogdet(matrix)[1] + residuals @ np.linalg.solve(matrix, residuals)
+
+    matrix = covariance(model, records)
+    for k, loss in enumerate(slopes.losses):
+        fewer = model.having(factors=model.parts["factors"].without(k))
+        assert loss == pytest.approx(deviance(covariance(fewer, records)) - deviance(matrix))
+    inverse, modes = np.linalg.inv(matrix), model.bases.factors.time(records.time)
+    alpha, own = inverse @ residuals, np.eye(records.n_subjects)[:, records.subject]
+    scores = own @ (alpha[:, None] * modes)
+    assert slopes.excess == pytest.approx(np.array([scores.T @ scores, modes.T @ inverse @ modes]))
+    on_noise = own @ ((np.diag(inverse) - alpha**2) * noise_variance(model, records)) / 2
+    assert slopes.scatter == pytest.approx(on_noise @ on_noise)

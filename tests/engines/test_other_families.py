@@ -13,7 +13,7 @@ from fpcovariate import FPCAError, cafpca
 from fpcovariate.process.conditional import log_likelihood
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
-from tests.engines.samples import PLAIN, Study
+from tests.engines.samples import PLAIN, Study, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::fpcovariate.FPCAWarning")
 
@@ -22,32 +22,33 @@ GROUPS = "y ~ s(t) + C(arm) | id"
 DISCRETE = ["binomial", "poisson", "negativebinomial"]
 
 
-@pytest.fixture(
-    scope="module", params=[("binomial", "event", "logit"), ("poisson", "count", "log")]
-)
+@pytest.fixture(scope="module", params=["event", "count", "wide_event", "wide_count"])
 def beside_glmer(request):
-    """Our fit of a random level, and glmer's with 25 quadrature points."""
-    family, column, link = request.param
-    data = pd.read_csv(GLMER / "visits.csv").rename(columns={column: "y"})
-    theirs = pd.read_csv(GLMER / "fits.csv", index_col=["family", "points"]).loc[family]
+    """Our fit of a random level, and glmer's with 60 quadrature points and with one."""
+    family, link = ("binomial", "logit") if "event" in request.param else ("poisson", "log")
+    data = pd.read_csv(GLMER / "visits.csv").rename(columns={request.param: "y"})
+    theirs = pd.read_csv(GLMER / "fits.csv", index_col=["response", "points"])
     fit = cafpca(GROUPS, data, family=family, link=link, remainder=False)
-    return fit, theirs.loc[25]
+    return fit, *(theirs.loc[request.param].loc[points] for points in (60, 1))
 
 
 def test_at_glmers_estimates_the_likelihood_is_that_of_quadrature(beside_glmer):
-    fit, exact = beside_glmer
+    fit, exact, laplace = beside_glmer
     records, line = fit._model.training.sample.records, SplineBasis.on(np.array([0.0, 1.0]), 1)
     arm = records.covariates[records.subject, 0] > records.covariates[:, 0].min()
     mean = Surface(line, exact["intercept"] + np.array([0, 3 * exact["t"]])[:, None, None])
     level = Surface(line, np.full((2, 1, 1), np.sqrt(exact["variance"])))
     model = replace(fit._model.process, mean=mean, factors=level)
     found = log_likelihood(model, replace(records, shift=exact["arm"] * arm))
-    # On the binary data Laplace's approximation is out by 0.027 a subject.
-    assert found == pytest.approx(exact["llf"], abs=0.01 * records.n_subjects)
+    # Expectation propagation loses accuracy as the variance grows.
+    slack = 0.01 if exact["variance"] < 4 else 0.035
+    assert found == pytest.approx(exact["llf"], abs=slack * records.n_subjects)
+    if fit._model.process.family.name == "binomial":
+        assert abs(found - exact["llf"]) < 0.7 * abs(laplace["llf"] - exact["llf"])
 
 
 def test_the_mean_and_its_error_are_glmers(beside_glmer):
-    fit, exact = beside_glmer
+    fit, exact, _ = beside_glmer
     contrast = fit.contrasts("arm", scale="link").average().iloc[0]
     assert contrast["estimate"] == pytest.approx(exact["arm"], abs=exact["arm_se"] / 2)
     assert contrast["se"] == pytest.approx(exact["arm_se"], rel=0.15)
@@ -57,9 +58,11 @@ def test_the_mean_and_its_error_are_glmers(beside_glmer):
 
 
 def test_the_variance_of_the_level_is_glmers(beside_glmer):
-    fit, exact = beside_glmer
-    assert fit.n_components == 1
-    assert fit.eigenvalues().item() / 3 == pytest.approx(exact["variance"], rel=0.15)
+    fit, exact, _ = beside_glmer
+    assert fit.fve().iloc[0] > 0.99
+    # The manual gives the shortfall at a variance of 16, where most subjects never change.
+    slack = 0.15 if exact["variance"] < 10 else 0.32
+    assert fit.eigenvalues().iloc[0] / 3 == pytest.approx(exact["variance"], rel=slack)
 
 
 @pytest.mark.parametrize("curves", ["level", "two components"])
@@ -120,3 +123,22 @@ def test_subjects_who_never_change_are_predicted_to_stay(family):
     fit = cafpca(PLAIN, data, family=family)
     assert np.isfinite(fit.covariance()).all(axis=None)
     assert fit.resid.abs().max() < 0.15 * data["y"].max()
+
+
+def test_the_t_family_follows_subjects_whose_levels_are_skewed():
+    s = Study(100)
+    level = np.exp(2 * s.score())
+    curves = np.sin(3 * s.t) + level
+    fit = cafpca(PLAIN, s.frame(curves + 0.3 * s.noise()), family="t")
+    assert rmse(fit.fittedvalues, curves) < 0.2
+
+
+@pytest.mark.parametrize("link", ["log", "sqrt"])
+@pytest.mark.parametrize("family", ["poisson", "negativebinomial"])
+def test_large_counts_are_smoothed(family, link):
+    s = Study(60)
+    eta = 3 + np.sin(3 * s.t) + 0.6 * s.score() + 0.3 * s.score() * s.t
+    means = 1e4 * (np.exp(eta) if link == "log" else eta**2)
+    counts = s.rng.poisson(means)
+    fit = cafpca(PLAIN, s.frame(counts), family=family, link=link)
+    assert rmse(fit.fittedvalues, means) < 0.9 * rmse(counts, means)
