@@ -4,18 +4,19 @@ from pathlib import Path
 
 import pandas as pd
 
-FOLDER = Path(__file__).parent / "version1"
-FILES = sorted(FOLDER.glob("*.fpca"))
+HERE = Path(__file__).parent
+FILES = sorted(HERE.glob("version1/*.fpca"))
+EVERY_VERSION = sorted(HERE.glob("version*/*.fpca"))
 
 
-def visits():
+def visits(version="version1"):
     """Simulated visits of new subjects."""
-    return pd.read_csv(FOLDER / "visits.csv", parse_dates=["day"])
+    return pd.read_csv(HERE / version / "visits.csv", parse_dates=["day"])
 
 
-def answers(fit, has_data):
+def answers(fit, has_data, version):
     """Everything that follows from the file alone, with no refitting."""
-    new = visits()
+    new = visits(version)
     found = {
         "facts": [fit.nobs, fit.n_subjects, fit.n_components, fit.sigma2, fit.llf, fit.bic],
         "predict": fit.predict(new, history=new[::2]),
@@ -28,6 +29,26 @@ def answers(fit, has_data):
         "noise_variance": fit.noise_variance(),
         "report": fit.report(),
     }
+    if version != "version1":
+        found |= _since_version_2(fit, new, has_data)
     if has_data:
         return {**found, "scores": fit.scores[:5], "resid": fit.resid[:10]}
     return {**found, "bands": fit.get_prediction(new, history=new[::2]).summary_frame()}
+
+
+def _since_version_2(fit, new, has_data):
+    found = {"df_model": [fit.df_model], "link": fit.predict(new, history=new[::2], scale="link")}
+    if has_data:
+        return found
+    gaps = fit.contrasts({"z": [0.3, 0.7]}, t=[0.2, 0.5, 0.8], at=_others(fit))
+    return found | {
+        "response": fit.predict(new, history=new[::2], scale="response"),
+        "contrasts": gaps.summary_frame(simultaneous=True),
+        "anova": fit.anova(),
+        "centiles": fit.centiles(t=[0.2, 0.5, 0.8]),
+        "zscores": fit.zscores(new[1::2], history=new[::2]),
+    }
+
+
+def _others(fit):
+    return {name: value for name, value in {"arm": "a", "dose": 0}.items() if name in fit.formula}

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 from fpcovariate import FPCAError, load
 from tests.storage.editing import follow, places, repack, unpack
-from tests.storage.released import FILES, visits
+from tests.storage.released import EVERY_VERSION, FILES, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 
-NEW = visits()[:4]
-UNPACKED = [unpack(path) for path in FILES]
+NEW = visits("version2")[:4].assign(age=30.0)
+UNPACKED = [unpack(path) for path in EVERY_VERSION]
 PLACES = [list(places(document["model"], ("model",))) for document, _ in UNPACKED]
 ABSENT = object()
 VALUES = st.one_of(
@@ -81,7 +81,7 @@ def test_changed_bytes_are_refused_or_change_nothing(path, random):
 
 @given(st.randoms(use_true_random=True), VALUES)
 def test_any_value_at_any_place_under_a_valid_checksum(path, random, value):
-    which = random.randrange(len(FILES))
+    which = random.randrange(len(UNPACKED))
     document, (*parents, key) = copy.deepcopy(UNPACKED[which][0]), random.choice(PLACES[which])
     if value is ABSENT:
         del follow(document, parents)[key]
@@ -93,7 +93,7 @@ def test_any_value_at_any_place_under_a_valid_checksum(path, random, value):
 @settings(max_examples=40)
 @given(st.randoms(use_true_random=True))
 def test_any_array_changed_under_a_valid_checksum(path, random):
-    which = random.randrange(len(FILES))
+    which = random.randrange(len(UNPACKED))
     (document, arrays), change = UNPACKED[which], random.choice(CHANGES)
     place = random.choice([place for place in PLACES[which] if place[-1] == "array"])
     number = follow(document, place)

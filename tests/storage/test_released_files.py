@@ -7,12 +7,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpcovariate import load
+from fpcovariate.process.families import FAMILIES
 from tests.storage.editing import follow, places, unpack
-from tests.storage.released import FILES, answers, visits
+from tests.storage.released import EVERY_VERSION, FILES, answers, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 UPGRADED = [("data", "scores"), ("data", "fitted"), ("options", "noise")]
-released = pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+
+
+def name_of(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+released = pytest.mark.parametrize("path", EVERY_VERSION, ids=name_of)
 
 
 def test_the_files_cover_both_engines_and_both_forms():
@@ -20,12 +27,22 @@ def test_the_files_cover_both_engines_and_both_forms():
     assert len({(model["options"]["engine"], "data" in model) for model in models}) == 4
 
 
+def test_the_second_version_covers_every_family_and_kind_of_term():
+    documents = [unpack(path)[0] for path in EVERY_VERSION if path not in FILES]
+    assert {document["version"] for document in documents} == {2}
+    models = [document["model"] for document in documents]
+    assert {model["estimate"]["family"]["name"] for model in models} == set(FAMILIES)
+    assert {"remainder", "log_noise"} <= {key for model in models for key in model["estimate"]}
+    rows = {key for model in models if "data" in model for key in model["data"]["rows"]}
+    assert {"visit_covariates", "shift", "weights", "trials"} <= rows
+
+
 @released
 def test_the_answers_are_those_of_the_release(path):
     kept, fit = json.loads(path.with_suffix(".json").read_text()), load(path)
     assert [fit.formula, fit.method, fit.engine] == kept["model"]
     assert kept["model"][1] in fit.summary().as_text()
-    found = answers(fit, "scores" in kept["answers"])
+    found = answers(fit, "scores" in kept["answers"], path.parent.name)
     for name, expected in kept["answers"].items():
         # Far above rounding differences between libraries, far below any change of meaning.
         slack = 1e-7 * np.abs(expected).max()
@@ -47,10 +64,12 @@ def test_nothing_is_lost_on_the_way_in(path, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", [path for path in FILES if "without-data" not in path.stem], ids=lambda path: path.stem
+    "path", [path for path in EVERY_VERSION if "without-data" not in path.stem], ids=name_of
 )
 def test_a_model_with_data_can_still_be_refitted(path):
     fit = load(path)
-    assert (fit.bootstrap(3).sigma2()["se"] > 0).all()
+    assert (
+        fit.bootstrap(3).summary_frame().filter(regex="eigenvalue PC1|sigma2", axis=0).se > 0
+    ).all()
     assert fit.scores.index[0] in ("s000", ("a", "s000"))
-    assert fit.predict(visits()).notna().all()
+    assert fit.predict(visits(path.parent.name)).notna().all()
