@@ -281,8 +281,8 @@ pd.DataFrame(readings, index=COVARIATES).T.add_prefix("z = ")
 # - **The recipe's weak step is the noise variance.** The diagonal estimate is six to eight times
 #   too large. Estimating it by likelihood, with the marginal BIC, lowers MISE by a quarter to a
 #   third. That is what `engine="kernel"` does unless told otherwise.
-# - **The default engine predicts best.** Its mFPCA and fFPCA come within about a quarter of the
+# - **The default engine predicts best.** Its mFPCA and fFPCA come within about a fifth of the
 #   floor, where the kernel engine has twice the floor or more, and they find the two components in
-#   every run. It is not best at everything: at $z = 0.1$ and $0.3$, where the curves vary least,
-#   its first eigenfunction leans towards that of the other subjects, and the kernel engine's is
-#   closer to the truth.
+#   every run. Its fFPCA covariances and eigenfunctions are closer to the truth at every $z$. It is
+#   not best at everything: up to $z = 0.5$, its first eigenvalue is more biased than the kernel
+#   engine's.
