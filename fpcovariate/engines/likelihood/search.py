@@ -195,7 +195,11 @@ def explore(
     if tested:
         while scoring.steps < _ROTATED_STEPS and not _is_settled(scoring):
             scoring.step(rotate=True)
-        _review_remainder(scoring)
+        # Further factors would otherwise take the remainder's place. It is reviewed afterwards.
+        if not _is_settled(scoring) or _lacks_factor(scoring):
+            scoring.restart(_with_remainder(scoring.model))
+        else:
+            _review_remainder(scoring)
     return choose_rank(scoring, 1, True, rough)
 
 
