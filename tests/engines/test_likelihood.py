@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.common import FORMULA, TERMS_FORMULA, simulate_terms, term_errors
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets
-from fpcovariate.engines.likelihood import scoring, search
+from fpcovariate.engines.likelihood import control, scoring, search
 from tests.engines.samples import PLAIN, Study, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::fpcovariate.FPCAWarning")
@@ -100,7 +100,10 @@ def test_the_baseline_level_is_only_a_label(terms, method):
         found, expected = (fit.predict(data, level=level) for fit in (other, first))
         # The two searches stop at slightly different points. The noise has an s.d. of 0.3.
         np.testing.assert_allclose(found, expected, atol=0.005)
-    assert (other.llf, other.df_model) == pytest.approx((first.llf, first.df_model), abs=0.2)
+    # A search stops when its next step promises this little deviance. A few such steps remain.
+    stop = control.TOLERANCE * (first.df_model + 20)
+    assert 2 * other.llf == pytest.approx(2 * first.llf, abs=3 * stop)
+    assert other.df_model == pytest.approx(first.df_model, abs=0.2)
 
 
 def test_a_factor_can_scale_the_covariance():
@@ -159,10 +162,12 @@ def test_noise_follows_time_and_the_covariate_unless_it_is_held_constant():
 
 
 def test_even_noise_is_found_to_be_even():
-    s = Study(300)
-    fit = cafpca(FORMULA, s.frame(s.score() * (1 + s.t) + 0.3 * s.noise()))
-    for z in (0.1, 0.9):
-        assert fit.noise_variance(at=z).to_numpy() == pytest.approx(0.09, rel=0.3)
+    found = []
+    for s in (Study(300, seed=seed) for seed in range(6)):
+        fit = cafpca(FORMULA, s.frame(s.score() * (1 + s.t) + 0.3 * s.noise()))
+        found.append([fit.noise_variance(at=z) for z in (0.1, 0.9)])
+    # One sample's estimate at an end of the time range has a standard error of about 15%.
+    assert np.mean(found, axis=0) == pytest.approx(0.09, rel=3 * 0.15 / np.sqrt(6))
 
 
 @pytest.mark.parametrize("rule", [1, 3, 0.9, "bic"])

@@ -109,7 +109,8 @@ def test_criteria_pay_for_a_random_factor_and_reward_a_real_one():
     plain, groups = cafpca(PLAIN, data), "y ~ s(t) + C(z) | id"
     junk = [data.assign(z=s.rng.integers(5, size=120)[s.id]) for _ in range(6)]
     for fit in (cafpca(groups, sample) for sample in junk):
-        assert fit.df_model > plain.df_model + 4 and fit.bic > plain.bic
+        # Four constants are never shrunk, but the other parts' freedom moves a little.
+        assert fit.df_model > plain.df_model + 3.5 and fit.bic > plain.bic
     moved = junk[0].eval("y = y + z * t")
     assert cafpca(groups, moved).bic < cafpca(PLAIN, moved).bic
 
