@@ -1,6 +1,7 @@
 """What the summary says about groups, variation and unsuitable families. All data are simulated."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpcovariate import cafpca, load
+from fpcovariate.results.findings import mostly_remainder
 from tests.plots.fits import DATA, fitted, notes, rows, table
-from tests.real_data import complete
 from tests.results.wandering import MEMORY, VARIANCES, wandering
 
 VARIATION = "Variation around the mean"
@@ -88,9 +89,10 @@ def test_components_that_are_only_the_remainders_are_not_to_be_interpreted():
 
 
 def test_the_components_of_a_remainder_that_lasts_can_be_interpreted():
-    chicks = cafpca("y ~ s(t) + C(z) | id", complete("chicks"))
-    assert "hard to tell from a lasting difference" in table(chicks, VARIATION).foot
-    assert "do not interpret" not in table(chicks, "Components").foot
+    model = cafpca("y ~ s(t) | id", wandering(300, 0.0))._model
+    slow = replace(model.process.remainder, ranges=20 * model.process.remainder.ranges)
+    lasting = replace(model, process=replace(model.process, remainder=slow))
+    assert mostly_remainder(model) and not mostly_remainder(lasting)
 
 
 def test_a_fit_without_a_remainder_shows_none():
