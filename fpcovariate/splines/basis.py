@@ -82,10 +82,11 @@ class SplineBasis:
 
     def dense(self, points: Array, continued: bool = False) -> Array:
         """(points, size) values."""
-        (cell, values), row = self.local(points, continued), np.arange(len(points))
-        dense = np.zeros((len(points), self.size))
-        dense[row, cell + np.arange(self.degree + 1)[:, None]] = values
-        return dense
+        (cell, values), dense = self.local(points, continued), np.zeros(len(points) * self.size)
+        first = cell + np.arange(0, len(dense), self.size)
+        for shift, own in enumerate(values):
+            dense[shift:][first] = own
+        return dense.reshape(len(points), self.size)
 
     def interpolate(self, points: Array, values: Array) -> Array:
         """Coefficients of the splines through `values`, whose first axis runs over `points`."""

@@ -60,7 +60,16 @@ class BatchDesign:
 
     @cached_property
     def _feature_pairs(self) -> Array:
-        return row_kronecker(self.features, self.features)
+        """The product of each pair of features, once."""
+        first, second = np.triu_indices(self.features.shape[1])
+        return self.features[:, first] * self.features[:, second]
+
+    @cached_property
+    def _pair_of(self) -> Array:
+        """(features, features) positions in `_feature_pairs`."""
+        upper = np.zeros((self.features.shape[1],) * 2, dtype=np.intp)
+        upper[np.triu_indices(len(upper))] = np.arange(self._feature_pairs.shape[1])
+        return np.maximum(upper, upper.T)
 
     def mean_columns(self, coefficients: Array) -> Array:
         """Each subject's weights on [modes, changing, r] that give r less the mean."""
@@ -91,12 +100,14 @@ class BatchDesign:
         by_mode, out = flip(self.modes) @ solved, np.zeros((mean.size, mean.size + 1))
         sums = self.spread(by_mode, features, mean.depths)
         out[:size, :steady], out[:steady, steady:] = sums[:, :size].T, sums[:, size:]
-        inner = by_mode[:, :depth, :depth].reshape(len(features), -1)
         if count < depth**2:
-            effects = self._feature_pairs.T @ inner
+            effects = self._feature_pairs.T @ by_mode[:, :depth].reshape(len(features), -1)
+            effects = effects.take(self._pair_of.ravel(), axis=0)
         else:
+            inner = by_mode[:, :depth, :depth].reshape(len(features), -1)
             effects = features.T @ row_kronecker(features, inner)
-        effects = effects.reshape(count, count, depth, depth).swapaxes(1, 2)
+        width = by_mode.shape[2] if count < depth**2 else depth
+        effects = effects.reshape(count, count, depth, width)[..., :depth].swapaxes(1, 2)
         out[size:steady, size:steady] = effects.reshape(steady - size, steady - size)
         if steady < mean.size:
             out[steady:, steady:] = over_rows(self.changing, solved[:, :, size:])
@@ -112,7 +123,8 @@ class BatchDesign:
         out[:, :, :depth] += flip(cross.reshape(subjects, depth, size))
         effects = covariance[size:, size:].reshape(count, depth, count, depth).swapaxes(1, 2)
         if count < depth**2:
-            inner = self._feature_pairs @ effects.reshape(count**2, depth**2)
+            pairs = row_kronecker(features, features)
+            inner = pairs @ effects.reshape(count**2, depth**2)
         else:
             half = (features @ effects.reshape(count, -1)).reshape(subjects, count, -1)
             inner = features[:, None, :] @ half
