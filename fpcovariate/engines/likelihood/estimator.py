@@ -76,6 +76,9 @@ def _resumed(records: SubjectRecords, settings: Settings, like: Process) -> Scor
     assert like.posterior is not None and like.factors is not None
     mean, tuning = like.posterior.expansion, like.diagnostics.tuning
     bases = Bases.of(records, settings, mean)
+    whole = np.abs(_projected(like.factors, bases.deeper().factors, records))
+    if whole[:, bases.factors.size :].sum() > 1e-6 * whole.sum():
+        bases = bases.deeper()
     bases = bases.varying(records) if settings.method == "fFPCA" else bases
     model = Model.start(bases, like.family, *tuning["scales"])
     factors = _projected(like.factors, bases.factors, records)

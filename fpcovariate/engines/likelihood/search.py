@@ -156,8 +156,8 @@ def _lacks_depth(scoring: Scoring) -> bool:
     return bool(statistics.max() > control.SHALLOW * len(inverse))
 
 
-def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False) -> Scoring:
-    """Iterate, keeping at least `least` factors.
+def choose_rank(scoring: Scoring, explore: bool, rough: bool = False) -> Scoring:
+    """Iterate, dropping factors that are not worth their price.
 
     With `explore`, factors are added while the residuals ask for one, until one proves idle.
     """
@@ -165,7 +165,7 @@ def choose_rank(scoring: Scoring, least: int, explore: bool, rough: bool = False
     for _ in range(_MOST_STEPS):
         model, settled = scoring.model, _is_settled(scoring) or age > 15
         surplus = _surplus(scoring, settled)
-        if age > 2 and model.rank > least and surplus.min() < 0 and (settled or age > 4):
+        if age > 2 and model.rank > 1 and surplus.min() < 0 and (settled or age > 4):
             scoring.restart(
                 model.having(factors=model.parts["factors"].without(int(surplus.argmin())))
             )
@@ -200,19 +200,19 @@ def explore(
             scoring.restart(_with_remainder(scoring.model))
         else:
             _review_remainder(scoring)
-    return choose_rank(scoring, 1, True, rough)
+    return choose_rank(scoring, True, rough)
 
 
 def complete(scoring: Scoring, settings: Settings, rough: bool, tested: bool) -> Scoring:
     """Settle the model's form. If `tested`, these records have been asked for a remainder."""
     converge(scoring, rough)
     if _lacks_depth(scoring):
-        scoring = choose_rank(moved(scoring, scoring.model.bases.deeper()), 1, True, rough)
+        scoring = choose_rank(moved(scoring, scoring.model.bases.deeper()), True, rough)
     if settings.time_size is None:
         scoring = refine(scoring)
     known = tested and scoring.model.remainder is None
     if _tests_remainder(scoring.working, settings) and not known and _review_remainder(scoring):
-        scoring = choose_rank(scoring, 1, False, rough)
+        scoring = choose_rank(scoring, False, rough)
     scoring = _either_way(scoring, rough)
     lacking = (settings.fixed_rank or 1) - scoring.model.rank
     if lacking > 0 and scoring.model.remainder is None:
@@ -242,5 +242,5 @@ def refine(scoring: Scoring) -> Scoring:
         used = max(used, scoring.part_freedom["factors"][: bases.factors.depths[0]].sum())
         if used < control.SATURATED * bases.mean.time.size:
             break
-        scoring = choose_rank(moved(scoring, bases.finer(records, size)), 1, explore=False)
+        scoring = choose_rank(moved(scoring, bases.finer(records, size)), explore=False)
     return scoring
