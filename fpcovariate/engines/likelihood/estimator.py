@@ -31,13 +31,28 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         rough = stage is not records
         if stage is not pilot:
             scoring = _enlarged(scoring, stage, settings)
-        if scoring.likelihood.is_small or stage is pilot:
+        shared = not scoring.model.bases.factors.features.size
+        if shared and (scoring.likelihood.is_small or stage is pilot):
             scoring = search.complete(scoring, settings, rough, tested=stage is pilot)
-        shared = settings.method == "fFPCA" and not scoring.model.bases.factors.features.size
-        if shared and (not rough or stage.n_subjects > control.PILOT_SUBJECTS):
-            scoring = search.moved(scoring, scoring.model.bases.varying(records))
+        if shared and settings.method == "fFPCA":
+            scoring = _varying(scoring, records, stage is pilot, rough)
         search.converge(scoring, rough)
     return as_process(scoring, settings)
+
+
+def _varying(scoring: Scoring, records: SubjectRecords, first: bool, rough: bool) -> Scoring:
+    """With factors that depend on the covariates, once that is worth its cost at this stage."""
+    bases, subjects = scoring.model.bases.varying(records), scoring.working.n_subjects
+    rival = search.richer(scoring, bases, rough) if first else None
+    due = not rough or subjects > control.PILOT_SUBJECTS
+    if rival is None:
+        return search.moved(scoring, bases) if due else scoring
+
+    def bic(each: Scoring) -> float:
+        return float(each.criterion + (np.log(subjects) - 2) * each.covariance_freedom)
+
+    own = search.converge(search.moved(scoring, bases), rough)
+    return rival if bic(rival) < bic(own) else own if due else scoring
 
 
 def _stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:

@@ -220,6 +220,22 @@ def complete(scoring: Scoring, settings: Settings, rough: bool, tested: bool) ->
     return scoring
 
 
+def richer(scoring: Scoring, varying: Bases, rough: bool) -> Scoring | None:
+    """Another fit on `varying` bases, if more factors could take the place of the remainder.
+
+    Shapes that change with a covariate look like a remainder to factors that do not.
+    """
+    model = scoring.model
+    if model.remainder is None:
+        return None
+    plain = Scoring(scoring.likelihood, model.without_remainder(), scoring.working, scoring.steps)
+    if choose_rank(plain, True, rough=True).model.rank <= model.rank:
+        return None
+    other = converge(moved(plain, varying), rough=True)
+    other.restart(_with_remainder(other.model, control.SHARE / 20))
+    return converge(other, rough)
+
+
 def _either_way(scoring: Scoring, rough: bool) -> Scoring:
     """A remainder with two time scales has a second optimum, where its parts change places."""
     model, serial = scoring.model, scoring.model.remainder
