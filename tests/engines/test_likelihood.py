@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.common import FORMULA, TERMS_FORMULA, simulate_terms, term_errors
+from benchmarks.common import (
+    FORMULA,
+    TERMS_FORMULA,
+    mise,
+    simulate_effect,
+    simulate_terms,
+    term_errors,
+)
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets
 from fpcovariate.engines.likelihood import control, scoring, search
 from tests.engines.samples import PLAIN, Study, rmse
@@ -217,3 +224,13 @@ def test_a_model_too_large_is_refused():
     data = simulate_terms(300).assign(arm=lambda frame: frame["id"] % 90)
     with pytest.raises(FPCAError, match="limit"):
         cafpca("y ~ s(t) + s(z1, k=40) * C(arm) | id", data)
+
+
+def test_a_remainder_does_not_hide_eigenfunctions_that_change():
+    samples = [simulate_effect("eigenfunctions", seed=seed) for seed in (10, 11, 12)]
+
+    def error(remainder):
+        fits = (cafpca(FORMULA, own.data, "fFPCA", remainder=remainder) for own in samples)
+        return sum(mise(f.predict(s.truth), s.truth) for f, s in zip(fits, samples, strict=True))
+
+    assert error(None) < 1.1 * error(False)
