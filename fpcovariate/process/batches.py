@@ -14,8 +14,8 @@ from fpcovariate.arrays import Array
 _DENSE_VISITS, _BLOCK_VISITS = 32, 16
 # A further batch costs about as much as this many rows of padding.
 _PADDING_ROWS = 500
-# Rows in a batch: few enough for the processor's cache, but a chain's loop wants more.
-_BATCH_ROWS, _CHAIN_ROWS = 6_000, 60_000
+# Rows in a batch: few enough for the processor's cache, but a chain's loop wants many subjects.
+_BATCH_ROWS, _CHAIN_ROWS, _CHAIN_SUBJECTS = 6_000, 60_000, 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def batches(offsets: Array) -> Iterator[Batch]:
         members = np.flatnonzero((counts >= least) & (counts <= most))
         blocks = _blocks(most)
         visits = np.arange(blocks * -(-most // blocks))
-        size = _BATCH_ROWS if blocks == 1 else _CHAIN_ROWS
+        size = _BATCH_ROWS if blocks == 1 else min(_CHAIN_ROWS, _CHAIN_SUBJECTS * most)
         parts = min(len(members), 1 + len(members) * most // size)
         for subjects in np.array_split(members, parts):
             own = counts[subjects, None]
