@@ -37,7 +37,8 @@ LOCAL = 30.0
 # A range stays above this quantile of the gaps between visits. Less memory than that is noise.
 SHORT_GAPS = 0.1
 # σ² stays above this share of its average, or a visit at which all subjects are equal would have
-# an unbounded likelihood.
+# an unbounded likelihood. Where there is such a visit it also stays above this share of a squared
+# unit, or that average would fall to nothing and leave the noise to the remainder.
 NOISE_FLOOR = 0.005
 
 # The search.

@@ -36,6 +36,7 @@ class Bases:
     noise: Expansion
     spread: Spread
     gap: float
+    tied: bool
 
     @classmethod
     def of(
@@ -63,7 +64,7 @@ class Bases:
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         factors = _shared(mean.time, max(control.FACTOR_DEPTH, least))
-        return cls(mean, factors, noise, spread, _short_gap(records))
+        return cls(mean, factors, noise, spread, _short_gap(records), _all_equal_at_a_time(records))
 
     @cached_property
     def noise_over_time(self) -> Array:
@@ -102,6 +103,14 @@ def _short_gap(records: SubjectRecords) -> float:
     some = slice(control.PILOT_ROWS)
     gaps = np.diff(records.time[some])[np.diff(records.subject[some]) == 0]
     return float(np.quantile(gaps[gaps > 0], control.SHORT_GAPS)) if gaps.any() else 0.0
+
+
+def _all_equal_at_a_time(records: SubjectRecords) -> bool:
+    """Whether some visit or stretch of time has one response throughout, such as zero."""
+    some = slice(control.PILOT_ROWS)
+    ordered = records.response[some][np.argsort(records.time[some], kind="stable")]
+    runs = np.diff(np.flatnonzero(np.diff(ordered, prepend=np.nan, append=np.nan)))
+    return bool(runs.max() >= max(10, len(ordered) / 100))
 
 
 def _mean(time: TimeModes, features: Features) -> Expansion:
@@ -223,6 +232,7 @@ class Model:
         design = self.bases.noise_over_time
         values = control.NOISE_FLOOR * np.exp(design @ self.noise_logs) / len(design)
         least = LEAST_NOISE * min(self.unit, 2 * self.local) ** 2
+        least += self.bases.tied * control.NOISE_FLOOR * self.local**2
         return float(values.sum()) + least, values @ design
 
     @cached_property
