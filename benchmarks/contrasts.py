@@ -27,8 +27,8 @@ from fpcovariate import cafpca
 LEVEL = 0.05
 TIMES = np.linspace(0, 1, 21)
 SCRIPT = Path(__file__).with_suffix(".R")
-# mgcv's time grows with the cube of the subjects.
-MOST_SUBJECTS = {"nlme": 400, "mgcv": 80}
+# Larger trials take the peers too long. mgcv's time grows with the cube of the subjects.
+MOST_SUBJECTS = {"nlme": 120, "mgcv": 80}
 SHAPES = {
     "constant": lambda t: 0.8 + 0 * t,
     "ramp": lambda t: t,
