@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.feature_pairs import FeaturePairs
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.inputs.prepare import prepare
@@ -107,3 +108,16 @@ def test_the_statistics_that_choose_the_form(case):
     assert slopes.excess == pytest.approx(np.array([scores.T @ scores, modes.T @ inverse @ modes]))
     on_noise = own @ ((np.diag(inverse) - alpha**2) * noise_variance(model, records)) / 2
     assert slopes.scatter == pytest.approx(on_noise @ on_noise)
+
+
+@pytest.mark.parametrize("distinct", [5, 40])
+@pytest.mark.parametrize(("count", "depth"), [(0, 2), (3, 1), (3, 4), (14, 2), (14, 4)])
+def test_sums_and_forms_in_pairs_of_features(count, depth, distinct):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(distinct, count))[rng.permutation(40) % distinct]
+    blocks, matrix = rng.normal(size=(40, depth, depth)), rng.normal(size=(count * depth,) * 2)
+    spread = [np.kron(own[:, None], np.eye(depth)) for own in features]
+    pairs = FeaturePairs(features)
+    sums = sum(own @ block @ own.T for own, block in zip(spread, blocks, strict=True))
+    assert pairs.sums(blocks) == pytest.approx(sums)
+    assert pairs.forms(matrix, depth) == pytest.approx(np.array([x.T @ matrix @ x for x in spread]))

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array, flip, row_kronecker
+from fpcovariate.engines.likelihood.feature_pairs import FeaturePairs
 from fpcovariate.engines.likelihood.model import Bases
 from fpcovariate.process.batches import Batch
 from fpcovariate.records import SubjectRecords
@@ -59,17 +60,12 @@ class BatchDesign:
         return np.concatenate([self.shapes[:, :, : self._bases.noise.depths[0]], features], axis=2)
 
     @cached_property
-    def _feature_pairs(self) -> Array:
-        """The product of each pair of features, once."""
-        first, second = np.triu_indices(self.features.shape[1])
-        return self.features[:, first] * self.features[:, second]
+    def _mean_pairs(self) -> FeaturePairs:
+        return FeaturePairs(self.features)
 
     @cached_property
-    def _pair_of(self) -> Array:
-        """(features, features) positions in `_feature_pairs`."""
-        upper = np.zeros((self.features.shape[1],) * 2, dtype=np.intp)
-        upper[np.triu_indices(len(upper))] = np.arange(self._feature_pairs.shape[1])
-        return np.maximum(upper, upper.T)
+    def _factor_pairs(self) -> FeaturePairs:
+        return FeaturePairs(self.factor_features)
 
     def mean_columns(self, coefficients: Array) -> Array:
         """Each subject's weights on [modes, changing, r] that give r less the mean."""
@@ -96,19 +92,11 @@ class BatchDesign:
     def mean_products(self, solved: Array) -> Array:
         """XᵀV⁻¹[X r], given V⁻¹[modes, changing, r]. Only the upper triangle is filled."""
         mean, features = self._bases.mean, self.features
-        (size, depth, _), steady, count = mean.depths, mean.steady_size, features.shape[1]
+        (size, depth, _), steady = mean.depths, mean.steady_size
         by_mode, out = flip(self.modes) @ solved, np.zeros((mean.size, mean.size + 1))
         sums = self.spread(by_mode, features, mean.depths)
         out[:size, :steady], out[:steady, steady:] = sums[:, :size].T, sums[:, size:]
-        if count < depth**2:
-            effects = self._feature_pairs.T @ by_mode[:, :depth].reshape(len(features), -1)
-            effects = effects.take(self._pair_of.ravel(), axis=0)
-        else:
-            inner = by_mode[:, :depth, :depth].reshape(len(features), -1)
-            effects = features.T @ row_kronecker(features, inner)
-        width = by_mode.shape[2] if count < depth**2 else depth
-        effects = effects.reshape(count, count, depth, width)[..., :depth].swapaxes(1, 2)
-        out[size:steady, size:steady] = effects.reshape(steady - size, steady - size)
+        out[size:steady, size:steady] = self._mean_pairs.sums(by_mode[:, :depth, :depth])
         if steady < mean.size:
             out[steady:, steady:] = over_rows(self.changing, solved[:, :, size:])
         return out
@@ -121,12 +109,26 @@ class BatchDesign:
         cross = features @ covariance[size:, :size].reshape(count, depth * size)
         out[:, :depth] += cross.reshape(subjects, depth, size)
         out[:, :, :depth] += flip(cross.reshape(subjects, depth, size))
-        effects = covariance[size:, size:].reshape(count, depth, count, depth).swapaxes(1, 2)
-        if count < depth**2:
-            pairs = row_kronecker(features, features)
-            inner = pairs @ effects.reshape(count**2, depth**2)
-        else:
-            half = (features @ effects.reshape(count, -1)).reshape(subjects, count, -1)
-            inner = features[:, None, :] @ half
-        out[:, :depth, :depth] += inner.reshape(subjects, depth, depth)
+        out[:, :depth, :depth] += self._mean_pairs.forms(covariance[size:, size:], depth)
         return out
+
+    def factor_products(self, moves: Array, solved: Array, rank: int) -> Array:
+        """Σ MᵀV⁻¹M over all parameters, given V⁻¹·`moves`.
+
+        `moves` has the columns of M for each factor's time modes alone, then for the other
+        parameters. A feature's columns are some of those times the feature.
+        """
+        features, (size, depth, _) = self.factor_features, self._bases.factors.depths
+        plain = over_rows(moves, solved)
+        if not features.size or not rank:
+            return plain
+        starts, count = np.arange(rank)[:, None], features.shape[1]
+        scaled = (starts * size + np.arange(depth)).ravel()
+        own = flip(moves.take(scaled, axis=2)) @ solved
+        cross = (features.T @ own.reshape(len(own), -1)).reshape(-1, len(plain))
+        effects = self._factor_pairs.sums(own.take(scaled, axis=2))
+        # From [moves, feature × factor × mode] to the parameters' order, factor by factor.
+        later = len(plain) + np.arange(len(cross)).reshape(count, rank, depth).swapaxes(0, 1)
+        by_factor = np.hstack([starts * size + np.arange(size), later.reshape(rank, -1)])
+        order = np.append(by_factor, np.arange(rank * size, len(plain)))
+        return np.block([[plain, cross.T], [cross, effects]]).take(order, 0).take(order, 1)

@@ -94,18 +94,14 @@ class _Solved:
 
     def information(self) -> Array:
         design, model, alpha = self.design, self.model, self.alpha
-        (size, depth, _), rows = model.bases.factors.depths, design.time.shape
-        moves = np.empty((*rows, len(model.vector)))
+        size = model.bases.factors.depths[0]
+        start = model.rank * size
+        moves = np.empty((*design.time.shape, start + len(model.vector) - model.factors.size))
         modes, scores, by_mode = design.modes[:, :, :size], self._scores, self._by_mode[:, :, :size]
-        width, features = model.factors.shape[1], design.factor_features[:, None, :, None]
         for k in range(model.rank):
-            own = moves[:, :, k * width : k * width + size]
+            own = moves[:, :, k * size : (k + 1) * size]
             np.multiply(modes, scores[:, :, k : k + 1], out=own)
             own += self.loadings[:, :, k : k + 1] * by_mode
-            if width > size:
-                effects = features * own[:, :, None, :depth]
-                moves[:, :, k * width + size : (k + 1) * width] = effects.reshape(*rows, -1)
-        start = model.factors.size
         if "noise" in model.parts:
             own = moves[:, :, start : (start := start + design.noise.shape[2])]
             np.multiply(self._noise_slopes, alpha * self._scale[:, :, None], out=own)
@@ -114,7 +110,7 @@ class _Solved:
             both = products[0] + products[1]
             moves[:, :, start:-4] = (both + design.shapes * both[:, :, :1])[:, :, 1:]
             moves[:, :, -4:] = products[:, :, :, 0].transpose(1, 2, 0) * model.serial_slopes
-        return over_rows(moves, self.solver.solve(moves))
+        return design.factor_products(moves, self.solver.solve(moves), model.rank)
 
     def losses(self) -> Array:
         """The rise in deviance if each factor alone were dropped."""
