@@ -155,6 +155,15 @@ def test_a_remainder_is_left_out_where_there_is_none_unless_it_is_asked_for():
     assert rmse(asked.fittedvalues, free.fittedvalues) < 0.3 * np.sqrt(free.sigma2)
 
 
+@pytest.mark.parametrize(("size", "rank"), [(0.0, 1), (0.3, 51)])
+def test_a_large_study_of_long_series_has_a_remainder_only_if_it_needs_one(size, rank, monkeypatch):
+    monkeypatch.setattr(control, "PILOT_ROWS", 2_000)
+    monkeypatch.setattr(control, "KEPT_ROWS", 5_000)
+    s = Study(650, 12)
+    fit = cafpca(PLAIN, s.frame(s.t + s.score() + size * s.wander(0.15) + 0.3 * s.noise()))
+    assert np.linalg.matrix_rank(fit.covariance(), 1e-10) == rank
+
+
 def test_noise_follows_time_and_the_covariate_unless_it_is_held_constant():
     s, t = Study(400, 8), np.array([0.1, 0.9])
     deviation = 0.05 * np.exp(2 * s.t + s.z)

@@ -82,8 +82,10 @@ def _with_remainder(model: Model, share: float = control.SHARE) -> Model:
     return model.with_remainder(np.full(2, share * model.local**2), np.array(control.RANGES))
 
 
-def _tests_remainder(records: SubjectRecords, settings: Settings) -> bool:
-    return settings.remainder is None and records.n_subjects >= control.TESTED_SUBJECTS
+def _tests_remainder(records: SubjectRecords, settings: Settings, sampled: bool) -> bool:
+    """Only a large study is `sampled`, but with long series its sample has few subjects."""
+    large = sampled or records.n_subjects >= control.TESTED_SUBJECTS
+    return settings.remainder is None and large
 
 
 def _review_remainder(scoring: Scoring) -> bool:
@@ -190,7 +192,7 @@ def moved(scoring: Scoring, bases: Bases) -> Scoring:
 def explore(
     records: SubjectRecords, bases: Bases, family: Family, settings: Settings, rough: bool
 ) -> Scoring:
-    tested = _tests_remainder(records, settings)
+    tested = _tests_remainder(records, settings, sampled=rough)
     scoring = begin(records, bases, family, settings.remainder is not False and not tested)
     if tested:
         while scoring.steps < _ROTATED_STEPS and not _is_settled(scoring):
@@ -211,7 +213,8 @@ def complete(scoring: Scoring, settings: Settings, rough: bool, tested: bool) ->
     if settings.time_size is None:
         scoring = refine(scoring)
     known = tested and scoring.model.remainder is None
-    if _tests_remainder(scoring.working, settings) and not known and _review_remainder(scoring):
+    due = _tests_remainder(scoring.working, settings, sampled=rough) and not known
+    if due and _review_remainder(scoring):
         scoring = choose_rank(scoring, False, rough)
     scoring = _either_way(scoring, rough)
     lacking = (settings.fixed_rank or 1) - scoring.model.rank
