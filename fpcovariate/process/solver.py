@@ -1,7 +1,8 @@
 """The one solver: products with V⁻¹, where V = FFᵀ + remainder + noise is a subject's covariance.
 
-A short series is one dense block. A long one is a `Chain` of blocks, whose state is the
-remainder's three and the K scores. The cost is linear in the visits either way.
+Without a remainder V is `LowRank`. With one, a short series is one dense block, and a long one is a
+`Chain` of blocks, whose state is the remainder's three and the K scores. The cost is linear in the
+visits.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array, flip
 from fpcovariate.process.chain import Chain
+from fpcovariate.process.low_rank import LowRank
 from fpcovariate.process.remainder import PARTS, Remainder
 from fpcovariate.process.triangular import invert
 
@@ -38,18 +40,6 @@ def _diagonal(matrices: Array) -> Array:
     return np.einsum("...ii->...i", matrices)
 
 
-def _woodbury(loadings: Array, noise: Array) -> tuple[Array, Array]:
-    """The inverses and log determinants of FFᵀ + diag(noise), through K×K systems."""
-    scaled, log_det = loadings / noise[..., None], np.log(noise).sum(axis=-1)
-    inverses = np.zeros((*noise.shape, noise.shape[-1]))
-    if size := loadings.shape[-1]:
-        across = flip(scaled).copy()
-        inner, growth = invert(across @ loadings + np.eye(size))
-        inverses, log_det = scaled @ -inner @ across, log_det + growth
-    _diagonal(inverses)[...] += 1 / noise
-    return inverses, log_det
-
-
 class Solver:
     """For a `Batch`. Padding must have no loading or amplitude, and a noise variance of one.
 
@@ -68,24 +58,25 @@ class Solver:
         remainder: Remainder | None = None,
         amplitude: Array | None = None,
     ) -> None:
+        self._remainder, self._chain, self._low_rank = remainder, None, None
+        # With more components than visits, the dense block is the smaller system.
+        if remainder is None and (blocks > 1 or loadings.shape[2] < time.shape[1]):
+            self._low_rank = LowRank(loadings, noise)
+            self.log_det = self._low_rank.log_det
+            return
         self._shape = shape = (len(time), blocks, time.shape[1] // blocks)
         self._time, self._loadings = time.reshape(shape), self._cut(loadings)
-        self._remainder, self._chain = remainder, None
         self._amplitude = a = np.zeros(shape) if amplitude is None else amplitude.reshape(shape)
-        chained = blocks > 1 and (remainder is not None or loadings.shape[2] > 0)
-        if remainder is None and not chained and loadings.shape[2] < shape[2]:
-            self._inverses, log_det = _woodbury(self._loadings, noise.reshape(shape))
-        else:
-            within = self._loadings @ flip(self._loadings).copy()
-            if remainder is not None:
-                lags = np.abs(self._time[..., None] - self._time[..., None, :])
-                self._parts = remainder.parts(lags, a[..., None] * a[..., None, :])
-                within += self._parts[0]
-                within += self._parts[1]
-            _diagonal(within)[...] += noise.reshape(shape)
-            self._inverses, log_det = invert(within)
+        within = self._loadings @ flip(self._loadings).copy()
+        if remainder is not None:
+            lags = np.abs(self._time[..., None] - self._time[..., None, :])
+            self._parts = remainder.parts(lags, a[..., None] * a[..., None, :])
+            within += self._parts[0]
+            within += self._parts[1]
+        _diagonal(within)[...] += noise.reshape(shape)
+        self._inverses, log_det = invert(within)
         self.log_det = log_det.sum(axis=1)
-        if chained:
+        if blocks > 1:
             self._starts = self._time[:, :, 0]
             self._ends = np.append(self._starts[:, 1:], time[:, -1:], axis=1)
             self._chain = Chain(within, self._inverses, self._own_links(), self._transitions())
@@ -99,6 +90,8 @@ class Solver:
 
     def solve(self, columns: Array) -> Array:
         """V⁻¹ times (subjects, visits, columns)."""
+        if self._low_rank is not None:
+            return self._low_rank.solve(columns)
         cut = self._cut(columns)
         return self._join(self._inverses @ cut if self._chain is None else self._chain.solve(cut))
 
@@ -109,29 +102,32 @@ class Solver:
     @property
     def diagonal(self) -> Array:
         """That of V⁻¹: one over each row's variance given the subject's other rows."""
+        if self._low_rank is not None:
+            return self._low_rank.diagonal
         return _diagonal(self._blocks).reshape(self._shape[0], -1)
+
+    @property
+    def _serial(self) -> Remainder:
+        assert self._remainder is not None
+        return self._remainder
 
     def _links(self, points: Points, start: Array, end: Array, derivative: bool = False) -> Array:
         """Each point's covariance with the state at its block's start, and at its end."""
-        sides = [points.loadings * (not derivative)] * 2
-        if (serial := self._remainder) is not None:
-            since = serial.transition(np.maximum(points.time - start, 0), derivative)
-            until = serial.transition(np.maximum(end - points.time, 0), derivative)
-            sides.insert(1, np.einsum("...ab,...b->...a", until, points.reading))
-            sides.insert(0, np.einsum("...ab,...a->...b", since, points.reading))
-        return np.concatenate(sides, axis=-1)
+        since = self._serial.transition(np.maximum(points.time - start, 0), derivative)
+        until = self._serial.transition(np.maximum(end - points.time, 0), derivative)
+        before = np.einsum("...ab,...a->...b", since, points.reading)
+        after = np.einsum("...ab,...b->...a", until, points.reading)
+        lasting = points.loadings * (not derivative)
+        return np.concatenate([before, lasting, after, lasting], axis=-1)
 
     def _own_links(self, derivative: bool = False) -> Array:
-        serial = self._remainder
-        reading = np.empty(0) if serial is None else serial.reading(self._amplitude)
-        points = Points(self._time, self._loadings, reading)
+        points = Points(self._time, self._loadings, self._serial.reading(self._amplitude))
         return self._links(points, self._starts[..., None], self._ends[..., None], derivative)
 
     def _transitions(self, derivative: bool = False) -> Array:
-        size = self._loadings.shape[-1] + 3 * (self._remainder is not None)
+        size = self._loadings.shape[-1] + 3
         out = np.tile(np.eye(size) * (not derivative), (*self._shape[:2], 1, 1))
-        if self._remainder is not None:
-            out[..., :3, :3] = self._remainder.transition(self._ends - self._starts, derivative)
+        out[..., :3, :3] = self._serial.transition(self._ends - self._starts, derivative)
         return out
 
     @cached_property
@@ -181,6 +177,8 @@ class Solver:
 
         With `solved` = V⁻¹y that is the conditional mean. Also returns kᵀV⁻¹k, if `explained`.
         """
+        if self._low_rank is not None:
+            return self._low_rank.regress(subject, points.loadings, solved, explained)
         chain, cut = self._chain, self._cut(solved)
         block = np.zeros(len(subject), dtype=np.intp)
         if chain is not None:
