@@ -177,10 +177,12 @@ def levels(bench):
 def fine_grid(bench):
     """The baseline's time over ours, and our memory, for kernel fFPCA at grid=501."""
     n = bench.subjects(1_000)
-    case, what = cases.sparse(n), f"kernel fFPCA with grid=501 at {n:,}"
-    ours = bench.measure("kernel fFPCA", case, grid=501)
-    yield _over_baseline(what, 5, bench.measure_baseline("kernel fFPCA", case, grid=501), ours)
-    yield peak_memory(what, 0.5, ours)
+    designs = {"shared": cases.sparse(n), "distinct": cases.dense(n, 6, regular=False)}
+    for times, case in designs.items():
+        what = f"kernel fFPCA with grid=501 at {n:,}, {times} times"
+        ours = bench.measure("kernel fFPCA", case, grid=501)
+        yield _over_baseline(what, 5, bench.measure_baseline("kernel fFPCA", case, grid=501), ours)
+        yield peak_memory(what, 0.5, ours)
 
 
 def kernel(bench):
