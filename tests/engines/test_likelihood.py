@@ -219,6 +219,15 @@ def says_it_did_not_converge():
     return not fit.converged and "did not converge" in fit.summary().as_text()
 
 
+@pytest.mark.parametrize(("second", "seed"), [(0.0, 0), (0.0, 1), (0.5, 2)])
+def test_curves_without_noise_converge_in_few_steps(second, seed, monkeypatch):
+    monkeypatch.setattr(search, "_MOST_STEPS", 100)
+    s = Study(60, 6, seed)
+    curves = np.sin(3 * s.t) + np.tanh(s.z) * s.t + s.score() + second * s.score() * np.cos(3 * s.t)
+    fit = cafpca(FORMULA, s.frame(curves))
+    assert fit.converged and rmse(fit.fittedvalues, curves) < 1e-3
+
+
 def test_an_iteration_that_is_cut_short_has_not_converged(monkeypatch):
     monkeypatch.setattr(search, "_MOST_STEPS", 1)
     assert says_it_did_not_converge()

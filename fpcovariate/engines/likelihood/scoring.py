@@ -18,6 +18,9 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.expansion import Posterior
 
 _RETRIES = 8
+# Damping this many times the least says that the curvature is far too small in some direction.
+# What failed steps then teach fades by this factor a step.
+_HEAVY_DAMPING, _FADING = 16.0, 0.8
 
 
 class _Factor:
@@ -125,6 +128,7 @@ class Scoring:
         self.model, self._information, self._inherited = model, information, information is not None
         self._damping, self._pace, self.stuck = self._least_damping, 1.0, False
         self._last: tuple[Array, Array] | None = None
+        self._learnt = np.zeros((len(model.vector),) * 2)
         self._settle(self._evaluate(model))
 
     def _evaluate(self, model: Model) -> Evaluation:
@@ -160,6 +164,7 @@ class Scoring:
             self._information = self.slopes.information
         self._stiff = _without_rotations(self.information, self.model.factors)
         self._curvature = _with_shortfall(self._stiff, self.slopes.excess, self.model)
+        self._learnt *= _FADING
         self._update_penalties()
         self.remaining -= float(self._score @ self._newton(self._least_damping, False))
 
@@ -204,9 +209,10 @@ class Scoring:
         sizes = (factors**2).sum(axis=1) + 1e-12 * self.model.unit**2
         scales[: factors.size] = np.repeat(1 / sizes, factors.shape[1])
         score, diagonal = self._score, self.model.precision + damping * scales
-        if bounded:
-            diagonal[factors.size :] += np.abs(score[factors.size :]) * 0.3
-        return -_Factor(self._curvature, diagonal).solve(score)
+        if not bounded:
+            return -_Factor(self._curvature, diagonal).solve(score)
+        diagonal[factors.size :] += np.abs(score[factors.size :]) * 0.3
+        return -_Factor(self._curvature + self._learnt, diagonal).solve(score)
 
     @property
     def posterior(self) -> Posterior:
@@ -252,6 +258,19 @@ class Scoring:
             self._pace = float(np.clip(self._pace / max(1 - repeated, 0.8), 0.1, 1.0))
         self._last = step, self.information @ step
 
+    def _learn(self, step: Array, found: Evaluation, fit: _MeanFit) -> bool:
+        """Add any further curvature that a failed `step` met, by a symmetric rank-one update.
+
+        The average information misses most of it in the remainder's amplitude when there is
+        almost no noise. Damping alone would then slow every other parameter too.
+        """
+        found.centre(fit.shift, fit.steady_covariance())
+        change = found.slopes(False).gradient - self.slopes.gradient
+        missed = change - (self._curvature + self._learnt) @ step
+        if further := bool(missed @ step > 0):
+            self._learnt += np.outer(missed, missed) / (missed @ step)
+        return further
+
     def step(self, rotate: bool = False) -> None:
         """One step downhill. If there is none to be found, `stuck` becomes true."""
         model, before, length = self.model, self.deviance, 1.0
@@ -268,7 +287,8 @@ class Scoring:
                 proposal = proposal.with_factors(principal_axes(proposal.factors))
             try:
                 found = self._evaluate(proposal)
-                after = self._fit_mean(found, model.mean).deviance + cost
+                fit = self._fit_mean(found, model.mean)
+                after = fit.deviance + cost
             except np.linalg.LinAlgError:
                 after = np.inf
             if after < before + 1e-3:
@@ -277,7 +297,11 @@ class Scoring:
                 self._settle(found)
                 self._inherited &= self.remaining < promised / 5
                 return
-            self._damping, length = 4 * self._damping, length / 2
+            heavy = self._damping >= _HEAVY_DAMPING * self._least_damping
+            teaches = heavy and not rotate and np.isfinite(after)
+            if not (teaches and self._learn(proposal.vector - model.vector, found, fit)):
+                self._damping *= 4
+            length /= 2
         self.stuck = not self._inherited
         if self._inherited:
             self.restart(model)
