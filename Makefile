@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs pictures vignettes check-vignettes clean
+.PHONY: demo test lint docs pictures vignettes check-vignettes clean environment
 
 demo: .venv/base
 	$(BIN)/python vignettes/demo.py demo
@@ -41,3 +41,9 @@ clean:
 .venv/test .venv/lint .venv/docs: .venv/%: .venv/base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+# Every extra at once. Modules are compiled when they are first used, as most never are.
+environment:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint,docs]"
+	touch .venv/base .venv/test .venv/lint .venv/docs
