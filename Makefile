@@ -7,7 +7,7 @@ demo: .venv/base
 	$(BIN)/python vignettes/demo.py demo
 
 test: .venv/test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/lint
 	$(BIN)/ruff check .

@@ -26,11 +26,11 @@ ESTIMATORS = [
 ]
 
 
-def one_run(seed):
+def one_run(seed, estimators=ESTIMATORS):
     """A row for each estimator at its defaults."""
     simulated, times = datasets.simulate(seed=seed), np.linspace(0, 1, 51)
     floor, rows = mise(all_knowing(simulated)[0], simulated.truth), []
-    for method, engine in ESTIMATORS:
+    for method, engine in estimators:
         fit = cafpca(FORMULA, simulated.data, method, engine=engine)
         row = {"method": method, "engine": engine, "floor": floor, "converged": fit.converged}
         row["MISE"] = mise(fit.predict(simulated.truth), simulated.truth)

@@ -1,5 +1,8 @@
 """Small seeded forms of the accuracy benchmarks, and real data."""
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pytest
 from statsmodels.datasets import fertility
@@ -15,7 +18,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 
 @pytest.fixture(scope="module")
 def runs():
-    return repeat(accuracy.one_run, 20).groupby(["method", "engine"])
+    estimators = list(product(("mFPCA", "fFPCA"), ("kernel", "likelihood")))
+    one_run = partial(accuracy.one_run, estimators=estimators)
+    return repeat(one_run, 20).groupby(["method", "engine"])
 
 
 def test_the_kernel_engine_beats_the_paper(runs):
