@@ -12,20 +12,34 @@ from benchmarks.timing.worker import median_seconds
 from fpcovariate import cafpca
 
 
-def _cost(call):
-    seconds, result = median_seconds(call)
+def _traced(call):
+    """The peak of the memory that `call` allocates, and its result."""
     tracemalloc.start()
-    call()
+    result = call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return pd.Series({"time": seconds, "memory": peak}), result
+    return peak, result
 
 
-def _costs(n_subjects, visits, simulation, options):
+def _calls(n_subjects, visits, simulation, options):
+    """The calls that fit and that predict, each with its peak memory."""
     case = dense(n_subjects, visits, regular=False, simulation=simulation)
     case = of_family(case, options.get("family", "gaussian"))
-    fitting, fit = _cost(partial(cafpca, case.formula, case.data, **options))
-    return pd.concat({"fit": fitting, "predict": _cost(partial(fit.predict, case.data))[0]})
+    fitting = partial(cafpca, case.formula, case.data, **options)
+    peak, fit = _traced(fitting)
+    predicting = partial(fit.predict, case.data)
+    return {"fit": (fitting, peak), "predict": (predicting, _traced(predicting)[0])}
+
+
+def _ratios(small, large):
+    """The small call is timed before and after the large one, as a machine's speed drifts."""
+    ratios = {}
+    for name, (call, peak) in small.items():
+        grown, grown_peak = large[name]
+        before, seconds, after = (median_seconds(each)[0] for each in (call, grown, call))
+        ratios[name, "time"] = 2 * seconds / (before + after)
+        ratios[name, "memory"] = grown_peak / peak
+    return pd.Series(ratios)
 
 
 def growth(n_subjects, simulation, **options):
@@ -33,10 +47,10 @@ def growth(n_subjects, simulation, **options):
 
     The rows are what grows tenfold. The columns are the call, then time or memory.
     """
-    base = _costs(n_subjects, 6, simulation, options)
+    base = _calls(n_subjects, 6, simulation, options)
+    sizes = {"subjects": (10 * n_subjects, 6), "visits": (n_subjects, 60)}
     ratios = {
-        "subjects": _costs(10 * n_subjects, 6, simulation, options) / base,
-        "visits": _costs(n_subjects, 60, simulation, options) / base,
+        name: _ratios(base, _calls(*size, simulation, options)) for name, size in sizes.items()
     }
     return pd.DataFrame(ratios).T
 
