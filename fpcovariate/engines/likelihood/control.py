@@ -11,8 +11,9 @@ TIME_SIZES, SATURATED = (12, 20, 32, 50, 80), 0.75
 # Factors start on this many of the smoothest time modes. Rougher shapes are left to the
 # remainder, unless the residuals ask for more: a wide basis overfits small studies.
 FACTOR_DEPTH = 6
-# B-splines for log σ² and log a.
-SHAPE_SIZE = 6
+# B-splines for log σ² and log a; and more where all subjects are equal at a single time, as in a
+# change from baseline, because the variance leaps from there.
+SHAPE_SIZE, LEAP_SHAPE_SIZE = 6, 12
 
 # Priors, as precisions.
 # On a factor's coefficients, in units, where a remainder can take up what the factor leaves. It

@@ -49,9 +49,12 @@ class Bases:
                 f"n_components={least} needs more subjects than {records.n_subjects}. "
                 "Ask for fewer."
             )
-        family = family_of(settings.family)
+        family, tied = family_of(settings.family), _times_all_equal(records)
+        detail = (
+            control.LEAP_SHAPE_SIZE if tied == 1 and not family.discrete else control.SHAPE_SIZE
+        )
         look = Spread.flat if family.discrete or mean is not None else Spread.of
-        spread = look(records if family.discrete else first_sites(family, records))
+        spread = look(records if family.discrete else first_sites(family, records), detail)
         if mean is None:
             smooths = max(1, sum(bool(term.smooth) for term in records.terms))
             size = min(np.clip(4 + 1.1 * records.n_subjects ** (1 / 4), 6, 14), 5 + 20 / smooths)
@@ -64,7 +67,7 @@ class Bases:
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         factors = _shared(mean.time, max(control.FACTOR_DEPTH, least))
-        return cls(mean, factors, noise, spread, _short_gap(records), _all_equal_at_a_time(records))
+        return cls(mean, factors, noise, spread, _short_gap(records), tied > 0)
 
     @cached_property
     def noise_over_time(self) -> Array:
@@ -105,12 +108,14 @@ def _short_gap(records: SubjectRecords) -> float:
     return float(np.quantile(gaps[gaps > 0], control.SHORT_GAPS)) if gaps.any() else 0.0
 
 
-def _all_equal_at_a_time(records: SubjectRecords) -> bool:
-    """Whether some visit or stretch of time has one response throughout, such as zero."""
+def _times_all_equal(records: SubjectRecords) -> int:
+    """How many times lie in a visit or stretch that has one response throughout, such as zero."""
     some = slice(control.PILOT_ROWS)
-    ordered = records.response[some][np.argsort(records.time[some], kind="stable")]
-    runs = np.diff(np.flatnonzero(np.diff(ordered, prepend=np.nan, append=np.nan)))
-    return bool(runs.max() >= max(10, len(ordered) / 100))
+    order = np.argsort(records.time[some], kind="stable")
+    time, response = records.time[order], records.response[order]
+    edges = np.flatnonzero(np.diff(response, prepend=np.nan, append=np.nan))
+    start, end = edges[np.diff(edges).argmax() :][:2]
+    return len(np.unique(time[start:end])) if end - start >= max(10, len(time) / 100) else 0
 
 
 def _mean(time: TimeModes, features: Features) -> Expansion:

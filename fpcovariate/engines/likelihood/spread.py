@@ -24,14 +24,14 @@ class Spread:
     logs: Array
 
     @classmethod
-    def flat(cls, records: SubjectRecords) -> Spread:
-        shapes = TimeModes.of(records, control.SHAPE_SIZE, order=1)
+    def flat(cls, records: SubjectRecords, size: int) -> Spread:
+        shapes = TimeModes.of(records, size, order=1)
         return cls(shapes, np.zeros(shapes.size))
 
     @classmethod
-    def of(cls, working: SubjectRecords) -> Spread:
+    def of(cls, working: SubjectRecords, size: int) -> Spread:
         """By a gamma regression of the squared residuals, shrunk towards a constant."""
-        shapes, sample = cls.flat(working).shapes, working.sample(_MOST_SUBJECTS, 0)
+        shapes, sample = cls.flat(working, size).shapes, working.sample(_MOST_SUBJECTS, 0)
         time = TimeModes.of(sample, control.TIME_SIZES[0])
         root = np.ones(sample.n_rows) if sample.weights is None else np.sqrt(sample.weights)
         response = sample.response if sample.shift is None else sample.response - sample.shift
