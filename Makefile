@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs pictures vignettes check-vignettes clean environment
+.PHONY: demo test test-all lint docs pictures vignettes check-vignettes clean environment
 
 demo: .venv/base
 	$(BIN)/python vignettes/demo.py demo
 
 test: .venv/test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not thorough"
+
+test-all: .venv/test
+	$(PYTEST)
 
 lint: .venv/lint
 	$(BIN)/ruff check .

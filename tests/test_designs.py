@@ -52,7 +52,13 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize(("design", "method", "engine"), [(name, *pair) for name, pair in CASES])
+def marked(design, estimator):
+    """The other methods mostly share these two's code, so a quick run gives them a few designs."""
+    quick = estimator[0] in ("mFPCA", "fFPCA") or design in ("ten subjects", "gap in time")
+    return pytest.param(design, *estimator, marks=() if quick else pytest.mark.thorough)
+
+
+@pytest.mark.parametrize(("design", "method", "engine"), [marked(*case) for case in CASES])
 def test_the_fit_is_finite_and_follows_the_curves(design, method, engine):
     data = simulated(**DESIGNS[design])
     fit = cafpca(FORMULA, data, method, engine=engine)

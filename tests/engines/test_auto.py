@@ -46,7 +46,9 @@ def test_it_finds_that_the_papers_covariance_changes():
 
 
 @pytest.mark.parametrize("family", DRAWS)
-@pytest.mark.parametrize("method", ["uFPCA", "mFPCA", "fFPCA"])
+@pytest.mark.parametrize(
+    "method", ["fFPCA", *(pytest.param(m, marks=pytest.mark.thorough) for m in ("uFPCA", "mFPCA"))]
+)
 def test_it_does_so_in_every_family(method, family):
     s = Study(200)
     own = s.score() * np.cos(np.pi * (s.t + s.z * (method == "fFPCA")))

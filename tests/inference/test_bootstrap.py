@@ -78,7 +78,7 @@ def test_tables_are_in_the_datas_units_at_the_covariate_asked_for(formula, optio
     [
         ("y", {"family": "t"}),
         ("count", {"family": "poisson"}),
-        ("count", {"family": "negativebinomial"}),
+        pytest.param("count", {"family": "negativebinomial"}, marks=pytest.mark.thorough),
         ("successes", {"family": "binomial", "trials": "n"}),
     ],
 )

@@ -29,6 +29,7 @@ def quick(data, formula=FORMULA):
     return cafpca(formula, data, "uFPCA", **QUICK)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("test", "others"),
     [
