@@ -47,6 +47,8 @@ def growth(n_subjects, simulation, **options):
 
     The rows are what grows tenfold. The columns are the call, then time or memory.
     """
+    # A first fit also imports its engine, which must not count towards the base's memory.
+    _calls(200, 6, simulation, options)
     base = _calls(n_subjects, 6, simulation, options)
     sizes = {"subjects": (10 * n_subjects, 6), "visits": (n_subjects, 60)}
     ratios = {

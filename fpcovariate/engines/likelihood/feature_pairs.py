@@ -20,6 +20,7 @@ class FeaturePairs:
         self._rows, self._count = features, features.shape[1]
         self._owner: Array | None = None
         if self._count >= _MANY_FEATURES:
+            # Rows as bytes sort several times faster than with np.unique(axis=0).
             whole = np.ascontiguousarray(features).view(f"V{self._count * features.itemsize}")
             _, first, owner = np.unique(whole[:, 0], return_index=True, return_inverse=True)
             if len(first) < len(features):
