@@ -2,7 +2,7 @@
 
 import fpcovariate.datasets as datasets
 from fpcovariate.api import cafpca
-from fpcovariate.inference.curves import Curves
+from fpcovariate.inference.groups.curves import Curves
 from fpcovariate.inputs.files.table import read_table
 from fpcovariate.results.comparison import compare
 from fpcovariate.results.results import FPCAResults, load

@@ -8,9 +8,9 @@ from fpcovariate.engines.auto import choose
 from fpcovariate.engines.kernel.poor_fit import with_fit_warning
 from fpcovariate.engines.registry import estimate
 from fpcovariate.errors import one_of, warn
-from fpcovariate.inference.gross_values import warn_of_gross_values
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.inference.subjects.gross_values import warn_of_gross_values
 from fpcovariate.inputs.prepare import prepare
-from fpcovariate.model.fitted import FittedModel
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.results.results import FPCAResults
 

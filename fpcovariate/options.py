@@ -14,9 +14,9 @@ from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
 from fpcovariate.errors import FPCAError, one_of, warn, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
-from fpcovariate.process.families import FAMILIES
-from fpcovariate.process.truncation import CRITERIA
+from fpcovariate.model.families import FAMILIES
 from fpcovariate.settings import Settings
+from fpcovariate.solver.truncation import CRITERIA
 
 _LEAST_GRID = 5
 _KERNEL_OPTIONS = ("bandwidth", "kernel", "degree", "noise")

@@ -12,7 +12,7 @@ from benchmarks.timing import cases, growth
 from benchmarks.timing.bench import Aim, peak_memory, time_ratio
 from benchmarks.timing.worker import median_seconds
 from fpcovariate import cafpca
-from fpcovariate.process.conditional import condition
+from fpcovariate.solver.conditional import condition
 
 MILLION = 1_000_000
 # The calls, other than the default, whose growth is measured.

@@ -8,11 +8,11 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import estimate, refit
 from fpcovariate.errors import FPCAError
+from fpcovariate.model.process import Process
 from fpcovariate.parallel import run_tasks, single_threaded_blas
-from fpcovariate.process.conditional import Conditioned, condition
-from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.conditional import Conditioned, condition
 
 _FOLDS = 10
 _MOST_SUBJECTS = 5_000

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from importlib import import_module
 
-from fpcovariate.process.process import Process
-from fpcovariate.process.truncation import select, with_rank
+from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.truncation import select, with_rank
 
 # Each module has `fit(records, settings, like=None) -> Process`, and loads on first use.
 # A method's first engine is its default.

@@ -8,8 +8,8 @@ plus its squared difference from the reference's estimate.
 from dataclasses import replace
 
 from fpcovariate.engines.registry import estimate
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.process.process import Process
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.model.process import Process
 from fpcovariate.settings import Settings
 
 # The likelihood engine's smallest model that contains each method which it does not fit.

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from fpcovariate.arrays import Array
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.prediction import Query
 from fpcovariate.inference.critical import critical_value, path_length
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.prediction import Query
-from fpcovariate.process.conditional import condition, noise_of, solve
-from fpcovariate.process.forecast import on_grid
-from fpcovariate.process.process import Process
+from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.conditional import condition, noise_of, solve
+from fpcovariate.solver.forecast import on_grid
 from fpcovariate.splines.basis import TANGENT_REACH, SplineBasis
 from fpcovariate.splines.surfaces import Surface
 

@@ -1,1 +1,1 @@
-"""A fitted model in the user's units: its functions, predictions and error table."""
+"""The distribution of curves and observations that every engine returns."""

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fpcovariate.arrays import Array
-from fpcovariate.inference.centiles import centiles
-from fpcovariate.inference.scales import is_curved
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.sweep import MOST_LEVELS, describe, pinned
+from fpcovariate.fitted.wording import spell
+from fpcovariate.inference.subjects.centiles import centiles
+from fpcovariate.inference.subjects.scales import is_curved
 from fpcovariate.inputs.frames.values import as_series, read_quantities
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.sweep import MOST_LEVELS, describe, pinned
-from fpcovariate.model.wording import spell
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels
 

@@ -12,11 +12,11 @@ from matplotlib.ticker import PercentFormatter
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.bootstrap import BootstrapResults, bootstrap
-from fpcovariate.model import functions
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.sweep import Sweep, describe, pinned, sweep
-from fpcovariate.model.wording import expected_name, on_link, percent
+from fpcovariate.fitted import functions
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.sweep import Sweep, describe, pinned, sweep
+from fpcovariate.fitted.wording import expected_name, on_link, percent
+from fpcovariate.inference.resampling.bootstrap import BootstrapResults, bootstrap
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_single, panels
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.fitted import FittedModel
+from fpcovariate.fitted.model import FittedModel
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels
 from fpcovariate.plots.points import leading_covariate

@@ -10,9 +10,9 @@ from matplotlib.ticker import StrMethodFormatter
 from scipy.special import ndtri
 
 from fpcovariate.arrays import Array
-from fpcovariate.inference.observations import quantile_residuals
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.wording import SURFACES, bandwidth_names
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.wording import SURFACES, bandwidth_names
+from fpcovariate.inference.subjects.observations import quantile_residuals
 from fpcovariate.options import bandwidth_scales
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels

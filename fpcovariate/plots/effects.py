@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from fpcovariate.arrays import Array
-from fpcovariate.inference.curves import Curves, Question
-from fpcovariate.inference.effects import effect_curves
-from fpcovariate.inference.observed import observed
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.wording import spell
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.wording import spell
+from fpcovariate.inference.groups.curves import Curves, Question
+from fpcovariate.inference.groups.effects import effect_curves
+from fpcovariate.inference.groups.observed import observed
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, Canvas, is_single, panels
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.sweep import bulk, ordered_variables
-from fpcovariate.model.wording import spell
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.sweep import bulk, ordered_variables
+from fpcovariate.fitted.wording import spell
 from fpcovariate.plots import style
 
 

@@ -8,8 +8,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fpcovariate.errors import FPCAError
-from fpcovariate.model import functions
-from fpcovariate.model.fitted import FittedModel
+from fpcovariate.fitted import functions
+from fpcovariate.fitted.model import FittedModel
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, panels
 from fpcovariate.plots.components import chosen_components

@@ -17,9 +17,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.sweep import Sweep
-from fpcovariate.model.wording import unit_for
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.sweep import Sweep
+from fpcovariate.fitted.wording import unit_for
 from fpcovariate.plots.canvas import Canvas
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.

@@ -9,15 +9,15 @@ from matplotlib.ticker import MaxNLocator
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import one_of
-from fpcovariate.model import functions
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.prediction import Query
-from fpcovariate.model.sweep import Sweep, describe, pinned, sweep
-from fpcovariate.model.wording import expected_name, on_link
+from fpcovariate.fitted import functions
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.sweep import Sweep, describe, pinned, sweep
+from fpcovariate.fitted.wording import expected_name, on_link
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_flat, is_single, panels
 from fpcovariate.plots.style import Ruler
-from fpcovariate.process.forecast import on_grid
+from fpcovariate.solver.forecast import on_grid
 
 _STEPS = 41
 # Negative covariances smaller than this share of the greatest do not earn a two-sided scale.

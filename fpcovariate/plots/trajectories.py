@@ -10,14 +10,14 @@ from matplotlib.patches import Patch
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.prediction_results import PredictionResults
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.wording import expected_name
+from fpcovariate.inference.subjects.prediction_results import PredictionResults
 from fpcovariate.inputs.frames.ids import match_ids, show_id
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.prediction import Query
-from fpcovariate.model.wording import expected_name
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
-from fpcovariate.process.forecast import on_grid
+from fpcovariate.solver.forecast import on_grid
 
 _DEFAULT_SUBJECTS = 6
 _MOST_PANELS = 16

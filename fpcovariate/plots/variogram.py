@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.wording import bandwidth_names, on_link
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.wording import bandwidth_names, on_link
+from fpcovariate.model.families import Discrete
+from fpcovariate.model.process import Process
 from fpcovariate.plots import style
-from fpcovariate.process.conditional import mean_at, size_of
-from fpcovariate.process.families import Discrete
-from fpcovariate.process.forecast import draw
-from fpcovariate.process.process import Process
 from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.conditional import mean_at, size_of
+from fpcovariate.solver.forecast import draw
 
 # If the model is right, the data lie between the least and greatest of 39 draws with chance 95%.
 _DRAWS = 39

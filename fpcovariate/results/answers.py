@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from fpcovariate.inference import groups
-from fpcovariate.inference.coefficients import coefficients
-from fpcovariate.inference.curves import Curves
-from fpcovariate.model.fitted import FittedModel
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.inference.groups import questions as groups
+from fpcovariate.inference.groups.coefficients import coefficients
+from fpcovariate.inference.groups.curves import Curves
 
 
 class AnswerMethods:

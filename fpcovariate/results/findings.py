@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference.coefficients import coefficients
-from fpcovariate.inference.curves import Curves
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.overview import Overview, overview
+from fpcovariate.fitted.sweep import describe, in_own_type
+from fpcovariate.fitted.wording import duration, expected_name, number, percent, spell
+from fpcovariate.inference.groups.coefficients import coefficients
+from fpcovariate.inference.groups.curves import Curves
 from fpcovariate.inputs.time_axis import TimeAxis
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.overview import Overview, overview
-from fpcovariate.model.sweep import describe, in_own_type
-from fpcovariate.model.wording import duration, expected_name, number, percent, spell
 from fpcovariate.results.tables import Table
 
 _MOST_LEVELS = 12

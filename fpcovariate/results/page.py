@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from fpcovariate._version import __version__
 from fpcovariate.errors import FPCAError
-from fpcovariate.inference import groups
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.sweep import MOST_LEVELS, describe, in_own_type
+from fpcovariate.inference.groups import questions as groups
 from fpcovariate.inputs.design import Variable
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.sweep import MOST_LEVELS, describe, in_own_type
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.plots.canvas import OFFSCREEN
 from fpcovariate.plots.components import plot_eigen, plot_modes, plot_scree

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from fpcovariate.model.fitted import FittedModel
+from fpcovariate.fitted.model import FittedModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

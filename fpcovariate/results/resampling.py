@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fpcovariate.errors import FPCAError, whole_number
-from fpcovariate.model.fitted import FittedModel
+from fpcovariate.fitted.model import FittedModel
 from fpcovariate.options import worker_count
 from fpcovariate.settings import Settings
 
 if TYPE_CHECKING:
-    from fpcovariate.inference.bootstrap import BootstrapResults
-    from fpcovariate.inference.covariate_tests import CovariateTestResults
+    from fpcovariate.inference.resampling.bootstrap import BootstrapResults
+    from fpcovariate.inference.resampling.covariate_tests import CovariateTestResults
 
 
 class ResamplingMethods:
@@ -72,7 +72,7 @@ class ResamplingMethods:
          statistic  df  pvalue  n_resamples
          ...0.0005         1999
         """
-        from fpcovariate.inference.covariate_tests import covariate_test
+        from fpcovariate.inference.resampling.covariate_tests import covariate_test
 
         settings = self._resampling(seed, n_jobs, progress)
         return covariate_test(self._model, "mean", term, n_resamples, settings)
@@ -99,7 +99,7 @@ class ResamplingMethods:
         >>> fit.test_covariance().pvalue < 0.01
         True
         """
-        from fpcovariate.inference.covariate_tests import covariate_test
+        from fpcovariate.inference.resampling.covariate_tests import covariate_test
 
         settings = self._resampling(seed, n_jobs, progress)
         return covariate_test(self._model, "covariance", term, n_resamples, settings)
@@ -141,7 +141,7 @@ class ResamplingMethods:
         >>> list(fit.bootstrap(n_boot=20).eigenvalues().columns)
         ['estimate', 'se', 'ci_lower', 'ci_upper']
         """
-        from fpcovariate.inference.bootstrap import bootstrap
+        from fpcovariate.inference.resampling.bootstrap import bootstrap
 
         return bootstrap(self._model, n_boot, at, self._resampling(seed, n_jobs, progress))
 
@@ -169,6 +169,6 @@ class ResamplingMethods:
         >>> table.index[table["pvalue_adjusted"] < 0.05].tolist()
         [7]
         """
-        from fpcovariate.inference.outliers import outliers
+        from fpcovariate.inference.resampling.outliers import outliers
 
         return outliers(self._model)

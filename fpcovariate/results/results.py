@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fpcovariate.model import functions, prediction, simulation
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.report import report
+from fpcovariate.fitted import functions, prediction, simulation
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.report import report
 from fpcovariate.results.answers import AnswerMethods
 from fpcovariate.results.plotting import PlotMethods
 from fpcovariate.results.resampling import ResamplingMethods
@@ -210,7 +210,7 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         >>> fit.predict(later, history=visits).is_monotonic_increasing
         True
         """
-        from fpcovariate.inference.scales import predict
+        from fpcovariate.inference.subjects.scales import predict
 
         return predict(self._model, newdata, history, level, deriv, scale)
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.errors import FPCAError, warn
-from fpcovariate.inference.calibration import calibration
-from fpcovariate.inference.coefficients import coefficients
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.report import report
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.report import report
+from fpcovariate.inference.groups.coefficients import coefficients
+from fpcovariate.inference.subjects.calibration import calibration
 from fpcovariate.output import path_text
 from fpcovariate.results.summary import summarise
 from fpcovariate.storage.files import write_model

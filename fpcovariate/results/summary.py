@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcovariate.model import functions
-from fpcovariate.model.fitted import FittedModel
-from fpcovariate.model.report import report
-from fpcovariate.model.sweep import sweep
-from fpcovariate.model.wording import SURFACES, bandwidth_names, number, percent, spell
+from fpcovariate.fitted import functions
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.report import report
+from fpcovariate.fitted.sweep import sweep
+from fpcovariate.fitted.wording import SURFACES, bandwidth_names, number, percent, spell
+from fpcovariate.model.families import Family
 from fpcovariate.options import bandwidth_scales
-from fpcovariate.process.families import Family
-from fpcovariate.process.truncation import with_rank
 from fpcovariate.results import findings
 from fpcovariate.results.tables import Summary, Table
+from fpcovariate.solver.truncation import with_rank
 
 __all__ = ["Summary", "summarise"]
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fpcovariate.model.fitted import FittedModel
+from fpcovariate.fitted.model import FittedModel
 
 if TYPE_CHECKING:
-    from fpcovariate.inference.prediction_results import PredictionResults
+    from fpcovariate.inference.subjects.prediction_results import PredictionResults
 
 
 class UncertaintyMethods:
@@ -43,7 +43,7 @@ class UncertaintyMethods:
         >>> list(fit.get_prediction().summary_frame().columns)
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'obs_ci_lower', 'obs_ci_upper']
         """
-        from fpcovariate.inference.prediction_results import get_prediction
+        from fpcovariate.inference.subjects.prediction_results import get_prediction
 
         return get_prediction(self._model, newdata, history, level, deriv, scale)
 
@@ -82,7 +82,7 @@ class UncertaintyMethods:
         >>> fit.centiles(t=[0.25, 0.5], at=0.8).shape
         (2, 5)
         """
-        from fpcovariate.inference.centiles import centiles
+        from fpcovariate.inference.subjects.centiles import centiles
 
         return centiles(self._model, q, t, at, scale)
 
@@ -107,7 +107,7 @@ class UncertaintyMethods:
         >>> round(float(fit.zscores().std()), 1)
         1.0
         """
-        from fpcovariate.inference.centiles import zscores
+        from fpcovariate.inference.subjects.centiles import zscores
 
         return zscores(self._model, newdata, history)
 
@@ -133,7 +133,7 @@ class UncertaintyMethods:
         >>> fit.effects(t=[0.25, 0.5]).shape
         (2, 4)
         """
-        from fpcovariate.inference.effects import effects
+        from fpcovariate.inference.groups.effects import effects
 
         return effects(self._model, t, alpha)
 
@@ -151,7 +151,7 @@ class UncertaintyMethods:
             of Jiang and Wang (2010), which is too small near the edges and when a window holds
             several visits of one subject.
         """
-        from fpcovariate.inference.standard_errors import mean_se
+        from fpcovariate.inference.resampling.standard_errors import mean_se
 
         return mean_se(self._model, t, at, kind)
 
@@ -169,6 +169,6 @@ class UncertaintyMethods:
             "plugin" is the limit in Theorems 3.3 to 3.5, or off the kernel engine the normal
             theory for known eigenfunctions. It is too small.
         """
-        from fpcovariate.inference.standard_errors import covariance_se
+        from fpcovariate.inference.resampling.standard_errors import covariance_se
 
         return covariance_se(self._model, t, at, kind)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.model.fitted import FittedModel
+from fpcovariate.fitted.model import FittedModel
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.storage.archive import Archive, Unreadable, pack
 from fpcovariate.storage.recovery import recover_variables

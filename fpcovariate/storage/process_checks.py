@@ -3,10 +3,10 @@
 import numpy as np
 
 from fpcovariate.limits import MAX_COEFFICIENTS, MAX_GRID, MAX_MODEL_BYTES
-from fpcovariate.process.families import Family
-from fpcovariate.process.process import Diagnostics, Process
-from fpcovariate.process.remainder import Remainder
-from fpcovariate.process.spectrum import Components, SharedComponents
+from fpcovariate.model.families import Family
+from fpcovariate.model.process import Diagnostics, Process
+from fpcovariate.model.remainder import Remainder
+from fpcovariate.model.spectrum import Components, SharedComponents
 from fpcovariate.splines.expansion import Posterior
 from fpcovariate.splines.surfaces import Surface
 from fpcovariate.storage.archive import require

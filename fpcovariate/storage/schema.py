@@ -9,25 +9,18 @@ from dataclasses import replace
 from typing import Any
 
 from fpcovariate.engines.auto import Candidate
+from fpcovariate.fitted.model import Facts, FittedModel, Training
+from fpcovariate.fitted.overview import Group, Overview
 from fpcovariate.inference import version1
-from fpcovariate.inference.calibration import Calibration
-from fpcovariate.inference.coefficients import Coefficients
-from fpcovariate.inference.error_law import ErrorLaw
+from fpcovariate.inference.groups.coefficients import Coefficients
+from fpcovariate.inference.subjects.calibration import Calibration
+from fpcovariate.inference.subjects.error_law import ErrorLaw
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
-from fpcovariate.model.fitted import Facts, FittedModel, Training
-from fpcovariate.model.overview import Group, Overview
-from fpcovariate.process.families import FAMILIES
-from fpcovariate.process.process import Diagnostics, Process, Smoother
-from fpcovariate.process.remainder import Remainder
-from fpcovariate.process.spectrum import SharedComponents, VaryingComponents
+from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.splines.basis import SplineBasis
-from fpcovariate.splines.expansion import Expansion, Posterior
-from fpcovariate.splines.modes import Features, TimeModes
-from fpcovariate.splines.surfaces import Block, Margin, Surface
 from fpcovariate.storage.codec import (
     ARRAY,
     COLUMN,
@@ -37,12 +30,12 @@ from fpcovariate.storage.codec import (
     TEXT,
     WHOLE,
     Kind,
-    either,
     mapping,
     optional,
     record,
     sequence,
 )
+from fpcovariate.storage.estimate import ESTIMATE, SURFACE
 from fpcovariate.storage.labels import decode_index, encode_index
 
 _DESIGN = Kind(
@@ -67,82 +60,6 @@ _OPTIONS = record(
     family=TEXT,
     link=optional(TEXT),
     time_size=optional(WHOLE),
-)
-
-_BASIS = record(SplineBasis, knots=ARRAY, degree=WHOLE)
-_MARGIN = record(
-    Margin, column=WHOLE, basis=_BASIS, bulk=sequence(REAL, 2), transform=optional(ARRAY)
-)
-_BLOCK = record(Block, margins=sequence(_MARGIN), linear=sequence(WHOLE))
-_SURFACE = record(Surface, time_basis=_BASIS, coefficients=ARRAY, blocks=sequence(_BLOCK))
-
-_SHARED = record(
-    SharedComponents,
-    eigenfunctions=(_SURFACE, "functions"),
-    eigenvalues=(ARRAY, "values"),
-    nodes=optional(ARRAY),
-)
-_VARYING = record(
-    VaryingComponents,
-    factors=_SURFACE,
-    rank=WHOLE,
-    grid=ARRAY,
-    sign_path=(ARRAY, "path"),
-    sign_column=(WHOLE, "axis"),
-    sign_origin=(WHOLE, "origin"),
-    tabulated=FLAG,
-    tail=REAL,
-)
-_REMAINDER = record(Remainder, deviations=ARRAY, ranges=ARRAY, log_amplitude=_SURFACE)
-_FAMILY = record(
-    lambda name, **law: FAMILIES[name](**law), name=TEXT, link=TEXT, shape=optional(REAL)
-)
-_EXPANSION = record(
-    Expansion,
-    time=record(TimeModes, basis=_BASIS, to_spline=ARRAY, roughness=ARRAY),
-    features=record(
-        Features, blocks=sequence(_BLOCK), mixing=ARRAY, owner=ARRAY, roughness=ARRAY, steady=WHOLE
-    ),
-    depths=sequence(WHOLE, 3),
-)
-_POSTERIOR = record(
-    Posterior, expansion=_EXPANSION, coefficients=ARRAY, precision=ARRAY, covariance=ARRAY
-)
-_SMOOTHER = record(
-    Smoother, bandwidth=sequence(REAL), chosen_by=TEXT, widened=REAL, search=optional(ARRAY)
-)
-_DIAGNOSTICS = record(
-    Diagnostics,
-    converged=FLAG,
-    warnings=sequence(TEXT),
-    smoothers=mapping(_SMOOTHER),
-    diagonal_noise=optional(REAL),
-    details=mapping(TEXT),
-    curves=mapping(ARRAY),
-    tuning=mapping(ARRAY),
-    notes=sequence(TEXT),
-    freedom=mapping(REAL),
-)
-_ESTIMATE = record(
-    Process,
-    mean=_SURFACE,
-    components=(
-        either(shared=(_SHARED, SharedComponents), varying=(_VARYING, VaryingComponents)),
-        "spectrum",
-    ),
-    n_components=WHOLE,
-    noise=REAL,
-    noise_rule=TEXT,
-    model_noise=optional(REAL),
-    log_noise=(optional(_SURFACE), "noise_surface"),
-    covariance=(optional(_SURFACE), "smoothed"),
-    diagnostics=_DIAGNOSTICS,
-    factors=optional(_SURFACE),
-    remainder=optional(_REMAINDER),
-    posterior=optional(_POSTERIOR),
-    noise_floor=REAL,
-    family=_FAMILY,
-    truncated=FLAG,
 )
 
 _CANDIDATE = record(
@@ -225,7 +142,7 @@ _ERROR_LAW = record(
 )
 _BANDS = record(
     version1.Calibration,
-    jackknife=record(version1.Jackknife, refits=sequence(_ESTIMATE), share=REAL, bias=_SURFACE),
+    jackknife=record(version1.Jackknife, refits=sequence(ESTIMATE), share=REAL, bias=SURFACE),
     misfit=record(version1.Misfit, used=REAL, spare=REAL, slow=REAL, quick=REAL, noise=REAL),
     errors_with_history=(_ERROR_LAW, "seen"),
     errors_without_history=(_ERROR_LAW, "unseen"),
@@ -273,12 +190,12 @@ MODEL = record(
     _model,
     design=_DESIGN,
     options=(_OPTIONS, "settings"),
-    estimate=(_ESTIMATE, "process"),
+    estimate=(ESTIMATE, "process"),
     facts=_FACTS,
     data=(optional(_DATA), "training"),
     bands=(optional(_BANDS), f"cache.{version1.CACHE_KEY}"),
     calibration=(optional(_CALIBRATION), "cache.calibration"),
-    reference=(optional(_ESTIMATE), "cache.reference"),
+    reference=(optional(ESTIMATE), "cache.reference"),
     mean_errors=(optional(_COEFFICIENTS), "cache.coefficients"),
     error_table=(optional(ARRAY), "cache.report"),
     likelihood_noise=(optional(REAL), "cache.likelihood_noise"),

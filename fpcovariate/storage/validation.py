@@ -6,18 +6,18 @@ import numpy as np
 
 from fpcovariate import options
 from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS
+from fpcovariate.fitted.model import FittedModel, Training
 from fpcovariate.inference import version1
-from fpcovariate.inference.calibration import Calibration, regressors
-from fpcovariate.inference.coefficients import Coefficients
+from fpcovariate.inference.groups.coefficients import Coefficients
+from fpcovariate.inference.subjects.calibration import Calibration, regressors
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.limits import MAX_GRID
-from fpcovariate.model.fitted import FittedModel, Training
-from fpcovariate.process.conditional import condition
-from fpcovariate.process.families import FAMILIES
-from fpcovariate.process.process import Process
+from fpcovariate.model.families import FAMILIES
+from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.conditional import condition
 from fpcovariate.storage.archive import require
 from fpcovariate.storage.array_checks import (
     LARGEST,

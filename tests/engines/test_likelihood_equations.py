@@ -12,7 +12,7 @@ from fpcovariate.engines.likelihood.feature_pairs import FeaturePairs
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.inputs.prepare import prepare
-from fpcovariate.process.families import Family
+from fpcovariate.model.families import Family
 from fpcovariate.settings import Settings
 from tests.twins import remainder_covariance
 

@@ -10,7 +10,7 @@ import pytest
 from benchmarks import families
 from benchmarks.common import FORMULA, simulate_effect
 from fpcovariate import FPCAError, cafpca
-from fpcovariate.process.conditional import log_likelihood
+from fpcovariate.solver.conditional import log_likelihood
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
 from tests.engines.samples import PLAIN, Study, rmse

@@ -15,11 +15,11 @@ from fpcovariate.engines.comparators.likelihood import Model
 from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import spline_basis, subset
 from fpcovariate.errors import FPCAError
+from fpcovariate.model.process import LEAST_NOISE
 from fpcovariate.parallel import single_threaded_blas
-from fpcovariate.process.conditional import log_likelihood
-from fpcovariate.process.process import LEAST_NOISE
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.conditional import log_likelihood
 from tests import real_data
 
 ROOT = Path(__file__).parents[2]

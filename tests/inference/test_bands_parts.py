@@ -9,11 +9,11 @@ from scipy import special, stats
 
 from benchmarks.common import FORMULA
 from fpcovariate import cafpca, datasets
-from fpcovariate.inference import calibration, observations
 from fpcovariate.inference.critical import angle_turned, critical_value, path_length
-from fpcovariate.inference.error_law import ErrorLaw, Regressors
-from fpcovariate.process.conditional import mean_at, noise_of
-from fpcovariate.process.families import family_of
+from fpcovariate.inference.subjects import calibration, observations
+from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
+from fpcovariate.model.families import family_of
+from fpcovariate.solver.conditional import mean_at, noise_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 

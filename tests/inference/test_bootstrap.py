@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets
-from fpcovariate.inference import bootstrap
+from fpcovariate.inference.resampling import bootstrap
 from tests.estimators import simulated_visits
 
 FORMULA = "y ~ s(t) + s(z) | id"

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from benchmarks.contrasts import Design, answers, scored
 from fpcovariate import FPCAError, cafpca
-from fpcovariate.inference import coefficients, sandwich, smoothness
+from fpcovariate.inference.groups import coefficients, sandwich, smoothness
 from tests.estimators import simulated_visits
 from tests.inference.dense import subject_covariances
 

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, fractional_matrix_power
 
 from fpcovariate import cafpca
-from fpcovariate.inference import hypotheses, sandwich, working
-from fpcovariate.inference.scores import CovarianceScores, MeanScores
+from fpcovariate.inference.groups import sandwich
+from fpcovariate.inference.resampling import hypotheses, working
+from fpcovariate.inference.resampling.scores import CovarianceScores, MeanScores
 from tests.estimators import simulated_visits
 from tests.inference.dense import subject_covariances
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpcovariate import cafpca
-from fpcovariate.inference.gross_values import _from_neighbours
+from fpcovariate.inference.subjects.gross_values import _from_neighbours
 from tests import real_data
 
 FORMULA = "y ~ s(t) | id"

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from fpcovariate import cafpca, datasets
-from fpcovariate.inference import outliers
+from fpcovariate.inference.resampling import outliers
 from tests.estimators import simulated_visits
 
 FORMULA = "y ~ s(t) + s(z) | id"

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from fpcovariate import FPCAError, cafpca
-from fpcovariate.inference.observations import quantile_residuals
+from fpcovariate.inference.subjects.observations import quantile_residuals
 from tests.estimators import simulated_visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 from benchmarks.common import FORMULA
 from fpcovariate import FPCAError, cafpca, datasets, load
-from fpcovariate.inference import surface_errors
+from fpcovariate.inference.resampling import surface_errors
 from tests.twins import KERNELS, local_fit, raw_covariances
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")

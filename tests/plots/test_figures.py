@@ -13,8 +13,8 @@ from scipy.special import expit
 from scipy.stats import kstest
 
 from fpcovariate import FPCAError, cafpca
-from fpcovariate.model.sweep import bulk
-from fpcovariate.model.wording import spell
+from fpcovariate.fitted.sweep import bulk
+from fpcovariate.fitted.wording import spell
 from tests.inputs.frame_kinds import FORMULA, KINDS, clean
 from tests.plots.fits import COVARIATE, DATA, RESPONSE, TIME, fitted
 

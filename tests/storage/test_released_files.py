@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpcovariate import load
-from fpcovariate.process.families import FAMILIES
+from fpcovariate.model.families import FAMILIES
 from tests.storage.editing import follow, places, unpack
 from tests.storage.released import EVERY_VERSION, FILES, answers, visits
 

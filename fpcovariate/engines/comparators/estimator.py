@@ -6,8 +6,8 @@ from fpcovariate.engines.comparators import em, stiefel
 from fpcovariate.engines.comparators.likelihood import Model
 from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import Choice, choose
-from fpcovariate.process.process import LEAST_NOISE, Diagnostics, Process
-from fpcovariate.process.spectrum import SharedComponents
+from fpcovariate.model.process import LEAST_NOISE, Diagnostics, Process
+from fpcovariate.model.spectrum import SharedComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.surfaces import Surface

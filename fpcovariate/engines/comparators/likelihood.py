@@ -17,8 +17,8 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.comparators.projections import Projection
-from fpcovariate.process.nested import Products
-from fpcovariate.process.triangular import invert_lower
+from fpcovariate.solver.nested import Products
+from fpcovariate.solver.triangular import invert_lower
 from fpcovariate.splines.basis import SplineBasis
 
 Sample = Sequence[Projection]

@@ -13,7 +13,7 @@ from fpcovariate.engines.kernel.smoothing.local import Bandwidth
 from fpcovariate.engines.kernel.smoothing.search import minimise
 from fpcovariate.engines.kernel.smoothing.smoothers import snap
 from fpcovariate.engines.kernel.steps import COVARIANCE_NODES, FOLDS, Steps
-from fpcovariate.process.spectrum import SharedComponents
+from fpcovariate.model.spectrum import SharedComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import spread_nodes
 

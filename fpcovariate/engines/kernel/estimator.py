@@ -14,11 +14,11 @@ from fpcovariate.engines.kernel.steps import (
     Steps,
     covariate_nodes,
 )
-from fpcovariate.process.conditional import residuals_of
-from fpcovariate.process.process import Diagnostics, Process
-from fpcovariate.process.spectrum import Components, SharedComponents, VaryingComponents
+from fpcovariate.model.process import Diagnostics, Process
+from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.conditional import residuals_of
 from fpcovariate.splines.surfaces import Surface
 
 _MUCH_WIDENED = 0.5

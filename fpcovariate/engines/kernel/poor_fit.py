@@ -11,11 +11,11 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import UNADJUSTED, estimate
 from fpcovariate.errors import FPCAError
-from fpcovariate.process.conditional import condition, mean_at
-from fpcovariate.process.process import LEAST_NOISE, Process
-from fpcovariate.process.truncation import select
+from fpcovariate.model.process import LEAST_NOISE, Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.conditional import condition, mean_at
+from fpcovariate.solver.truncation import select
 
 # The ratio of mean squared errors that is worth a warning.
 _MUCH_WORSE = 1.5

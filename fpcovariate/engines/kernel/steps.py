@@ -15,7 +15,7 @@ from fpcovariate.engines.kernel.smoothing.local import Bandwidth, LocalPolynomia
 from fpcovariate.engines.kernel.smoothing.search import candidates, minimise
 from fpcovariate.engines.kernel.smoothing.smoothers import GridSmoother, extent
 from fpcovariate.engines.kernel.ties import FEW_ROWS, HeldOutDeviance, error_in_changes
-from fpcovariate.process.process import Process, Smoother
+from fpcovariate.model.process import Process, Smoother
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.knots import spread_nodes

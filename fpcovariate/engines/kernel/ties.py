@@ -13,9 +13,9 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut
 from fpcovariate.engines.kernel.smoothing.local import Bandwidth
 from fpcovariate.engines.kernel.smoothing.smoothers import snap
-from fpcovariate.process.nested import Products, lower_gram, noise_profile
-from fpcovariate.process.spectrum import eigenpairs
+from fpcovariate.model.spectrum import eigenpairs
 from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.nested import Products, lower_gram, noise_profile
 from fpcovariate.splines.basis import SplineBasis
 
 FEW_ROWS = 3_000

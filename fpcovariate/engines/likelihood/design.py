@@ -13,8 +13,8 @@ import numpy as np
 from fpcovariate.arrays import Array, flip, row_kronecker
 from fpcovariate.engines.likelihood.feature_pairs import FeaturePairs
 from fpcovariate.engines.likelihood.model import Bases
-from fpcovariate.process.batches import Batch
 from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.batches import Batch
 
 
 def by_row(columns: Array, right: Array) -> Array:

@@ -12,11 +12,11 @@ from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.engines.likelihood.outcome import as_process
 from fpcovariate.engines.likelihood.scoring import Scoring
-from fpcovariate.process.conditional import working
-from fpcovariate.process.families import Poisson, family_of
-from fpcovariate.process.process import Process
+from fpcovariate.model.families import Poisson, family_of
+from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.conditional import working
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.surfaces import Surface
 

@@ -15,10 +15,10 @@ from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.design import BatchDesign, by_row, over_rows
 from fpcovariate.engines.likelihood.model import Bases, Model
-from fpcovariate.process.batches import batches
-from fpcovariate.process.sites import Cavities
-from fpcovariate.process.solver import Solver
 from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.batches import batches
+from fpcovariate.solver.sites import Cavities
+from fpcovariate.solver.solver import Solver
 
 
 class _Solved:

@@ -13,12 +13,12 @@ from fpcovariate.engines.likelihood.penalty import Penalised
 from fpcovariate.engines.likelihood.spread import Spread
 from fpcovariate.errors import FPCAError
 from fpcovariate.limits import MAX_COEFFICIENTS
-from fpcovariate.process.families import Family, family_of
-from fpcovariate.process.process import LEAST_NOISE
-from fpcovariate.process.remainder import Remainder
-from fpcovariate.process.sites import first_sites
+from fpcovariate.model.families import Family, family_of
+from fpcovariate.model.process import LEAST_NOISE
+from fpcovariate.model.remainder import Remainder
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
+from fpcovariate.solver.sites import first_sites
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import NO_FEATURES, Features, TimeModes
 from fpcovariate.splines.surfaces import Surface

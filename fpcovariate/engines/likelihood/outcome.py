@@ -6,9 +6,9 @@ import numpy as np
 
 from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.engines.likelihood.search import is_stationary
-from fpcovariate.process.process import Diagnostics, Process
-from fpcovariate.process.remainder import Remainder
-from fpcovariate.process.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
+from fpcovariate.model.process import Diagnostics, Process
+from fpcovariate.model.remainder import Remainder
+from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis

@@ -13,8 +13,8 @@ from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.penalty import Penalised
-from fpcovariate.process.sites import Sites, reshaped
 from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.sites import Sites, reshaped
 from fpcovariate.splines.expansion import Posterior
 
 _RETRIES = 8

@@ -1,0 +1,136 @@
+"""`FittedModel`: a `Process` together with the units and the data it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.engines.auto import Candidate
+from fpcovariate.engines.registry import UNADJUSTED
+from fpcovariate.errors import FPCAError
+from fpcovariate.inputs.design import Design
+from fpcovariate.inputs.sample import Sample
+from fpcovariate.model.process import Process
+from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.settings import Settings
+from fpcovariate.solver import forecast
+from fpcovariate.solver.conditional import log_likelihood
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """What the summary says about the data. It outlives the data, and names no subject.
+
+    `visits` is the least, median and greatest number a subject, `llf` is in the data's units,
+    and `covariate_range` is (2, columns): each internal column's least and greatest value.
+    """
+
+    nobs: int
+    n_subjects: int
+    n_dropped: int
+    visits: tuple[float, float, float]
+    llf: float
+    covariate_range: Array
+    notes: tuple[str, ...]
+    comparison: tuple[Candidate, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The training data."""
+
+    sample: Sample
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """All the state behind `FPCAResults`. `cache` holds what is computed on first request."""
+
+    design: Design
+    settings: Settings
+    process: Process
+    facts: Facts
+    training: Training | None
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def assemble(
+        cls,
+        design: Design,
+        settings: Settings,
+        process: Process,
+        sample: Sample,
+        comparison: tuple[Candidate, ...] = (),
+    ) -> FittedModel:
+        """Take stock of a fit."""
+        records, notes = sample.records, sample.notes + process.diagnostics.notes
+        if settings.method in UNADJUSTED and design.terms:
+            terms = ", ".join(term.name for term in design.terms)
+            notes += (f"{settings.method} ignores the formula's covariates: {terms}.",)
+        facts = Facts(
+            records.n_rows,
+            records.n_subjects,
+            sample.n_dropped,
+            (
+                float(records.counts.min()),
+                float(np.median(records.counts)),
+                float(records.counts.max()),
+            ),
+            log_likelihood(process, records) - records.n_rows * np.log(design.response_scale),
+            np.stack([records.places[1].min(axis=0), records.places[1].max(axis=0)]),
+            notes,
+            comparison,
+        )
+        return cls(design, settings, process, facts, Training(sample))
+
+    def require_data(self, purpose: str) -> Training:
+        """The training data, or an error that says `purpose` needs them."""
+        if self.training is None:
+            raise FPCAError(
+                f"{purpose} needs the training data, and this model was saved with "
+                "remove_data=True. Use a model saved with its data, or fit again."
+            )
+        return self.training
+
+    def remember(self, key: str, compute: Callable[[], _Value]) -> _Value:
+        if key not in self.cache:
+            with single_threaded_blas():
+                self.cache[key] = compute()
+        value: _Value = self.cache[key]
+        return value
+
+    @property
+    def weights(self) -> Array:
+        """The training subjects' `forecast.weights`."""
+        records = self.require_data("`scores`").sample.records
+        return self.remember("weights", lambda: forecast.weights(self.process, records))
+
+    @property
+    def fitted(self) -> Array:
+        """The linear predictor at the rows of the training records."""
+        records = self.require_data("`fittedvalues`").sample.records
+        return self.remember("fitted", lambda: forecast.fitted(self.process, records))
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether covariates enter the model."""
+        return self.settings.method not in UNADJUSTED
+
+    @property
+    def variance_scale(self) -> float:
+        """Turns an internal variance into the response's units."""
+        return self.design.response_scale**2
+
+    @property
+    def eigenvalue_scale(self) -> float:
+        """Turns an internal eigenvalue into squared response times time."""
+        return self.variance_scale * self.design.time.span
+
+    def to_response(self, values: Array) -> Array:
+        return self.design.response_center + self.design.response_scale * values

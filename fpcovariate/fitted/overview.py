@@ -1,0 +1,138 @@
+"""What the summary needs from the data. It is found on first request, and outlives the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.inputs.sample import Sample
+from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.conditional import condition, noise_of, size_of
+
+# Enough subjects for a share of the variance to about a per cent.
+_SUBJECTS = 5_000
+# A numeric covariate with no more values than this, such as a 0/1 treatment, marks groups.
+_FEW_VALUES = 4
+# A stretch without events has at least this many visits. It holds this share of all visits, or
+# one so long would arise by chance in only this share of studies.
+_LEAST_VISITS, _LONG_SHARE, _BY_CHANCE = 10, 0.1, 0.05
+
+
+@dataclass(frozen=True)
+class Group:
+    """The visits at one level of a covariate.
+
+    `last` is the internal time of its median subject's last visit, `total` the sum of a discrete
+    response, and `trials` that of the binomial trials, or the number of visits.
+    """
+
+    covariate: str
+    level: str
+    subjects: int
+    visits: int
+    last: float
+    total: float
+    trials: float
+
+
+@dataclass(frozen=True)
+class Overview:
+    """It names no subject. Times and variances are on the internal scales.
+
+    Attributes
+    ----------
+    variances
+        Of the components, the remainder and the noise, averaged over the visits.
+    gap
+        The median time between a subject's successive visits.
+    no_events, all_events
+        The first and last time of each stretch where a discrete response is always at one end.
+    binary, below_zero
+        Whether a response fitted as continuous is 0 or 1; and if it could be a count, the share
+        of visits whose 95% interval, given the subject's other visits, holds negative counts.
+    """
+
+    groups: tuple[Group, ...]
+    variances: tuple[float, ...]
+    gap: float
+    no_events: tuple[tuple[float, ...], ...] = ()
+    all_events: tuple[tuple[float, ...], ...] = ()
+    binary: bool = False
+    below_zero: float = 0.0
+
+
+def overview(model: FittedModel) -> Overview | None:
+    """None for a model that release 0.1.0 saved without its data."""
+    if model.training is None and "overview" not in model.cache:
+        return None
+    return model.remember("overview", lambda: _overview(model))
+
+
+def _overview(model: FittedModel) -> Overview:
+    sample, process = model.require_data("The summary").sample, model.process
+    records, family = sample.records, process.family
+    some = records.sample(_SUBJECTS, model.settings.seed)
+    common = sum(
+        (process.loadings(c.time, c.covariates, c.subject) ** 2).sum() for c in some.chunks()
+    )
+    serial = 0.0 if process.remainder is None else process.remainder.variance(some.time).mean()
+    noise = 0.0 if family.discrete else family.variance(0 * some.time, noise_of(process, some))
+    variances = float(common / some.n_rows), float(serial), float(np.mean(noise))
+    steps = np.diff(records.time)[np.diff(records.subject) == 0]
+    shared = tuple(_groups(model, sample)), variances, float(np.median(steps[steps > 0]))
+    if family.discrete:
+        failures = size_of(process, records) - records.response
+        saturated = _stretches(records, failures) if family.name == "binomial" else ()
+        return Overview(*shared, _stretches(records, records.response), saturated)
+    values = model.to_response(records.response)
+    if values.min() < -1e-6 or np.abs(values - values.round()).max() > 1e-6:
+        return Overview(*shared)
+    given = condition(process, some).cavities
+    lower = given.mean - 1.96 * np.sqrt(given.variance + noise)
+    below = float(np.mean(model.to_response(lower) < -0.5))
+    return Overview(*shared, binary=bool(values.max() < 1.5), below_zero=below)
+
+
+def _groups(model: FittedModel, sample: Sample) -> Iterator[Group]:
+    records, discrete = sample.records, model.process.family.discrete
+    last = records.time[records.offsets[1:] - 1]
+    for variable in model.design.variables:
+        name, values = variable.name, sample.variables.get(variable.name)
+        clock = model.design.clocks.get(name)
+        if values is None or (variable.levels is None and clock and clock.kind != "number"):
+            continue
+        levels = pd.Index(variable.levels or np.unique(values))
+        if variable.levels is None and len(levels) > _FEW_VALUES:
+            continue
+        codes = levels.get_indexer(values)
+        rows = pd.DataFrame(
+            {
+                "level": codes if variable.changes else codes[records.subject],
+                "subject": records.subject,
+                "total": records.response * discrete,
+                "trials": 1.0 if records.trials is None else records.trials,
+            }
+        )
+        for code, own in rows.groupby("level"):
+            level, subjects = levels[code], own["subject"].unique()
+            label = f"{level:.12g}" if isinstance(level, float) else str(level)
+            figures = np.median(last[subjects]), own["total"].sum(), own["trials"].sum()
+            yield Group(name, label, len(subjects), len(own), *map(float, figures))
+
+
+def _stretches(records: SubjectRecords, events: Array) -> tuple[tuple[float, ...], ...]:
+    """The ends of the long runs of times at which nobody has an event."""
+    times = records.distinct_times
+    place = np.searchsorted(times, records.time)
+    edges = np.diff(np.bincount(place, events) == 0, prepend=False, append=False)
+    starts, stops = np.flatnonzero(edges).reshape(-1, 2).T
+    before = np.append(0, np.cumsum(np.bincount(place)))
+    visits, rate = before[stops] - before[starts], np.mean(events > 0)
+    unlikely = len(starts) * (1 - rate) ** visits < _BY_CHANCE
+    long = (visits >= _LEAST_VISITS) & (unlikely | (visits >= _LONG_SHARE * records.n_rows))
+    return tuple(zip(times[starts[long]].tolist(), times[stops[long] - 1].tolist(), strict=True))

@@ -1,0 +1,237 @@
+"""Predicted curves and scores for any rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError, one_of, warn
+from fpcovariate.fitted import functions
+from fpcovariate.fitted.histories import (
+    History,
+    as_records,
+    gather,
+    read_history,
+    require_covariates,
+    steady_covariates,
+    subjects_of,
+    warn_of_absent_weights,
+)
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.ranges import check_covariates, check_times
+from fpcovariate.inputs.sample import Rows
+from fpcovariate.model.families import Family
+from fpcovariate.model.process import Process
+from fpcovariate.records import SubjectRecords
+from fpcovariate.solver import forecast
+from fpcovariate.solver.forecast import Forecast
+
+# The trapezoid rule for a normal variable. Unlike Gauss's, it stays exact for a steep inverse link.
+NODES = np.linspace(-6.0, 6.0, 49)
+WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """What to predict, and from what.
+
+    Attributes
+    ----------
+    targets
+        The rows to predict. Each of its "subjects" is one curve: rows that share a subject
+        and covariates. Its response is meaningless unless the frame's was read.
+    history
+        The rows that subjects are conditioned on; at population level, one subject with none.
+    source : (curves,) integer array
+        Each curve's subject in `history`.
+    rows : (target rows,) integer array
+        Each target row's position in `index`. Rows with missing inputs have no target.
+    """
+
+    targets: SubjectRecords
+    history: SubjectRecords
+    source: Array
+    rows: Array
+    index: pd.Index
+
+    def align(self, values: Array) -> Array:
+        """Values for the target rows in the caller's order, NaN where an input was missing."""
+        aligned = np.full(len(self.index), np.nan)
+        aligned[self.rows] = values
+        return aligned
+
+    @property
+    def has_history(self) -> Array:
+        """Whether each target row's subject has visits to condition on."""
+        return self.history.counts[self.source[self.targets.subject]] > 0
+
+    def without_history(self) -> Query:
+        """The same rows, for subjects of whom only the covariates are known."""
+        nothing = np.zeros(self.history.n_rows, dtype=bool)
+        return replace(self, history=self.history.keep_rows(nothing))
+
+    def at_times(self, time: Array) -> Query:
+        """The same rows, moved to other times."""
+        return replace(self, targets=replace(self.targets, time=time))
+
+    def evaluate(self, process: Process, deriv: int = 0) -> Array:
+        """The linear predictor at the target rows, or its slope, on the internal scales."""
+        return forecast.predict(process, self.history, self.targets, self.source, deriv)
+
+    def forecast(self, process: Process, deriv: int = 0) -> Forecast:
+        """The same under the whole model, with its variances."""
+        return forecast.forecast(process, self.history, self.targets, self.source, deriv, True)
+
+    def expected(self, process: Process) -> Array:
+        """The expected response at the target rows, on the internal scale."""
+        if not process.family.discrete:
+            return self.evaluate(process)
+        whole = self.forecast(replace(process, posterior=None))
+        link = self.evaluate(process) if process.truncated else whole.mean
+        trials = 1.0 if self.targets.trials is None else self.targets.trials
+        return trials * mean_over(process.family, link, whole.variance)
+
+    @classmethod
+    def of(cls, history: SubjectRecords, targets: SubjectRecords) -> Query:
+        """Curve i of `targets` given subject i of `history`."""
+        rows = np.arange(targets.n_rows)
+        return cls(targets, history, np.arange(targets.n_subjects), rows, pd.RangeIndex(len(rows)))
+
+    @classmethod
+    def on_grid(cls, history: SubjectRecords, times: Array, covariates: Array) -> Query:
+        """The curves of the subjects of `history` at all `times`, each with these covariates."""
+        return cls.of(history, forecast.on_grid(covariates, times))
+
+
+def mean_over(family: Family, link: Array, variance: Array | float) -> Array:
+    """The inverse link's average over a normal linear predictor."""
+    if family.link == "log":
+        return family.mean(link + variance / 2)
+    if family.link == "probit":
+        return family.mean(link / np.sqrt(1 + variance))
+    deviation = np.sqrt(variance)
+    terms = (w * family.mean(link + x * deviation) for x, w in zip(NODES, WEIGHTS, strict=True))
+    return sum(terms, np.zeros(()))
+
+
+def check_request(level: Any, deriv: Any) -> str:
+    """The level's proper spelling."""
+    functions.check_deriv(deriv)
+    return one_of("level", level, ["subject", "population"])
+
+
+def build_query(
+    model: FittedModel, newdata: Any, history: Any, level: str, noisy: bool = False
+) -> Query:
+    """The query behind `predict`, with its warnings. With no `newdata`, the history's own rows.
+
+    `noisy` says that the answer depends on the rows' noise, and so on their weights.
+    """
+    if level == "population" and history is not None:
+        raise FPCAError('level="population" is the mean alone and uses no `history`. Omit one.')
+    past = None if history is None else read_history(model, history)
+    if newdata is None and past is None:
+        sample = model.require_data("Prediction without `newdata`").sample
+        records = sample.records
+        query = Query(records, records, np.arange(records.n_subjects), sample.order, sample.index)
+    else:
+        rows = (
+            replace(past.rows, response=None) if past and newdata is None else _read(model, newdata)
+        )
+        query = query_rows(model, rows, past, level)
+        _warn_about(model, query, past, level)
+        if noisy and newdata is not None:
+            warn_of_absent_weights(model, rows, "newdata")
+    return query.without_history() if level == "population" else query
+
+
+def _read(model: FittedModel, newdata: Any) -> Rows:
+    return model.design.read(newdata, response=False, what="newdata")
+
+
+def query_rows(
+    model: FittedModel, rows: Rows, past: History | None, level: str, training: bool = True
+) -> Query:
+    """The query for rows already read, which need a response if it was read. It never warns.
+
+    Unless `training` is false, a subject without a `past` has its training rows as its history.
+    """
+    if rows.ids is None and past is None and level == "subject":
+        raise FPCAError(
+            f"The data have no `{model.design.subject_name}` column, so there is no subject to "
+            'predict for. Add it, or use level="population" for the mean.'
+        )
+    history = gather(model, rows, past, training)
+    if past is not None:
+        require_covariates(model, past, history)
+    subject, covariates = subjects_of(rows)[0], steady_covariates(model, rows)
+    fallback = np.vstack([history.covariates, np.full((1, covariates.shape[1]), np.nan)])
+    covariates = np.where(np.isnan(covariates), fallback[subject], covariates)
+    if not model.adjusted:
+        covariates[:] = 0.0
+    lacking = np.isnan(covariates).any(axis=1)
+    if rows.absent and (lacking & (subject >= 0)).any():
+        listed = ", ".join(f"`{name}`" for name in rows.absent)
+        raise FPCAError(f"The data have no column {listed}, which new subjects need. Add it.")
+    usable = ~np.isnan(rows.time) & ~lacking & ((subject >= 0) | (level == "population"))
+    if model.adjusted:
+        usable &= ~np.isnan(rows.covariates[:, model.design.changing]).any(axis=1)
+    for values in (rows.shift, rows.trials, rows.response):
+        if values is not None:
+            usable &= ~np.isnan(values)
+    order = np.flatnonzero(usable)
+    order = order[np.argsort(subject[order], kind="stable")]
+    subject, covariates = subject[order], covariates[order]
+    fresh = np.ones(len(order), dtype=bool)
+    fresh[1:] = (subject[1:] != subject[:-1]) | (covariates[1:] != covariates[:-1]).any(axis=1)
+    starts = np.flatnonzero(fresh)
+    targets = as_records(model, rows, order, np.append(starts, len(order)), covariates[starts])
+    # The subject appended has no rows, and serves rows without an id, whose position is -1.
+    history = replace(
+        history,
+        offsets=np.append(history.offsets, history.n_rows),
+        covariates=np.nan_to_num(fallback),
+    )
+    return Query(targets, history, subject[starts] % history.n_subjects, order, rows.index)
+
+
+def _warn_about(model: FittedModel, query: Query, past: History | None, level: str) -> None:
+    if lost := len(query.index) - len(query.rows):
+        warn(
+            f"{lost} of {len(query.index)} rows have missing inputs, so their predictions are NaN."
+        )
+    times, covariates, _ = query.targets.places
+    if past is not None:
+        times = np.append(times, query.history.time)
+        _, known, subject = query.history.places
+        covariates = np.vstack([covariates, known[subject]])
+    check_times(model, times)
+    check_covariates(model, covariates)
+    if model.training is None and past is None and level == "subject":
+        warn(
+            "This model was saved without its data, so it knows no subject and predicts the "
+            'mean. Pass the subjects\' rows as `history`, or use level="population".'
+        )
+
+
+def fitted_values(model: FittedModel) -> Array:
+    """The expected response at the rows of the training records, on the internal scale."""
+    if not model.process.family.discrete:
+        return model.fitted
+    records = model.require_data("`fittedvalues`").sample.records
+    return model.remember("expected", lambda: Query.of(records, records).expected(model.process))
+
+
+def transform(model: FittedModel, history: Any) -> pd.DataFrame:
+    past = read_history(model, history)
+    require_covariates(model, past, past.records)
+    check_times(model, past.records.time)
+    check_covariates(model, past.records.places[1])
+    records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
+    weights = forecast.weights(model.process, records)
+    ids = pd.RangeIndex(1) if past.ids is None else past.ids
+    return functions.scores(model, weights, records.covariates, ids)

@@ -1,0 +1,1 @@
+"""How do groups differ? Means, contrasts, effects and the tests of terms."""

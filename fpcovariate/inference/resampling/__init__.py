@@ -1,0 +1,1 @@
+"""How sure are the components? Tests, intervals and outliers that resample subjects."""

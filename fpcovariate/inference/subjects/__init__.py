@@ -1,0 +1,1 @@
+"""What will a subject do? Bands, intervals, centiles and simulated responses."""

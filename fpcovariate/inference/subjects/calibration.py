@@ -1,0 +1,154 @@
+"""`Calibration`: all that intervals and centiles need beyond the fit. It takes no refit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.prediction import Query
+from fpcovariate.inference.reference import reference
+from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
+from fpcovariate.model.families import Family
+from fpcovariate.model.process import Process
+from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.conditional import condition, noise_of, solve
+
+# The laws are learned from about this many rows, of no fewer subjects than this.
+_ROWS, _LEAST_SUBJECTS = 6_000, 200
+# A subject's own scatter is mixed with this many visits of the usual size.
+_PRIOR_VISITS = 3.0
+_MOST_COVARIATES = 12
+# So many equal responses at one time are equal by construction, as a change from baseline is.
+_LEAST_CONSTANT = 5
+# Each parameter of the covariance makes new errors larger than fitted ones by this many rows'
+# worth. Akaike's criterion has two, but the rank, the penalties and the law are learned as well.
+_ROWS_A_PARAMETER = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """It holds no subject or row, so it is saved with a model that forgets its data.
+
+    Attributes
+    ----------
+    optimism
+        The share by which estimating the covariance adds to the variance of a prediction's error.
+    seen, unseen
+        The laws of a continuous response, for subjects with visits to condition on and without.
+    """
+
+    optimism: float
+    seen: ErrorLaw | None = None
+    unseen: ErrorLaw | None = None
+
+
+def calibration(model: FittedModel) -> Calibration:
+    """The model's calibration, found on first request."""
+    return model.remember("calibration", lambda: _calibrate(model))
+
+
+def regressors(
+    process: Process, rows: SubjectRecords, level: Array, variance: Array, scatter: Array
+) -> Regressors:
+    """With the mean's least wiggly functions of the covariates: lines, and factors' levels."""
+    assert process.posterior is not None
+    features = process.posterior.expansion.features
+    plain = np.flatnonzero(features.roughness[: features.steady] == 0)[:_MOST_COVARIATES]
+    covariates = np.clip(features(rows.covariates)[:, plain], -3, 3)
+    return Regressors(rows.time, level, variance, scatter, covariates[rows.subject])
+
+
+def scatter_of(distance: Array, visits: Array) -> Array:
+    """`Regressors.scatter`, from the Mahalanobis distance of a number of visits."""
+    return np.log((np.maximum(distance, 0) + _PRIOR_VISITS) / (visits + _PRIOR_VISITS))
+
+
+def _calibrate(model: FittedModel) -> Calibration:
+    process, everyone = reference(model), model.require_data("This interval").sample.records
+    assert process.posterior is not None
+    spent = process.diagnostics.freedom["covariance"]
+    optimism = _ROWS_A_PARAMETER * spent / max(everyone.n_rows - spent, spent)
+    if process.family.discrete:
+        return Calibration(optimism)
+    count = max(_ROWS * everyone.n_subjects // everyone.n_rows, _LEAST_SUBJECTS)
+    records = everyone.sample(count, model.settings.seed)
+    usable = _varies(records)
+    usable &= np.arange(records.n_rows) % max(round(records.n_rows / _ROWS), 1) == 0
+    between = process.posterior.freedom[process.posterior.expansion.mode == 0].sum()
+    subjects = max(everyone.n_subjects - between, 2.0)
+    unseen = _law(*_about_the_mean(process, records), records.subject, usable, subjects)
+    # Gaps alone would not show how errors grow past a subject's last visit.
+    visits = records.counts[records.subject]
+    late = records.offsets[records.subject + 1] - np.arange(records.n_rows) <= visits // 3
+    (gaps, gap_errors), (ends, end_errors) = (
+        _left_out(process, records),
+        _ahead(process, records, late),
+    )
+    rows = np.append(np.arange(records.n_rows), np.flatnonzero(late))
+    seen = _law(
+        Regressors.concatenate(gaps, ends),
+        np.append(gap_errors, end_errors),
+        records.subject[rows],
+        (usable & (visits > 1))[rows],
+        max(everyone.n_rows / spent, subjects) / 2,
+    )
+    return Calibration(optimism, seen, unseen)
+
+
+def _law(
+    rows: Regressors, errors: Array, subject: Array, usable: Array, freedom: float
+) -> ErrorLaw:
+    if usable.sum() <= _LEAST_CONSTANT:
+        return ErrorLaw.normal(rows, freedom)
+    return ErrorLaw.of(rows.take(usable), errors[usable], subject[usable], freedom)
+
+
+def _varies(records: SubjectRecords) -> Array:
+    """Whether each row is at a time when the response is not the same for everyone."""
+    _, first, place, counts = np.unique(
+        records.time, return_index=True, return_inverse=True, return_counts=True
+    )
+    spread = np.bincount(place, np.abs(records.response - records.response[first][place]))
+    return ((spread > 0) | (counts < _LEAST_CONSTANT))[place]
+
+
+def _about_the_mean(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:
+    """Each row's residual, enlarged to the error that a new subject would have."""
+    found = Query.of(records, records).without_history().forecast(process)
+    known = found.variance + noise_of(process, records)
+    total = known + found.estimation
+    rows = regressors(process, records, found.mean, total, np.zeros(records.n_rows))
+    shrunk = np.maximum(known - found.estimation, known / 2)
+    return rows, (records.response - found.mean) * np.sqrt(total / shrunk)
+
+
+def _ahead(process: Process, records: SubjectRecords, late: Array) -> tuple[Regressors, Array]:
+    """The errors of the `late` rows when their subject's other rows predict them."""
+    history, targets = records.keep_rows(~late), records.keep_rows(late)
+    found = Query.of(history, targets).forecast(process)
+    scatter = scatter_of(condition(process, history).distance, history.counts)[targets.subject]
+    variance = found.variance + noise_of(process, targets)
+    return regressors(
+        process, targets, found.mean, variance, scatter
+    ), targets.response - found.mean
+
+
+def _left_out(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:
+    """Each row's error when its subject's other rows, and the mean without it, predict it."""
+    assert process.posterior is not None
+    given, posterior = condition(process, records), process.posterior
+    gaussian, leverages = replace(process, family=Family()), []
+    for chunk in given.records.chunks(_ROWS):
+        time, covariates, subject = chunk.places
+        solved = solve(gaussian, chunk, posterior.expansion.design(time, covariates[subject]))
+        leverages.append(np.einsum("nm,nm->n", solved @ posterior.covariance, solved))
+    precision = np.maximum(given.diagonal - np.concatenate(leverages), given.diagonal / 100)
+    errors = given.solved / precision
+    variance = np.maximum(1 / precision - noise_of(process, given.records), 0)
+    distance = given.distance[records.subject] - given.solved**2 / given.diagonal
+    scatter = scatter_of(distance, records.counts[records.subject] - 1)
+    variance += noise_of(process, records)
+    return regressors(process, records, records.response - errors, variance, scatter), errors

@@ -1,0 +1,141 @@
+"""The warning for values that cannot be measurements: a slipped decimal, or a -999 left in.
+
+Real responses have long tails, so no number of standard deviations tells a mistake. What does is
+a gap: a few rows lie several times further out than all the others, and further than the tail of
+those others could reach. The fitted covariance plays no part, because such a row distorts it.
+"""
+
+from contextlib import suppress
+from math import isqrt
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError, warn
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.inputs.frames.ids import show_id
+from fpcovariate.model.process import Process
+from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.conditional import mean_at
+
+# The least ratio across a gap.
+_LEAST_RATIO = 3.0
+# A power-law tail of index a has a gap of e^(g / a) with chance e^(−g). This is g.
+_TAIL_LENGTHS = 7.0
+# The tail's index is estimated from the outermost √n distinct responses, within these limits.
+_TAIL_VALUES, _LEAST_VALUES = 30, 3
+# More rows than this share are a feature of the data.
+_MOST_SHARE = 0.2
+# The spread is taken from about this many rows, in runs of time of at least this many.
+_SPREAD_ROWS, _RUN_ROWS, _MOST_RUNS = 20_000, 30, 8
+# As a share of the usual spread. At a time when most responses are zero, the others are not gross.
+_LEAST_SPREAD = 0.5
+# In units of that spread. A row that the mean explains this well is never gross.
+_LEAST_DISTANCE = 3.0
+_MOST_NAMED = 3
+
+
+def warn_of_gross_values(model: FittedModel) -> None:
+    """The t family is made for such values, and a binomial response cannot have one."""
+    sample, family = model.require_data("Checking the values").sample, model.process.family
+    if family.name in ("t", "binomial"):
+        return
+    if not len(rows := gross_rows(model.process, sample.records)):
+        return
+    design, records, named = model.design, sample.records, rows[:_MOST_NAMED]
+    name, values = design.response_name, model.to_response(records.response[named])
+    with suppress(FPCAError):  # A left side that has no inverse is named as it is.
+        name, values = design.response_column or name, design.response_inverse(values)
+    listed = "; ".join(
+        f"{value:.7g} for {show_id(sample.ids, records.subject[row])} at {design.time.name} "
+        f"{f'{time:.6g}' if isinstance(time, float) else str(time).replace(' 00:00:00', '')}"
+        for row, value, time in zip(
+            named, values, design.time.from_unit(records.time[named]), strict=True
+        )
+    )
+    count = "a value" if len(rows) == 1 else f"{len(rows):,} values"
+    more = f"; and {len(rows) - len(named):,} more" * (len(rows) > len(named))
+    other = "negativebinomial" if family.discrete else "t"
+    warn(
+        f"`{name}` has {count} far out of line with the rest: {listed}{more}. One such value can "
+        "bend the whole fit. Correct a slipped decimal, and set a code for a missing value to NaN."
+        + f' If the data are right, use family="{other}".'
+        * (family.name != other)
+    )
+
+
+def gross_rows(process: Process, records: SubjectRecords) -> Array:
+    """The rows far from the mean, their subject's other visits or all values; worst first."""
+    mean = process.family.mean(mean_at(process.mean, records))
+    residuals = records.response - mean
+    # Counts scatter more about a larger mean. The one keeps a rare event from standing out.
+    variance = 1 + mean * process.family.discrete
+    variance = variance if records.weights is None else variance / records.weights
+    above = records.response - np.median(records.response)
+    spread = _spread_by_time(records.time, np.abs(residuals) / np.sqrt(variance), above != 0)
+    variance = variance * spread**2
+    from_mean = np.abs(residuals) / np.sqrt(variance)
+    apart = np.minimum(_from_neighbours(records.subject, residuals, variance), from_mean)
+    # Each side has its own tail: a long one above must not hide a code below.
+    distances = from_mean, apart, np.maximum(above, 0), np.maximum(-above, 0)
+    gross = np.any([_beyond_gap(own, records.response) for own in distances], axis=0)
+    # Many codes at one time widen the spread there, so a code found once counts wherever it is.
+    codes = records.response[gross & (from_mean > _LEAST_DISTANCE)]
+    rows = np.flatnonzero(gross & np.isin(records.response, codes))
+    return rows[np.argsort(-from_mean[rows], kind="stable")]
+
+
+def _spread_by_time(time: Array, size: Array, usable: Array) -> Array:
+    """The upper quartile of `size` around each row's time, since growing subjects fan out.
+
+    Where most responses are the same, only the others are `usable`.
+    """
+    rows = np.flatnonzero(usable | ~usable.any())
+    rows = rows[:: 1 + len(rows) // _SPREAD_ROWS]
+    rows = rows[np.argsort(time[rows], kind="stable")]
+    runs = np.array_split(rows, np.clip(len(rows) // _RUN_ROWS, 1, _MOST_RUNS))
+    spreads = np.array([np.quantile(size[run], 0.75) for run in runs])
+    spreads = np.maximum(spreads, max(_LEAST_SPREAD * np.median(spreads), 1e-12))
+    return np.interp(time, [time[run].mean() for run in runs], spreads)
+
+
+def _from_neighbours(subject: Array, residuals: Array, variance: Array) -> Array:
+    """Each residual's distance from the closest of the two before it and the two after it.
+
+    It is zero for a lone visit, and for one that is nearer to the mean than all of those.
+    """
+    distance, blamed = np.full(len(subject), np.inf), np.zeros(len(subject), dtype=bool)
+    size = np.abs(residuals)
+    for lag in (1, 2):
+        early, late = slice(None, -lag), slice(lag, None)
+        together = subject[early] == subject[late]
+        step = np.abs(residuals[early] - residuals[late]) / np.sqrt(
+            variance[early] + variance[late]
+        )
+        step[~together] = np.inf
+        for own, other in ((early, late), (late, early)):
+            np.minimum(distance[own], step, out=distance[own])
+            blamed[own] |= together & (size[own] > size[other])
+    return np.where(blamed, distance, 0.0)
+
+
+def _beyond_gap(distance: Array, response: Array) -> Array:
+    """Whether each row lies beyond the lowest gap that the tail below it cannot explain."""
+    count = int(_MOST_SHARE * len(distance))
+    top = np.sort(distance)[-count - 1 :]
+    for below in np.flatnonzero((top[1:] > _LEAST_RATIO * top[:-1]) & (top[:-1] > 0)):
+        inside = (distance <= top[below]) & (distance > 0)
+        # Equal responses count once: many zeros, or values at a detection limit, are not a tail.
+        rest = pd.Series(distance[inside]).groupby(response[inside], sort=False).max().to_numpy()
+        beyond = distance > top[below]
+        if (
+            len(rest) < _LEAST_VALUES
+            or len(np.unique(response[beyond])) > _MOST_SHARE * len(rest) + 1
+        ):
+            continue
+        tail = np.log(np.sort(rest)[-np.clip(isqrt(len(rest)), _LEAST_VALUES, _TAIL_VALUES) :])
+        # Hill's estimate of one over the tail's index.
+        if np.log(top[below + 1] / top[below]) > _TAIL_LENGTHS * np.mean(tail[1:] - tail[0]):
+            return beyond
+    return np.zeros(len(distance), dtype=bool)

@@ -1,0 +1,175 @@
+"""`PredictionResults`: predictions with their bands, in the user's units."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError
+from fpcovariate.fitted.functions import per_unit_time
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.prediction import Query, build_query, check_request
+from fpcovariate.inference import version1
+from fpcovariate.inference.critical import check_alpha
+from fpcovariate.inference.groups.coefficients import coefficients
+from fpcovariate.inference.subjects.bands import Bands
+from fpcovariate.inference.subjects.scales import Expectation, expected_slope, is_curved
+from fpcovariate.parallel import single_threaded_blas
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_STEP = 1e-3
+
+
+class PredictionResults:
+    """Predictions with their uncertainty, as `FPCAResults.get_prediction` returns them."""
+
+    def __init__(
+        self, model: FittedModel, query: Query, level: str, deriv: int, curved: bool = False
+    ) -> None:
+        self._model, self._query, self._level, self._deriv = model, query, level, deriv
+        kind = Bands if curved or version1.stored(model) is None else version1.StoredBands
+        # What turns the linear predictor's internal units into the user's.
+        self._unit: Array | float = 1.0 if curved else model.design.response_scale
+        if deriv:
+            self._unit = self._unit * per_unit_time(model, query.targets.time)
+        self._curve: Expectation | None = None
+        with single_threaded_blas():
+            self._bands = bands = kind(model, query, level == "subject", deriv)
+            self._se = np.sqrt(bands.variance) * np.abs(self._unit)
+            self._mean = bands.mean * self._unit if deriv else model.to_response(bands.mean)
+            if curved and isinstance(bands, Bands):
+                self._mean, self._se = self._curved_slopes(bands) if deriv else self._curved(bands)
+
+    def _curved(self, bands: Bands) -> tuple[Array, Array]:
+        """The expected response, and its root mean squared error."""
+        self._curve = Expectation.of(bands.law, curve=self._level != "subject")
+        if self._level != "subject":
+            freedom = coefficients(self._model).residual_freedom
+            bands.variance = bands.variance + self._curve.spread_error(bands.mean, freedom)
+        values = [self._curve(bands.mean + node * np.sqrt(bands.variance)) for node in _NODES]
+        deviations = values - np.average(values, 0, _WEIGHTS)
+        return Expectation.of(bands.law)(bands.mean), np.sqrt(
+            np.average(deviations**2, 0, _WEIGHTS)
+        )
+
+    def _curved_slopes(self, slopes: Bands) -> tuple[Array, Array]:
+        """By the delta method, for the errors of the linear predictor's slope and level."""
+        level = Bands(self._model, self._query, self._level == "subject", 0)
+        expected = Expectation.of(level.law)
+        low, middle, high = (expected(level.mean + step) for step in (-_STEP, 0, _STEP))
+        gain, bend = (high - low) / (2 * _STEP), (high - 2 * middle + low) / _STEP**2
+        se = np.sqrt(gain**2 * slopes.variance + (bend * slopes.mean) ** 2 * level.variance)
+        mean = expected_slope(self._model, self._query, level.mean, slopes.mean)
+        return mean * self._unit, se * np.abs(self._unit)
+
+    def __repr__(self) -> str:
+        what = "slopes" if self._deriv else "values"
+        return f"<PredictionResults: {len(self._query.index)} {what} at {self._level} level>"
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """What `FPCAResults.predict` gives."""
+        return self._series(self._mean, "mean")
+
+    @property
+    def se_mean(self) -> pd.Series:
+        """The root mean squared error of `predicted_mean`."""
+        return self._series(self._se, "mean_se")
+
+    @property
+    def se_obs(self) -> pd.Series:
+        """That of `predicted_mean` as a forecast of a new observation."""
+        self._require_observed("se_obs")
+        bands = self._bands
+        if self._curve is None or not isinstance(bands, Bands):
+            return self._series(np.sqrt(bands.observation_variance) * self._unit, "obs_se")
+        variance = Expectation.of(bands.law, estimation=True).variance(bands.mean)
+        return self._series(np.sqrt(variance), "obs_se")
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """The (rows, 2) limits that `summary_frame` calls ``mean_ci``, or if `obs` ``obs_ci``."""
+        alpha = check_alpha(alpha)
+        if _flag("obs", obs):
+            self._require_observed("obs=True")
+        limits = self._observation_limits(alpha) if obs else self._curve_limits(alpha, False)
+        return np.column_stack([self._query.align(part) for part in limits])
+
+    def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """The predictions with 1 − `alpha` intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        simultaneous : bool
+            Whether the ``mean_ci`` band holds at all times of the domain at once, for each curve,
+            whatever rows were asked for. The ``obs_ci`` interval is always for one observation.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for the noise-free
+            curve, then ``obs_ci_lower`` and ``obs_ci_upper`` for a new observation: at
+            population level, one of a new subject. The last two are absent for what is never
+            observed: a slope, or the linear predictor of a count.
+        """
+        alpha = check_alpha(alpha)
+        columns = {"mean": self._mean, "mean_se": self._se}
+        limits = self._curve_limits(alpha, _flag("simultaneous", simultaneous))
+        columns["mean_ci_lower"], columns["mean_ci_upper"] = limits
+        if self._is_observed:
+            columns["obs_ci_lower"], columns["obs_ci_upper"] = self._observation_limits(alpha)
+        aligned = {name: self._query.align(values) for name, values in columns.items()}
+        return pd.DataFrame(aligned, self._query.index)
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(self._query.align(values), self._query.index, name=name)
+
+    @property
+    def _is_observed(self) -> bool:
+        return not self._deriv and (
+            self._curve is not None or not self._model.process.family.discrete
+        )
+
+    def _require_observed(self, what: str) -> None:
+        if not self._is_observed:
+            raise FPCAError(
+                f"`{what}` is about a new observation, and a slope or a count's linear predictor "
+                "is never observed. Leave out `deriv` and `scale`."
+            )
+
+    def _curve_limits(self, alpha: float, simultaneous: bool) -> Array:
+        with single_threaded_blas():
+            half = self._bands.half_width(alpha, simultaneous) * np.array([[-1.0], [1.0]])
+        if self._curve is not None:
+            return np.sort([self._curve(link) for link in self._bands.mean + half], axis=0)
+        if not self._deriv:
+            return self._model.to_response(self._bands.mean + half)
+        return self._mean + half * self._se / np.sqrt(np.maximum(self._bands.variance, 1e-300))
+
+    def _observation_limits(self, alpha: float) -> Array:
+        design = self._model.design
+        with single_threaded_blas():
+            limits = self._model.to_response(np.array(self._bands.observation_limits(alpha)))
+        if self._curve is None or self._model.process.family.discrete:
+            return limits
+        return np.sort(design.response_inverse(limits), axis=0)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise FPCAError(f"{name}={value!r} is not allowed. Use True or False.")
+    return bool(value)
+
+
+def get_prediction(
+    model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any, scale: Any
+) -> PredictionResults:
+    """See `FPCAResults.get_prediction`."""
+    level, curved = check_request(level, deriv), is_curved(model, scale)
+    noisy = not deriv and not model.process.family.discrete
+    query = build_query(model, newdata, history, level, noisy)
+    return PredictionResults(model, query, level, deriv, curved)

@@ -1,0 +1,159 @@
+"""Predictions on the scale that is asked for: the link's, the formula's, or the column's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import one_of
+from fpcovariate.fitted.functions import per_unit_time
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.prediction import Query, build_query, check_request, mean_over
+from fpcovariate.inference.subjects.predictive import Predictive
+from fpcovariate.inputs.formula.inverse import Transform
+from fpcovariate.parallel import single_threaded_blas
+
+# Errors are averaged over their quantiles at these normal scores.
+_SCORES = np.linspace(-4.0, 4.0, 33)
+_WEIGHTS = np.exp(-(_SCORES**2) / 2)
+SHARES = _WEIGHTS / _WEIGHTS.sum()
+_STEP = 1e-5
+
+
+def is_curved(model: FittedModel, scale: Any) -> bool:
+    """Whether values on `scale` are a non-linear function of the linear predictor."""
+    scale = None if scale is None else one_of("scale", scale, ["link", "response"])
+    if model.process.family.discrete:
+        return scale != "link"
+    if scale != "response" or model.design.response.expression.column is not None:
+        return False
+    # This raises the error for a left side that has no inverse.
+    model.design.response_inverse(model.design.response_center)
+    return True
+
+
+def in_column_units(model: FittedModel, link: Array) -> Array:
+    """Internal values with the response's transform undone, for taking a mean.
+
+    1/y has no mean if it can reach zero. So where a transform levels off at such a limit, values
+    stop halfway between that and the observed range.
+    """
+    response = model.design.response
+    low, high = response.observed_range()
+    with np.errstate(all="ignore"):
+        far = Transform(response.expression, response.moments)(np.array([-1e300, 1e300]))
+    far = (far - response.center) / response.scale
+    least = (far[far < low].max(initial=-np.inf) + low) / 2
+    most = (far[far > high].min(initial=np.inf) + high) / 2
+    return response.inverse(model.to_response(np.clip(link, least, most)))
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """Each row's expected response in the column's units, as a function of its linear predictor.
+
+    Attributes
+    ----------
+    spread
+        What is averaged over. In a discrete family it is the (rows,) variance of the linear
+        predictor; under a transform, (rows, scores) quantiles of the error.
+    """
+
+    model: FittedModel
+    size: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, law: Predictive, curve: bool = True, estimation: bool = False) -> Expectation:
+        """Averaged over the noise, and if asked over the subject's `curve` and the `estimation`."""
+        unknown = law.curve_variance if estimation else law.variance * curve
+        if law.process.family.discrete:
+            return cls(law.model, law.size, unknown)
+        errors = law.errors(_SCORES, estimated=False)
+        errors -= np.average(errors, 1, _WEIGHTS)[:, None]
+        share = (unknown + law.size) / (law.curve_variance + law.size)
+        errors *= np.sqrt(share)[:, None]
+        # An inverse such as exp magnifies the far tail, of which the data say nothing. So errors
+        # end at the observed range, or at two standard deviations if that is further.
+        least = 2 * np.sqrt(unknown + law.size)
+        low, high = law.model.design.response.observed_range()[:, None] - law.reported
+        ends = np.minimum(low, -least)[:, None], np.maximum(high, least)[:, None]
+        return cls(law.model, law.size, np.clip(errors, *ends))
+
+    def __call__(self, link: Array) -> Array:
+        if self.model.process.family.discrete:
+            return self.size * mean_over(self.model.process.family, link, self.spread)
+        return self._average(self._values(link))
+
+    def variance(self, link: Array) -> Array:
+        """That of an observation about this expected value."""
+        family = self.model.process.family
+        if not family.discrete:
+            return self._average((self._values(link) - self(link)[:, None]) ** 2)
+        links = link[:, None] + np.sqrt(self.spread)[:, None] * 1.5 * _SCORES
+        size, weights = self.size[:, None], _WEIGHTS**2.25
+        squares = (size * family.mean(links) - self(link)[:, None]) ** 2
+        return np.average(squares + family.variance(links, size), 1, weights)
+
+    def spread_error(self, link: Array, freedom: float) -> Array:
+        """What estimating the spread adds to this expected value's error, as a variance of `link`.
+
+        A standard deviation on `freedom` degrees of freedom errs by 1/√(2·freedom) of itself.
+        """
+        power = 2 if self.model.process.family.discrete else 1
+        wider = replace(self, spread=self.spread * (1 + _STEP) ** power)
+        by_spread, by_link = np.array([wider(link), self(link + _STEP)]) - self(link)
+        ratio = np.divide(by_spread, by_link, out=np.zeros(len(link)), where=by_link != 0)
+        return ratio**2 / (2 * freedom)
+
+    def _values(self, link: Array) -> Array:
+        return in_column_units(self.model, link[:, None] + self.spread)
+
+    @staticmethod
+    def _average(values: Array) -> Array:
+        """Over the finite values. A file of 0.1.0 has no observed range to keep them so."""
+        weights = _WEIGHTS * np.isfinite(values)
+        total = weights.sum(axis=1)
+        sums = (np.where(weights > 0, values, 0.0) * weights).sum(axis=1)
+        return np.divide(sums, total, out=values[:, len(_SCORES) // 2].copy(), where=total > 0)
+
+
+def expected_slope(model: FittedModel, query: Query, link: Array, slope: Array) -> Array:
+    """That of the expected response in internal time, where the linear predictor has `slope`."""
+    before, after = (
+        Expectation.of(Predictive(model, query.at_times(query.targets.time + step)))(
+            link + step * slope
+        )
+        for step in (-_STEP, _STEP)
+    )
+    return (after - before) / (2 * _STEP)
+
+
+def predict(
+    model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any, scale: Any
+) -> pd.Series:
+    """See `FPCAResults.predict`."""
+    level, curved, design = check_request(level, deriv), is_curved(model, scale), model.design
+    process = model.process
+    query = build_query(model, newdata, history, level, curved and not process.family.discrete)
+    with single_threaded_blas():
+        if deriv:
+            values = query.evaluate(process, 1)
+            if curved:
+                values = expected_slope(model, query, query.evaluate(process), values)
+            values *= per_unit_time(model, query.targets.time)
+            values *= 1.0 if curved else design.response_scale
+        elif not curved:
+            values = model.to_response(query.evaluate(process))
+        elif process.family.discrete:
+            values = query.expected(process)
+        else:
+            law = Predictive(model, query)
+            values = Expectation.of(law)(law.reported)
+    inverted = curved and not process.family.discrete
+    name = design.response_column if inverted else design.response_name
+    return pd.Series(query.align(values), query.index, name=name)

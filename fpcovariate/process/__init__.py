@@ -1,1 +1,0 @@
-"""The fitted model of a subject's curve, and the one solver that every use of it shares."""

@@ -1,0 +1,1 @@
+"""Conditioning on visits, and the likelihood, in time linear in the rows."""

@@ -1,0 +1,234 @@
+"""Curves and scores of subjects, given their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcovariate.arrays import Array, flip, ranges, trapezoid_weights
+from fpcovariate.model.process import Process
+from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.conditional import CHUNK_ROWS, condition, mean_at, solve, solvers, working
+from fpcovariate.solver.solver import Points
+
+_STEP = 1e-5
+_PIECE = 8_192
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The linear predictor, or its slope in internal time, at each target row.
+
+    Attributes
+    ----------
+    mean
+        Under the whole model.
+    variance
+        What the subject's rows leave unknown, the model being taken as known.
+    estimation
+        What the error of the mean's coefficients adds; zero without a `Process.posterior`.
+    """
+
+    mean: Array
+    variance: Array
+    estimation: Array
+
+
+def _value(function: Callable[..., Array], time: Array, *rest: Array, deriv: int) -> Array:
+    if not deriv:
+        return function(time, *rest)
+    return (function(time + _STEP, *rest) - function(time - _STEP, *rest)) / (2 * _STEP)
+
+
+def mean_curve(model: Process, targets: SubjectRecords, deriv: int = 0) -> Array:
+    """The mean, or its slope with the offset and every covariate held still."""
+    if not deriv:
+        return mean_at(model.mean, targets)
+    parts = [_value(model.mean.at_rows, *chunk.places, deriv=1) for chunk in targets.chunks()]
+    return np.concatenate(parts)[:, 0]
+
+
+def points_at(model: Process, targets: SubjectRecords, deriv: int = 0) -> Points:
+    """The targets as the solver takes them. A slope is that of the differentiable part."""
+    time, serial = targets.time, model.remainder
+    loadings = _value(model.loadings, time, targets.covariates, targets.subject, deriv=deriv)
+    if serial is None:
+        return Points(time, loadings, np.empty((len(time), 0)))
+    amplitude = serial.amplitude(time)
+    if not deriv:
+        return Points(time, loadings, serial.reading(amplitude))
+    slope = _value(serial.amplitude, time, deriv=1)
+    return Points(time, loadings, serial.slope_reading(amplitude, slope))
+
+
+def _runs(
+    history: SubjectRecords, targets: SubjectRecords, source: Array
+) -> Iterator[tuple[SubjectRecords, SubjectRecords]]:
+    """Runs of whole curves, each curve beside its own copy of its history."""
+    load = np.cumsum(history.counts[source] + targets.counts + 1)
+    for curves in np.split(np.arange(len(source)), np.flatnonzero(np.diff(load // CHUNK_ROWS)) + 1):
+        yield history.take(source[curves]), targets.take(curves)
+
+
+def forecast(
+    model: Process,
+    history: SubjectRecords,
+    targets: SubjectRecords,
+    source: Array,
+    deriv: int = 0,
+    errors: bool = False,
+) -> Forecast:
+    """Curve i of `targets` given subject `source[i]` of `history`, under the whole model.
+
+    The variances are zero unless `errors` is true. The cost is linear in both kinds of row.
+    """
+    model, history = working(model, history)
+    parts = [_forecast(model, *run, deriv, errors) for run in _runs(history, targets, source)]
+    return Forecast(*np.hstack(parts))
+
+
+def _forecast(
+    model: Process, history: SubjectRecords, targets: SubjectRecords, deriv: int, errors: bool
+) -> Array:
+    points, posterior = points_at(model, targets, deriv), model.posterior if errors else None
+    columns = (history.response - mean_at(model.mean, history))[:, None]
+    if posterior is not None:
+        columns = np.hstack([columns, _mean_columns(model, history, 0)])
+    found, out = np.zeros((targets.n_rows, columns.shape[1])), np.zeros((3, targets.n_rows))
+    for batch, solver in solvers(model, history):
+        solved, counts = solver.solve(batch.gather(columns)), targets.counts[batch.subjects]
+        rows = ranges(targets.offsets[batch.subjects], counts)
+        subject = np.repeat(np.arange(len(counts)), counts)
+        for start in range(0, len(rows), _PIECE):
+            own, who = rows[start : start + _PIECE], subject[start : start + _PIECE]
+            found[own], out[1, own] = solver.regress(who, points.take(own), solved, errors)
+    out[0] = mean_curve(model, targets, deriv) + found[:, 0]
+    if errors:
+        out[1] = np.maximum(points.variance - out[1], 0)
+    if posterior is not None:
+        out[2] = _estimation(model, history, targets, deriv, found[:, 1:])
+    return out
+
+
+def _mean_columns(model: Process, records: SubjectRecords, deriv: int) -> Array:
+    """The time modes, then the design's columns for changing terms."""
+    assert model.posterior is not None
+    expansion = model.posterior.expansion
+    modes = _value(expansion.time, records.time, deriv=deriv)
+    if expansion.steady_size == expansion.size:
+        return modes
+    _, covariates, subject = records.places
+    design = expansion.combine(modes, expansion.features(covariates)[subject])
+    return np.hstack([modes, design[:, expansion.steady_size :]])
+
+
+def _estimation(
+    model: Process, history: SubjectRecords, targets: SubjectRecords, deriv: int, regressed: Array
+) -> Array:
+    """dᵀ·covariance·d, where d = x − XᵀV⁻¹k is how a prediction moves with the coefficients."""
+    assert model.posterior is not None
+    expansion, own = model.posterior.expansion, _mean_columns(model, targets, deriv)
+    size, steady = expansion.time.size, expansion.steady_size
+    asked, seen = (expansion.features(part.covariates) for part in (targets, history))
+    out = np.empty(targets.n_rows)
+    for start in range(0, targets.n_rows, _PIECE // 4):
+        rows = slice(start, start + _PIECE // 4)
+        curve = targets.subject[rows]
+        moves = expansion.combine(own[rows, :size], asked[curve])
+        moves -= expansion.combine(regressed[rows, :size], seen[curve])
+        moves[:, steady:] = own[rows, size:] - regressed[rows, size:]
+        out[rows] = np.einsum("nm,nm->n", moves @ model.posterior.covariance, moves)
+    return out
+
+
+def on_grid(covariates: Array, times: Array) -> SubjectRecords:
+    """Targets at all `times` for each row of `covariates`."""
+    time, offsets = np.tile(times, len(covariates)), np.arange(len(covariates) + 1) * len(times)
+    return SubjectRecords(time, np.zeros(len(time)), offsets, covariates)
+
+
+def weights(model: Process, records: SubjectRecords) -> Array:
+    """(subjects, K) conditional scores over √λₖ, for the components in use."""
+    model, records = working(model, records)
+    size = CHUNK_ROWS if model.remainder is None else _PIECE
+    return np.concatenate([_weights(model, chunk) for chunk in records.chunks(size)])
+
+
+def _weights(model: Process, records: SubjectRecords) -> Array:
+    components = model.components
+    if model.remainder is None:
+        loadings = components.loadings(records.time, records.covariates, records.subject)
+        residuals = records.response - mean_at(model.mean, records)
+        return records.sum_by_subject(loadings, solve(model, records, residuals[:, None])[:, 0])
+    # The eigenfunctions are known on their grid alone, so the predicted curve is integrated there.
+    times = np.linspace(0, 1, components.time_size)
+    grid, everyone = on_grid(records.covariates, times), np.arange(records.n_subjects)
+    curves = forecast(model, records, grid, everyone).mean - mean_at(model.mean, grid)
+    curves = curves.reshape(-1, 1, len(times)) * trapezoid_weights(times)
+    covariates = records.covariates[: None if components.varies else 1]
+    scores = (curves @ components.eigenfunctions(times, covariates))[:, 0]
+    return scores / np.sqrt(components.eigenvalues(covariates))
+
+
+def from_weights(model: Process, found: Array, targets: SubjectRecords, deriv: int = 0) -> Array:
+    """The mean plus the components at the rows of `targets`, given a row of weights a curve."""
+    parts, first = [], 0
+    for chunk in targets.chunks():
+        where = chunk.time, chunk.covariates, chunk.subject
+        loadings = _value(model.components.loadings, *where, deriv=deriv)
+        parts.append(np.einsum("nk,nk->n", loadings, found[first + chunk.subject]))
+        first += chunk.n_subjects
+    return mean_curve(model, targets, deriv) + np.concatenate(parts)
+
+
+def predict(
+    model: Process, history: SubjectRecords, targets: SubjectRecords, source: Array, deriv: int = 0
+) -> Array:
+    """The linear predictor as the model reports it: `forecast`, or truncated to K components."""
+    if not model.truncated:
+        return forecast(model, history, targets, source, deriv).mean
+    return from_weights(model, weights(model, history)[source], targets, deriv)
+
+
+def fitted(model: Process, records: SubjectRecords) -> Array:
+    """`predict` at the records' own rows."""
+    if not model.truncated:
+        return condition(model, records).fitted
+    return from_weights(model, weights(model, records), records)
+
+
+def covariance_given(
+    model: Process, history: SubjectRecords, times: Array, deriv: int = 0
+) -> Array:
+    """Each subject's conditional covariance at `times`: (subjects, times, times). Give a few."""
+    model, history = working(model, history)
+    shape, serial = (history.n_subjects, len(times), -1), model.remainder
+    points = points_at(model, on_grid(history.covariates, times), deriv)
+    loadings = points.loadings.reshape(shape)
+    out, reading = loadings @ flip(loadings), points.reading[: len(times)]
+    own = model.loadings(history.time, history.covariates, history.subject)
+    cross = np.einsum("nk,ntk->nt", own, loadings[history.subject])
+    if serial is not None:
+        lags = times[:, None] - history.time
+        cross += (serial.between(reading, lags) * serial.amplitude(history.time)).T
+        steps = serial.transition(np.abs(times[:, None] - times))
+        later = np.tril(np.einsum("sa,stab,tb->st", reading, steps, reading))
+        out += later + np.tril(later, -1).T
+    for batch, solver in solvers(model, history):
+        columns = batch.gather(cross)
+        out[batch.subjects] -= flip(columns) @ solver.solve(columns)
+    return out
+
+
+def draw(model: Process, records: SubjectRecords, rng: np.random.Generator) -> Array:
+    """The linear predictor of new subjects with this design, whose times ascend."""
+    parts = []
+    for chunk in records.chunks():
+        loadings = model.loadings(chunk.time, chunk.covariates, chunk.subject)
+        scores = rng.standard_normal((chunk.n_subjects, loadings.shape[1]))
+        parts.append((loadings * scores[chunk.subject]).sum(axis=1))
+        if model.remainder is not None:
+            parts[-1] += model.remainder.draw(chunk.time, chunk.offsets, rng)
+    return mean_at(model.mean, records) + np.concatenate(parts)
