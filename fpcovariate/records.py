@@ -14,7 +14,9 @@ from scipy import sparse
 from fpcovariate.arrays import Array, ranges
 
 _CHUNK_ROWS = 16_384
-_BY_ROW = ("time", "response", "visit_covariates", "shift", "weights", "trials")
+_CODES = ("curve_code", "response_code")
+_BY_ROW = ("time", "response", "visit_covariates", "shift", "weights", "trials", *_CODES)
+_BY_SUBJECT = ("covariates", "subject_weights")
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Term:
 class SubjectRecords:
     """Flat arrays sorted by subject and time, on scales that do not depend on units.
 
+    A *subject* is whatever is independent of the others.
+
     Attributes
     ----------
     time : (rows,) array
@@ -65,6 +69,11 @@ class SubjectRecords:
     shift, weights, trials : (rows,) arrays or None
         The formula's `offset()` on the scale of the linear predictor, each row's precision,
         and a binomial row's trials.
+    curve_code, response_code : (rows,) integer arrays or None
+        Which of its subject's curves each row is on, and which response it measures, counted
+        from zero. None stands for one curve and one response.
+    subject_weights : (subjects,) array or None
+        How many times each subject counts in the likelihood. Its own curve does not change.
     """
 
     time: Array
@@ -76,26 +85,31 @@ class SubjectRecords:
     shift: Array | None = None
     weights: Array | None = None
     trials: Array | None = None
+    curve_code: Array | None = None
+    response_code: Array | None = None
+    subject_weights: Array | None = None
 
     @classmethod
     def concatenate(cls, parts: Sequence[SubjectRecords]) -> SubjectRecords:
         """The subjects of `parts`, in order. Parts with rows must hold the same arrays."""
         filled = [part for part in parts if part.n_rows] or parts[:1]
-        by_row: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in filled])
-            for name in filled[0]._by_row
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in holders])
+            for names, holders in ((_BY_ROW, filled), (_BY_SUBJECT, parts))
+            for name in filled[0]._held(names)
         }
         offsets = np.append(0, np.cumsum(np.concatenate([part.counts for part in parts])))
-        covariates = np.concatenate([part.covariates for part in parts])
-        return replace(filled[0], offsets=offsets, covariates=covariates, **by_row)
+        return replace(filled[0], offsets=offsets, **arrays)
 
-    @property
-    def _by_row(self) -> dict[str, Any]:
-        return {name: value for name in _BY_ROW if (value := getattr(self, name)) is not None}
+    def _held(self, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
-    def _subset(self, rows: Array | slice, offsets: Array, covariates: Array) -> SubjectRecords:
-        by_row = {name: values[rows] for name, values in self._by_row.items()}
-        return replace(self, offsets=offsets, covariates=covariates, **by_row)
+    def _subset(
+        self, rows: Array | slice, offsets: Array, subjects: Array | slice = slice(None)
+    ) -> SubjectRecords:
+        by_row = {name: values[rows] for name, values in self._held(_BY_ROW).items()}
+        by_subject = {name: values[subjects] for name, values in self._held(_BY_SUBJECT).items()}
+        return replace(self, offsets=offsets, **by_row, **by_subject)
 
     @property
     def n_subjects(self) -> int:
@@ -134,6 +148,15 @@ class SubjectRecords:
         vars(records).update({name: vars(self)[name] for name in known if name in vars(self)})
         return records
 
+    def later(self, step: float) -> SubjectRecords:
+        """The same rows, each `step` later."""
+        return replace(self, time=self.time + step)
+
+    def total(self, values: Array) -> float:
+        """The sum of a value for each subject, each counting as often as its weight says."""
+        weights = self.subject_weights
+        return float(values.sum() if weights is None else weights @ values)
+
     def sum_by_subject(self, values: Array, weights: Array | None = None) -> Array:
         """Σⱼ weights·values over each subject's rows: (rows, ...) gives (subjects, ...)."""
         weights = np.ones(self.n_rows) if weights is None else weights
@@ -148,16 +171,16 @@ class SubjectRecords:
         """The subjects at these positions, in this order; a position may repeat."""
         rows = self.rows_of(subjects)
         offsets = np.append(0, np.cumsum(self.counts[subjects]))
-        return self._subset(rows, offsets, self.covariates[subjects])
+        return self._subset(rows, offsets, subjects)
 
     def keep_rows(self, keep: Array) -> SubjectRecords:
         """The same subjects with only the rows where `keep` is true."""
         offsets = np.append(0, np.cumsum(keep))[self.offsets]
-        return self._subset(keep, offsets, self.covariates)
+        return self._subset(keep, offsets)
 
     def reordered(self, rows: Array) -> SubjectRecords:
         """The same subjects, each with its own rows in this order."""
-        return self._subset(rows, self.offsets, self.covariates)
+        return self._subset(rows, self.offsets)
 
     def without_covariates(self) -> SubjectRecords:
         return replace(self, covariates=self.covariates[:, :0], terms=(), visit_covariates=None)
@@ -173,7 +196,7 @@ class SubjectRecords:
         for first, last in pairwise(cuts):
             rows = slice(self.offsets[first], self.offsets[last])
             offsets = self.offsets[first : last + 1] - rows.start
-            yield self._subset(rows, offsets, self.covariates[first:last])
+            yield self._subset(rows, offsets, slice(first, last))
 
     @cached_property
     def _canonical_order(self) -> Array:
@@ -198,3 +221,9 @@ class SubjectRecords:
         if self.n_subjects <= size:
             return self
         return self.take(np.sort(self.shuffled(seed)[:size]))
+
+
+def on_grid(covariates: Array, times: Array) -> SubjectRecords:
+    """Rows at all `times` for each row of `covariates`."""
+    time, offsets = np.tile(times, len(covariates)), np.arange(len(covariates) + 1) * len(times)
+    return SubjectRecords(time, np.zeros(len(time)), offsets, covariates)

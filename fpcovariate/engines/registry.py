@@ -3,10 +3,10 @@
 from dataclasses import replace
 from importlib import import_module
 
+from fpcovariate.engines.truncation import select, with_rank
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.solver.truncation import select, with_rank
 
 # Each module has `fit(records, settings, like=None) -> Process`, and loads on first use.
 # A method's first engine is its default.
@@ -29,8 +29,10 @@ def estimate(records: SubjectRecords, settings: Settings) -> Process:
 
 def refit(records: SubjectRecords, settings: Settings, like: Process) -> Process:
     """Fit resampled `records` with the tuning of `like`, and its K if that many are found."""
-    model = replace(_fit(records, settings, like), truncated=like.truncated)
+    model = _fit(records, settings, like)
     count = min(like.n_components, model.spectrum.rank)
+    if like.projection is None:
+        return replace(model, n_components=count)
     return with_rank(model, records, count, settings.seed, like.noise)
 
 

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.model.families import Family
-from fpcovariate.model.remainder import Remainder
 from fpcovariate.model.spectrum import Components
+from fpcovariate.model.structure import Serial, Structure
+from fpcovariate.model.terms.base import RandomTerm
+from fpcovariate.model.terms.factors import Eigenpairs
+from fpcovariate.model.terms.noise import Noise
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.splines.expansion import Posterior
 from fpcovariate.splines.surfaces import Surface
 
-# The least σ², as a share of the response's variance. It keeps noise-free data solvable.
-LEAST_NOISE = 1e-6
+# Slopes are central differences over twice this time.
+STEP = 1e-5
+Term = TypeVar("Term", bound=RandomTerm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,65 +77,86 @@ class Diagnostics:
 class Process:
     """The fitted model, on the scales of `SubjectRecords`.
 
-        η(t) = mean(t, x) + Σₖ ξₖ Lₖ(t, z) + remainder(t),    y ~ family(η, noise(t, z))
+        η(t) = mean(t, x) + the terms of the curve,    y ~ family(η, the terms of noise)
 
     Attributes
     ----------
     mean
         A surface of width one.
+    terms
+        The sources of variation. A discrete family has no noise among them.
     spectrum
         Every eigen-pair of the whole curve; the first `n_components` are in use.
-    noise
-        σ², or its average where σ²(t, z) = `noise_floor` + exp(`noise_surface`). It is the t
-        family's squared scale, and one in the discrete families.
-    noise_rule
-        How σ² follows K. "profile": it maximises the marginal likelihood for each K.
-        "model": `model_noise` came with the whole spectrum; for fewer components it is raised
-        to the profile value if that is larger. "fixed": it never changes, and scores are
-        conditioned on the whole model, as in the paper.
+    projection
+        The components in use as one term, if a prediction is the conditional mean of that part
+        of the curve alone.
     smoothed
         The kernel engine's covariance before negative eigenvalues were dropped. Its columns
         are the coefficients of the second time argument.
-    factors, posterior
-        The likelihood engine's L, and its mean as coefficients with their covariance. On the
-        other engines L is the spectrum's √λₖ·φₖ.
-    truncated
-        Whether predictions are the mean and `n_components` components, or the whole model.
+    posterior
+        The likelihood engine's mean, as coefficients with their covariance.
     """
 
     mean: Surface
+    terms: tuple[RandomTerm, ...]
     spectrum: Components
     n_components: int
-    noise: float
-    noise_rule: str
-    model_noise: float | None = None
-    noise_surface: Surface | None = None
-    smoothed: Surface | None = None
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    factors: Surface | None = None
-    remainder: Remainder | None = None
-    posterior: Posterior | None = None
-    noise_floor: float = 0.0
     family: Family = field(default_factory=Family)
-    truncated: bool = True
+    projection: Eigenpairs | None = None
+    smoothed: Surface | None = None
+    posterior: Posterior | None = None
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    def term(self, kind: type[Term]) -> Term | None:
+        """The term of this class, if there is one."""
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def having(self, *terms: RandomTerm) -> Process:
+        """With these terms, each in the place of any of its name. The spectrum stays as it is."""
+        by_name = {term.name: term for term in (*self.terms, *terms)}
+        return replace(self, terms=tuple(by_name.values()))
+
+    def with_eigenpairs(self, components: Components) -> Process:
+        """With these in the place of the model's eigen-pairs, if those are one of its terms."""
+        return self.having(Eigenpairs(components)) if self.term(Eigenpairs) else self
 
     @cached_property
     def components(self) -> Components:
         """The components in use."""
-        if self.noise_rule == "fixed":
+        if self.projection is None:
             return self.spectrum.leading(self.n_components)
-        return self.spectrum.first(self.n_components)
+        return self.projection.components
+
+    def curve_at(self, rows: SubjectRecords, deriv: int = 0) -> Structure:
+        """The covariance of the curve, or of the slope of its differentiable part."""
+        if not deriv:
+            parts = (term.at(rows) for term in self.terms if not term.is_noise)
+            return sum(parts, Structure.of(rows.time))
+        before, here, after = (self.curve_at(rows.later(step)) for step in (-STEP, 0, STEP))
+        serial = [
+            Serial(own.process, own.process.slope(own.weights, (b.weights - a.weights) / 2 / STEP))
+            for a, own, b in zip(before.serial, here.serial, after.serial, strict=True)
+        ]
+        return Structure.of(rows.time, (after.loadings - before.loadings) / (2 * STEP), serial)
+
+    def noise_at(self, rows: SubjectRecords) -> Array:
+        """σ² at each row before any weight, or one if the model has no noise."""
+        parts = [term.at(rows).noise for term in self.terms if term.is_noise]
+        return np.sum(parts, axis=0) if parts else np.ones(rows.n_rows)
 
     @property
-    def conditioning(self) -> Components:
-        """The components that make up Σᵢ when scores are predicted."""
-        return self.spectrum if self.noise_rule == "fixed" else self.components
+    def noise(self) -> float:
+        """The average σ², or one if the model has no noise."""
+        term = self.term(Noise)
+        return 1.0 if term is None else term.variance
 
-    def loadings(self, time: Array, covariates: Array, subject: Array) -> Array:
-        """L at each row, as in `Surface.at_rows`."""
-        if self.factors is None:
-            return self.conditioning.loadings(time, covariates, subject)
-        return self.factors.at_rows(time, covariates, subject)
+    def variances(self, rows: SubjectRecords) -> dict[str, Array]:
+        """Each term's variance at the rows, by its name. That of noise is σ² before any weight."""
+        found = {}
+        for term in self.terms:
+            parts = map(term.at, rows.chunks())
+            found[term.name] = np.concatenate([part.variance + part.noise for part in parts])
+        return found
 
     @property
     def freedom(self) -> float | None:
@@ -144,21 +171,11 @@ class Process:
         sums = np.cumsum(self.components.eigenvalues(covariates), axis=1)
         return sums / np.maximum(self.spectrum.total_variance(covariates)[:, None], sums[:, -1:])
 
-    def noise_at(self, time: Array, covariates: Array, subject: Array) -> Array:
-        """σ² at each row, as in `Surface.at_rows`."""
-        if self.noise_surface is None:
-            return np.full(len(time), self.noise)
-        # The surface holds log σ², so that interpolation keeps it positive.
-        logs = self.noise_surface.at_rows(time, covariates, subject)[:, 0]
-        return self.noise_floor + np.exp(logs)
-
     def covariance(self, times: Array, covariates: Array) -> Array:
         """The estimate of Γ(t, s) for one (1, columns) row of covariates: (times, times)."""
         if self.smoothed is not None:
             values = self.smoothed.curves(times, covariates)[0]
             values = values @ self.smoothed.time_basis.dense(times, continued=True).T
             return (values + values.T) / 2
-        whole = self.spectrum.loadings if self.factors is None else self.factors.at_rows
-        loadings = whole(times, covariates, np.zeros(len(times), dtype=np.intp))
-        serial = 0.0 if self.remainder is None else self.remainder.covariance(times, times)
-        return loadings @ loadings.T + serial
+        curve = self.with_eigenpairs(self.spectrum).curve_at(on_grid(covariates, times))
+        return curve.covariance(curve)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.model.structure import Structure
 
 # Up to this many visits are one dense block. Longer series are chains of smaller blocks.
 _DENSE_VISITS, _BLOCK_VISITS = 32, 16
@@ -44,6 +45,11 @@ class Batch:
         """(subjects, visits, ...) `values`, with the padding overwritten in place."""
         values[~self.seen] = fill
         return values
+
+    def structure(self, curve: Structure, noise: Array) -> Structure:
+        """The covariance of these rows, from that of the `curve` and the `noise` at all rows."""
+        own = curve.map(self.gather)
+        return Structure(curve.time[self.rows], own.loadings, own.serial, self.gather(noise, 1.0))
 
     def scatter(self, values: Array, into: Array) -> None:
         """The inverse of `gather`."""

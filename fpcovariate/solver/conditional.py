@@ -33,7 +33,7 @@ def residuals_of(mean: Surface, records: SubjectRecords) -> SubjectRecords:
 
 def noise_of(model: Process, records: SubjectRecords) -> Array:
     """Each row's σ², over its weight."""
-    noise = model.noise_at(records.time, records.covariates, records.subject)
+    noise = model.noise_at(records)
     return noise if records.weights is None else noise / records.weights
 
 
@@ -46,13 +46,9 @@ def size_of(model: Process, records: SubjectRecords) -> Array:
 
 def solvers(model: Process, records: SubjectRecords) -> Iterator[tuple[Batch, Solver]]:
     """The solver for each batch of Gaussian or working records. Call it chunk by chunk."""
-    loadings = model.loadings(records.time, records.covariates, records.subject)
-    noise, serial = noise_of(model, records), model.remainder
+    curve, noise = model.curve_at(records), noise_of(model, records)
     for batch in batches(records.offsets):
-        time = records.time[batch.rows]
-        amplitude = None if serial is None else batch.padded(serial.amplitude(time))
-        own = batch.gather(loadings), batch.gather(noise, 1.0)
-        yield batch, Solver(batch.blocks, time, *own, serial, amplitude)
+        yield batch, Solver(batch.blocks, batch.structure(curve, noise))
 
 
 def solve(model: Process, records: SubjectRecords, columns: Array) -> Array:
@@ -113,10 +109,8 @@ def condition(model: Process, records: SubjectRecords) -> Conditioned:
 
 def log_likelihood(model: Process, records: SubjectRecords) -> float:
     """That of the whole model; but where the model is its spectrum, that of the K in use."""
-    if model.factors is None:
-        model = replace(model, spectrum=model.components)
-    parts = (_condition(model, chunk).log_likelihood for chunk in records.chunks(CHUNK_ROWS))
-    return float(sum(part.sum() for part in parts))
+    model, chunks = model.with_eigenpairs(model.components), records.chunks(CHUNK_ROWS)
+    return sum(chunk.total(_condition(model, chunk).log_likelihood) for chunk in chunks)
 
 
 def working(model: Process, records: SubjectRecords) -> tuple[Process, SubjectRecords]:
@@ -149,7 +143,7 @@ def _gaussian(model: Process, records: SubjectRecords, mean: Array) -> Condition
         batch.scatter(solver.solve(batch.gather(residuals)[..., None])[..., 0], solved)
         batch.scatter(solver.diagonal, diagonal)
         log_det[batch.subjects] = solver.log_det
-    noise = model.noise_at(records.time, records.covariates, records.subject)
+    noise = model.noise_at(records)
     distance = np.bincount(records.subject, solved * residuals, records.n_subjects)
     likelihood = -(records.counts * np.log(2 * np.pi) + log_det + distance) / 2
     return Conditioned(records, solved, diagonal, noise, distance, likelihood)

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
 from fpcovariate.arrays import Array, flip, ranges, trapezoid_weights
-from fpcovariate.model.process import Process
-from fpcovariate.records import SubjectRecords
+from fpcovariate.model.process import STEP, Process
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver.conditional import CHUNK_ROWS, condition, mean_at, solve, solvers, working
-from fpcovariate.solver.solver import Points
 
-_STEP = 1e-5
 _PIECE = 8_192
 
 
@@ -39,7 +38,7 @@ class Forecast:
 def _value(function: Callable[..., Array], time: Array, *rest: Array, deriv: int) -> Array:
     if not deriv:
         return function(time, *rest)
-    return (function(time + _STEP, *rest) - function(time - _STEP, *rest)) / (2 * _STEP)
+    return (function(time + STEP, *rest) - function(time - STEP, *rest)) / (2 * STEP)
 
 
 def mean_curve(model: Process, targets: SubjectRecords, deriv: int = 0) -> Array:
@@ -48,19 +47,6 @@ def mean_curve(model: Process, targets: SubjectRecords, deriv: int = 0) -> Array
         return mean_at(model.mean, targets)
     parts = [_value(model.mean.at_rows, *chunk.places, deriv=1) for chunk in targets.chunks()]
     return np.concatenate(parts)[:, 0]
-
-
-def points_at(model: Process, targets: SubjectRecords, deriv: int = 0) -> Points:
-    """The targets as the solver takes them. A slope is that of the differentiable part."""
-    time, serial = targets.time, model.remainder
-    loadings = _value(model.loadings, time, targets.covariates, targets.subject, deriv=deriv)
-    if serial is None:
-        return Points(time, loadings, np.empty((len(time), 0)))
-    amplitude = serial.amplitude(time)
-    if not deriv:
-        return Points(time, loadings, serial.reading(amplitude))
-    slope = _value(serial.amplitude, time, deriv=1)
-    return Points(time, loadings, serial.slope_reading(amplitude, slope))
 
 
 def _runs(
@@ -92,7 +78,7 @@ def forecast(
 def _forecast(
     model: Process, history: SubjectRecords, targets: SubjectRecords, deriv: int, errors: bool
 ) -> Array:
-    points, posterior = points_at(model, targets, deriv), model.posterior if errors else None
+    points, posterior = model.curve_at(targets, deriv), model.posterior if errors else None
     columns = (history.response - mean_at(model.mean, history))[:, None]
     if posterior is not None:
         columns = np.hstack([columns, _mean_columns(model, history, 0)])
@@ -103,7 +89,8 @@ def _forecast(
         subject = np.repeat(np.arange(len(counts)), counts)
         for start in range(0, len(rows), _PIECE):
             own, who = rows[start : start + _PIECE], subject[start : start + _PIECE]
-            found[own], out[1, own] = solver.regress(who, points.take(own), solved, errors)
+            asked = points.map(itemgetter(own))
+            found[own], out[1, own] = solver.regress(who, asked, solved, errors)
     out[0] = mean_curve(model, targets, deriv) + found[:, 0]
     if errors:
         out[1] = np.maximum(points.variance - out[1], 0)
@@ -143,25 +130,22 @@ def _estimation(
     return out
 
 
-def on_grid(covariates: Array, times: Array) -> SubjectRecords:
-    """Targets at all `times` for each row of `covariates`."""
-    time, offsets = np.tile(times, len(covariates)), np.arange(len(covariates) + 1) * len(times)
-    return SubjectRecords(time, np.zeros(len(time)), offsets, covariates)
-
-
 def weights(model: Process, records: SubjectRecords) -> Array:
     """(subjects, K) conditional scores over √λₖ, for the components in use."""
     model, records = working(model, records)
-    size = CHUNK_ROWS if model.remainder is None else _PIECE
-    return np.concatenate([_weights(model, chunk) for chunk in records.chunks(size)])
+    if model.curve_at(on_grid(records.covariates[:1], np.zeros(1))).serial:
+        return np.concatenate([_integrated(model, chunk) for chunk in records.chunks(_PIECE)])
+    return np.concatenate([_regressed(model, chunk) for chunk in records.chunks(CHUNK_ROWS)])
 
 
-def _weights(model: Process, records: SubjectRecords) -> Array:
+def _regressed(model: Process, records: SubjectRecords) -> Array:
+    loadings = model.components.loadings(records.time, records.covariates, records.subject)
+    residuals = records.response - mean_at(model.mean, records)
+    return records.sum_by_subject(loadings, solve(model, records, residuals[:, None])[:, 0])
+
+
+def _integrated(model: Process, records: SubjectRecords) -> Array:
     components = model.components
-    if model.remainder is None:
-        loadings = components.loadings(records.time, records.covariates, records.subject)
-        residuals = records.response - mean_at(model.mean, records)
-        return records.sum_by_subject(loadings, solve(model, records, residuals[:, None])[:, 0])
     # The eigenfunctions are known on their grid alone, so the predicted curve is integrated there.
     times = np.linspace(0, 1, components.time_size)
     grid, everyone = on_grid(records.covariates, times), np.arange(records.n_subjects)
@@ -187,14 +171,14 @@ def predict(
     model: Process, history: SubjectRecords, targets: SubjectRecords, source: Array, deriv: int = 0
 ) -> Array:
     """The linear predictor as the model reports it: `forecast`, or truncated to K components."""
-    if not model.truncated:
+    if model.projection is None:
         return forecast(model, history, targets, source, deriv).mean
     return from_weights(model, weights(model, history)[source], targets, deriv)
 
 
 def fitted(model: Process, records: SubjectRecords) -> Array:
     """`predict` at the records' own rows."""
-    if not model.truncated:
+    if model.projection is None:
         return condition(model, records).fitted
     return from_weights(model, weights(model, records), records)
 
@@ -204,31 +188,17 @@ def covariance_given(
 ) -> Array:
     """Each subject's conditional covariance at `times`: (subjects, times, times). Give a few."""
     model, history = working(model, history)
-    shape, serial = (history.n_subjects, len(times), -1), model.remainder
-    points = points_at(model, on_grid(history.covariates, times), deriv)
-    loadings = points.loadings.reshape(shape)
-    out, reading = loadings @ flip(loadings), points.reading[: len(times)]
-    own = model.loadings(history.time, history.covariates, history.subject)
-    cross = np.einsum("nk,ntk->nt", own, loadings[history.subject])
-    if serial is not None:
-        lags = times[:, None] - history.time
-        cross += (serial.between(reading, lags) * serial.amplitude(history.time)).T
-        steps = serial.transition(np.abs(times[:, None] - times))
-        later = np.tril(np.einsum("sa,stab,tb->st", reading, steps, reading))
-        out += later + np.tril(later, -1).T
+    subjects = np.arange(history.n_subjects * len(times)).reshape(-1, len(times))
+    points = model.curve_at(on_grid(history.covariates, times), deriv).map(itemgetter(subjects))
+    out, curve = points.covariance(points), model.curve_at(history)
     for batch, solver in solvers(model, history):
-        columns = batch.gather(cross)
-        out[batch.subjects] -= flip(columns) @ solver.solve(columns)
+        own = batch.structure(curve, curve.noise)
+        cross = own.covariance(points.map(itemgetter(batch.subjects)))
+        out[batch.subjects] -= flip(cross) @ solver.solve(cross)
     return out
 
 
 def draw(model: Process, records: SubjectRecords, rng: np.random.Generator) -> Array:
     """The linear predictor of new subjects with this design, whose times ascend."""
-    parts = []
-    for chunk in records.chunks():
-        loadings = model.loadings(chunk.time, chunk.covariates, chunk.subject)
-        scores = rng.standard_normal((chunk.n_subjects, loadings.shape[1]))
-        parts.append((loadings * scores[chunk.subject]).sum(axis=1))
-        if model.remainder is not None:
-            parts[-1] += model.remainder.draw(chunk.time, chunk.offsets, rng)
+    parts = [model.curve_at(chunk).draw(chunk.offsets, rng) for chunk in records.chunks()]
     return mean_at(model.mean, records) + np.concatenate(parts)

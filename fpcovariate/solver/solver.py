@@ -1,38 +1,20 @@
-"""The one solver: products with V⁻¹, where V = FFᵀ + remainder + noise is a subject's covariance.
+"""The one solver: products with V⁻¹, where V is a subject's covariance as a `Structure`.
 
-Without a remainder V is `LowRank`. With one, a short series is one dense block, and a long one is a
-`Chain` of blocks, whose state is the remainder's three and the K scores. The cost is linear in the
-visits.
+Without serial parts V is `LowRank`. With them, a short series is one dense block, and a long one is
+a `Chain` of blocks, whose state is theirs and the K scores. The cost is linear in the visits.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fpcovariate.arrays import Array, flip
-from fpcovariate.model.remainder import PARTS, Remainder
+from fpcovariate.model.structure import Structure
 from fpcovariate.solver.chain import Chain
 from fpcovariate.solver.low_rank import LowRank
 from fpcovariate.solver.triangular import invert
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """Values or slopes of the curve: each one's time, K loadings and `Remainder.reading`."""
-
-    time: Array
-    loadings: Array
-    reading: Array
-
-    @property
-    def variance(self) -> Array:
-        return (self.loadings**2).sum(axis=1) + (self.reading**2).sum(axis=1)
-
-    def take(self, rows: Array) -> Points:
-        return Points(self.time[rows], self.loadings[rows], self.reading[rows])
 
 
 def _diagonal(matrices: Array) -> Array:
@@ -41,52 +23,37 @@ def _diagonal(matrices: Array) -> Array:
 
 
 class Solver:
-    """For a `Batch`. Padding must have no loading or amplitude, and a noise variance of one.
+    """For the (subjects, visits) `rows` of a `Batch`. Padding has only noise, of variance one."""
 
-    Parameters
-    ----------
-    time, noise, amplitude : (subjects, visits) arrays
-    loadings : (subjects, visits, K) array
-    """
-
-    def __init__(
-        self,
-        blocks: int,
-        time: Array,
-        loadings: Array,
-        noise: Array,
-        remainder: Remainder | None = None,
-        amplitude: Array | None = None,
-    ) -> None:
-        self._remainder, self._chain, self._low_rank = remainder, None, None
-        # With more components than visits, the dense block is the smaller system.
-        if remainder is None and (blocks > 1 or loadings.shape[2] < time.shape[1]):
-            self._low_rank = LowRank(loadings, noise)
+    def __init__(self, blocks: int, rows: Structure) -> None:
+        (subjects, visits), self._chain, self._low_rank = rows.time.shape, None, None
+        # With more loadings than visits, the dense block is the smaller system.
+        if not rows.serial and (blocks > 1 or rows.loadings.shape[2] < visits):
+            self._low_rank = LowRank(rows.loadings, rows.noise)
             self.log_det = self._low_rank.log_det
             return
-        self._shape = shape = (len(time), blocks, time.shape[1] // blocks)
-        self._time, self._loadings = time.reshape(shape), self._cut(loadings)
-        self._amplitude = a = np.zeros(shape) if amplitude is None else amplitude.reshape(shape)
-        within = self._loadings @ flip(self._loadings).copy()
-        if remainder is not None:
-            lags = np.abs(self._time[..., None] - self._time[..., None, :])
-            self._parts = remainder.parts(lags, a[..., None] * a[..., None, :])
-            within += self._parts[0]
-            within += self._parts[1]
-        _diagonal(within)[...] += noise.reshape(shape)
+        self._shape = subjects, blocks, visits // blocks
+        self._rows = cut = rows.map(self._cut)
+        self._lags = np.abs(cut.time[..., None] - cut.time[..., None, :])
+        self._serial = [part.process.correlation(self._lags) for part in cut.serial]
+        within = cut.loadings @ flip(cut.loadings).copy()
+        for part, covariance in zip(cut.serial, self._serial, strict=True):
+            covariance *= np.einsum("...v,...w->...vw", part.weights[..., 0], part.weights[..., 0])
+            within += covariance
+        _diagonal(within)[...] += cut.noise
         self._inverses, log_det = invert(within)
         self.log_det = log_det.sum(axis=1)
         if blocks > 1:
-            self._starts = self._time[:, :, 0]
-            self._ends = np.append(self._starts[:, 1:], time[:, -1:], axis=1)
+            self._starts = cut.time[:, :, 0]
+            self._ends = np.append(self._starts[:, 1:], rows.time[:, -1:], axis=1)
             self._chain = Chain(within, self._inverses, self._own_links(), self._transitions())
             self.log_det += self._chain.log_det
 
-    def _cut(self, columns: Array) -> Array:
-        return columns.reshape(*self._shape, columns.shape[-1])
+    def _cut(self, values: Array) -> Array:
+        return values.reshape(*self._shape, *values.shape[2:])
 
-    def _join(self, columns: Array) -> Array:
-        return columns.reshape(len(columns), self._shape[1] * self._shape[2], columns.shape[-1])
+    def _join(self, values: Array) -> Array:
+        return values.reshape(len(values), self._shape[1] * self._shape[2], *values.shape[3:])
 
     def solve(self, columns: Array) -> Array:
         """V⁻¹ times (subjects, visits, columns)."""
@@ -104,74 +71,90 @@ class Solver:
         """That of V⁻¹: one over each row's variance given the subject's other rows."""
         if self._low_rank is not None:
             return self._low_rank.diagonal
-        return _diagonal(self._blocks).reshape(self._shape[0], -1)
+        return self._join(_diagonal(self._blocks))
 
-    @property
-    def _serial(self) -> Remainder:
-        assert self._remainder is not None
-        return self._remainder
-
-    def _links(self, points: Points, start: Array, end: Array, derivative: bool = False) -> Array:
-        """Each point's covariance with the state at its block's start, and at its end."""
-        since = self._serial.transition(np.maximum(points.time - start, 0), derivative)
-        until = self._serial.transition(np.maximum(end - points.time, 0), derivative)
-        before = np.einsum("...ab,...a->...b", since, points.reading)
-        after = np.einsum("...ab,...b->...a", until, points.reading)
-        lasting = points.loadings * (not derivative)
+    @staticmethod
+    def _links(rows: Structure, start: Array, end: Array, derivative: bool = False) -> Array:
+        """Each row's covariance with the state at its block's start, and at its end."""
+        since = rows.transition(np.maximum(rows.time - start, 0), derivative)
+        until = rows.transition(np.maximum(end - rows.time, 0), derivative)
+        weights, lasting = rows.state_weights, rows.loadings * (not derivative)
+        before = np.einsum("...ab,...a->...b", since, weights)
+        after = np.einsum("...ab,...b->...a", until, weights)
         return np.concatenate([before, lasting, after, lasting], axis=-1)
 
     def _own_links(self, derivative: bool = False) -> Array:
-        points = Points(self._time, self._loadings, self._serial.reading(self._amplitude))
-        return self._links(points, self._starts[..., None], self._ends[..., None], derivative)
+        return self._links(self._rows, self._starts[..., None], self._ends[..., None], derivative)
 
     def _transitions(self, derivative: bool = False) -> Array:
-        size = self._loadings.shape[-1] + 3
+        states = len(self._rows.owners)
+        size = states + self._rows.loadings.shape[-1]
         out = np.tile(np.eye(size) * (not derivative), (*self._shape[:2], 1, 1))
-        out[..., :3, :3] = self._serial.transition(self._ends - self._starts, derivative)
+        out[..., :states, :states] = self._rows.transition(self._ends - self._starts, derivative)
         return out
 
     @cached_property
-    def _chain_slopes(self) -> list[tuple[Array, Array]]:
-        """The links' and the transitions' derivatives, in the order of `Remainder.parts`."""
+    def _range_slopes(self) -> list[Array]:
+        """Those of each serial part's covariance within blocks, in the log of its range."""
+        parts = zip(self._rows.serial, self._serial, strict=True)
+        return [covariance * part.process.elasticity(self._lags) for part, covariance in parts]
+
+    @cached_property
+    def _chain_parts(self) -> list[tuple[Array, Array, Array]]:
+        """For each serial part: its links, and their and the transitions' slopes in log range."""
         assert self._chain is not None
-        states = np.pad(PARTS, ((0, 0), (0, self._loadings.shape[-1])))
+        owners = np.append(self._rows.owners, [-1] * self._rows.loadings.shape[-1])
         links, steps = self._own_links(True), self._transitions(True)
-        by_variance = [(self._chain.links * np.tile(part, 2) / 2, 0 * steps) for part in states]
-        return by_variance + [(links * np.tile(part, 2), steps * part) for part in states]
+        return [
+            (self._chain.links * np.tile(own, 2), links * np.tile(own, 2), steps * own)
+            for own in owners == np.arange(len(self._serial))[:, None]
+        ]
 
-    def serial_traces(self, left: Array, right: Array) -> Array:
-        """Σ tr((V⁻¹ − left·rightᵀ) ∂V) for the remainder's two log variances and two log ranges.
+    def serial_gradients(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Σ tr((V⁻¹ − left·rightᵀ) ∂V) for each serial part. left·rightᵀ must be symmetric.
 
-        left·rightᵀ must be symmetric.
+        Returns those in the log of each row's weight, (parts, subjects, visits), and in the log of
+        the range, (parts,).
         """
         left, right, chain = self._cut(left), self._cut(right), self._chain
         weights = self._blocks - left @ flip(right)
-        traces = self._parts.reshape(4, -1) @ weights.ravel()
+        on_rows = np.array([np.einsum("...w,...w->...", weights, own) for own in self._serial])
+        on_ranges = np.array([np.vdot(weights, slope) for slope in self._range_slopes])
         if chain is not None:
             size, regression = chain.transitions.shape[-1], chain.links @ flip(chain.outside)
             solved, sums = self._blocks @ regression, flip(chain.sums(right))
             on_links = -solved - left @ sums
             on_states = chain.outside + flip(regression) @ solved - chain.sums(left) @ sums
-            for k, (links, steps) in enumerate(self._chain_slopes):
+            for k, (own, links, steps) in enumerate(self._chain_parts):
+                on_rows[k] += np.einsum("...s,...s->...", on_links, own)
                 on_steps = np.vdot(on_states[..., size:, :size], steps)
-                traces[k] += 2 * (np.vdot(on_links, links) + on_steps)
-        return traces
+                on_ranges[k] += 2 * (np.vdot(on_links, links) + on_steps)
+        return 2 * on_rows.reshape(len(on_rows), len(left), -1), on_ranges
 
     def serial_products(self, columns: Array) -> Array:
-        """∂V times `columns`, for the same four parameters: (4, subjects, visits, columns)."""
+        """Each serial part's covariance times `columns`: (parts, subjects, visits, columns)."""
+        cut = self._cut(columns)
+        products = np.array([own @ cut for own in self._serial])
+        if self._chain is not None:
+            sums = self._chain.sums(cut)
+            products += [own @ sums for own, _, _ in self._chain_parts]
+        return products.reshape(-1, *columns.shape)
+
+    def range_products(self, columns: Array) -> Array:
+        """The slopes of `serial_products`, each in the log of its part's range."""
         cut, chain = self._cut(columns), self._chain
-        products = self._parts @ cut
+        products = np.array([slope @ cut for slope in self._range_slopes])
         if chain is not None:
             size, sums = chain.transitions.shape[-1], chain.sums(cut)
-            for k, (links, steps) in enumerate(self._chain_slopes):
+            for k, (_, links, steps) in enumerate(self._chain_parts):
                 extra = flip(links) @ cut
                 extra[:, :, :size] += flip(steps) @ sums[:, :, size:]
                 extra[:, :, size:] += steps @ sums[:, :, :size]
                 products[k] += links @ sums + chain.links @ chain.sums(0 * cut, extra)
-        return products.reshape(4, *columns.shape)
+        return products.reshape(-1, *columns.shape)
 
     def regress(
-        self, subject: Array, points: Points, solved: Array, explained: bool = False
+        self, subject: Array, points: Structure, solved: Array, explained: bool = False
     ) -> tuple[Array, Array]:
         """kᵀ·`solved` for each point, k being its covariance with its `subject`'s rows.
 
@@ -184,10 +167,8 @@ class Solver:
         if chain is not None:
             block += (self._starts[subject, 1:] <= points.time[:, None]).sum(axis=1)
         where = subject, block
-        near = np.einsum("nvk,nk->nv", self._loadings[where], points.loadings)
-        if self._remainder is not None:
-            lags = points.time[:, None] - self._time[where]
-            near += self._remainder.between(points.reading, lags) * self._amplitude[where]
+        own = self._rows.map(lambda values: values[where])
+        near = points.map(lambda values: values[:, None]).covariance(own)[:, 0]
         means, variances = np.einsum("nv,nvc->nc", near, cut[where]), np.zeros(len(subject))
         if chain is not None:
             links = self._links(points, self._starts[where], self._ends[where])

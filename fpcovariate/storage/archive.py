@@ -17,7 +17,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 
 FORMAT = "fpcovariate model"
-VERSION = 2
+VERSION = 3
 
 _DOCUMENT = "model.json"
 # Parsed JSON takes many times the room of its text, so it gets a small share of the limit.

@@ -1,9 +1,13 @@
-"""The entries of a stored `Process`."""
+"""The entries of a stored `Process`. Each term names its own."""
+
+import numpy as np
 
 from fpcovariate.model.families import FAMILIES
 from fpcovariate.model.process import Diagnostics, Process, Smoother
-from fpcovariate.model.remainder import Remainder
-from fpcovariate.model.spectrum import SharedComponents, VaryingComponents
+from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents
+from fpcovariate.model.terms import TERMS
+from fpcovariate.model.terms.base import RandomTerm
+from fpcovariate.model.terms.factors import Eigenpairs
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.expansion import Expansion, Posterior
 from fpcovariate.splines.modes import Features, TimeModes
@@ -14,6 +18,7 @@ from fpcovariate.storage.codec import (
     REAL,
     TEXT,
     WHOLE,
+    Kind,
     either,
     mapping,
     optional,
@@ -45,7 +50,20 @@ _VARYING = record(
     tabulated=FLAG,
     tail=REAL,
 )
-_REMAINDER = record(Remainder, deviations=ARRAY, ranges=ARRAY, log_amplitude=SURFACE)
+COMPONENTS = either(shared=(_SHARED, SharedComponents), varying=(_VARYING, VaryingComponents))
+_BY_TYPE: dict[object, Kind] = {
+    float: REAL,
+    np.ndarray: ARRAY,
+    Surface: SURFACE,
+    Components: COMPONENTS,
+}
+
+
+def _term(term: type[RandomTerm]) -> Kind:
+    return record(term, **{name: _BY_TYPE[held] for name, held in term.entries.items()})
+
+
+_TERM = either(**{kind: (_term(term), term) for kind, term in TERMS.items()})
 _FAMILY = record(
     lambda name, **law: FAMILIES[name](**law), name=TEXT, link=TEXT, shape=optional(REAL)
 )
@@ -78,21 +96,12 @@ _DIAGNOSTICS = record(
 ESTIMATE = record(
     Process,
     mean=SURFACE,
-    components=(
-        either(shared=(_SHARED, SharedComponents), varying=(_VARYING, VaryingComponents)),
-        "spectrum",
-    ),
-    n_components=WHOLE,
-    noise=REAL,
-    noise_rule=TEXT,
-    model_noise=optional(REAL),
-    log_noise=(optional(SURFACE), "noise_surface"),
-    covariance=(optional(SURFACE), "smoothed"),
-    diagnostics=_DIAGNOSTICS,
-    factors=optional(SURFACE),
-    remainder=optional(_REMAINDER),
-    posterior=optional(_POSTERIOR),
-    noise_floor=REAL,
+    terms=sequence(_TERM),
     family=_FAMILY,
-    truncated=FLAG,
+    components=(COMPONENTS, "spectrum"),
+    n_components=WHOLE,
+    projection=optional(_term(Eigenpairs)),
+    covariance=(optional(SURFACE), "smoothed"),
+    posterior=optional(_POSTERIOR),
+    diagnostics=_DIAGNOSTICS,
 )

@@ -10,7 +10,7 @@ from fpcovariate.output import atomic_write, path_text
 from fpcovariate.storage.archive import Archive, Unreadable, pack
 from fpcovariate.storage.recovery import recover_variables
 from fpcovariate.storage.schema import MODEL
-from fpcovariate.storage.upgrade import upgrade
+from fpcovariate.storage.upgrade import Upgraded
 from fpcovariate.storage.validation import validate
 
 
@@ -35,10 +35,8 @@ def read_model(path: str | os.PathLike[str]) -> FittedModel:
     try:
         with stream:
             archive = Archive(stream)
-            content = archive.content
-            if archive.version == 1:
-                content = upgrade(content, archive.array)
-            model: FittedModel = MODEL.read(content, archive.array, "model")
+            current = Upgraded(archive)
+            model: FittedModel = MODEL.read(current.content, current.get, "model")
         validate(model)
         # This comes last, because the checks above can say what is wrong.
         archive.verify()

@@ -5,8 +5,8 @@ import numpy as np
 from fpcovariate.limits import MAX_COEFFICIENTS, MAX_GRID, MAX_MODEL_BYTES
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Diagnostics, Process
-from fpcovariate.model.remainder import Remainder
 from fpcovariate.model.spectrum import Components, SharedComponents
+from fpcovariate.model.terms.base import RandomTerm
 from fpcovariate.splines.expansion import Posterior
 from fpcovariate.splines.surfaces import Surface
 from fpcovariate.storage.archive import require
@@ -22,8 +22,6 @@ from fpcovariate.storage.array_checks import (
 )
 
 SURFACES = {"mean", "cov", "var"}
-# The exponential of a surface within this bound is far from overflow.
-_LARGEST_LOG = 100
 
 
 def check_process(model: Process, columns: int) -> None:
@@ -31,26 +29,37 @@ def check_process(model: Process, columns: int) -> None:
     _components(model.spectrum, columns)
     require(1 <= model.n_components <= model.spectrum.rank <= MAX_GRID, "number of components")
     check_positive(model.noise, "noise variance")
-    check_positive(model.model_noise, "noise variance")
-    require(model.noise_rule in ("profile", "model", "fixed"), "noise rule")
-    if model.noise_surface is not None:
-        check_surface(model.noise_surface, columns, 1, "noise surface")
+    names = {term.name for term in model.terms}
+    require(0 < len(names) == len(model.terms), "terms")
+    require(any(term.is_noise for term in model.terms) != model.family.discrete, "terms")
+    for term in model.terms:
+        _term(term, columns)
+    if model.projection is not None:
+        _term(model.projection, columns)
+        require(model.components.rank == model.n_components, "number of components")
     if model.smoothed is not None:
         check_surface(model.smoothed, columns, model.smoothed.time_basis.size, "covariance")
-    require(0 <= model.noise_floor < LARGEST, "noise variance")
     _family(model.family)
     _diagnostics(model.diagnostics)
-    if model.factors is None or model.posterior is None:
-        whole = model.factors or model.posterior or model.remainder
-        require(not whole and model.truncated and model.family == Family(), "kind of estimate")
-        return
-    require(model.noise_rule == "fixed", "noise rule")
-    require({"covariance", "component"} <= set(model.diagnostics.freedom), "degrees of freedom")
-    check_surface(model.factors, columns, None, "factors")
-    require(model.factors.width <= MAX_GRID, "rank")
-    _posterior(model.posterior, model.mean, columns)
-    if model.remainder is not None:
-        _remainder(model.remainder)
+    if model.posterior is None:
+        require(model.projection and model.family == Family(), "kind of estimate")
+    else:
+        require({"covariance", "component"} <= set(model.diagnostics.freedom), "degrees of freedom")
+        _posterior(model.posterior, model.mean, columns)
+
+
+def _term(term: RandomTerm, columns: int) -> None:
+    for name, held in term.entries.items():
+        value, part = getattr(term, name), f"{name} of the {term.kind}"
+        if held is Surface:
+            check_surface(value, columns, None, part)
+            require(value.width <= MAX_GRID, part)
+        elif held is Components:
+            _components(value, columns)
+            require(value.rank <= MAX_GRID, part)
+        else:
+            check_reals(np.asarray(value), (None,) * np.ndim(value), part)
+    require(term.is_sound(), term.kind)
 
 
 def _components(spectrum: Components, columns: int) -> None:
@@ -82,15 +91,6 @@ def _family(family: Family) -> None:
     _, least, most = family.shapes
     # The limits are met on a log scale, so rounding can pass them.
     require(0.999 * least < (family.shape or 0) < 1.001 * most, "shape of the family")
-
-
-def _remainder(remainder: Remainder) -> None:
-    for pair in (remainder.deviations, remainder.ranges):
-        check_reals(pair, (2,), "remainder")
-        check_positive(pair.min(), "remainder")
-    check_surface(remainder.log_amplitude, 0, 1, "amplitude of the remainder")
-    logs = remainder.log_amplitude.coefficients
-    require(np.abs(logs).max() < _LARGEST_LOG, "amplitude of the remainder")
 
 
 def _posterior(posterior: Posterior, mean: Surface, columns: int) -> None:

@@ -1,22 +1,50 @@
-"""From a document of format version 1 to one of version 2 that gives the same answers."""
+"""From a document of an earlier format version to one of today's that gives the same answers."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any
 
+from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import COMPARATORS
-from fpcovariate.storage.codec import ARRAY
-from fpcovariate.storage.labels import Get
+from fpcovariate.model.families import FAMILIES
+from fpcovariate.storage.archive import Archive, require
+from fpcovariate.storage.codec import ARRAY, FLAG, WHOLE
+from fpcovariate.storage.estimate import COMPONENTS
 
 
-def upgrade(stored: Any, get: Get) -> Any:
+class Upgraded:
+    """An archive's `content` in today's format, with the arrays that it then refers to."""
+
+    def __init__(self, archive: Archive) -> None:
+        self.content, self._archive = deepcopy(archive.content), archive
+        self._added: dict[object, Array] = {}
+        for step in _STEPS[archive.version - 1 :]:
+            step(self.content, self)
+
+    def put(self, values: Array) -> Any:
+        """Add an array, under a key that no file can hold."""
+        self._added[key := object()] = values
+        return key
+
+    def get(self, key: Any) -> Array:
+        return self._added.pop(key) if type(key) is object else self._archive.array(key)
+
+
+def _estimates(model: Any) -> Iterator[Any]:
+    yield model["estimate"]
+    if "reference" in model:
+        yield model["reference"]
+    if "bands" in model:
+        yield from model["bands"]["jackknife"]["refits"]
+
+
+def _to_version_2(model: Any, arrays: Upgraded) -> None:
     """Spell out what version 1 took for granted: Gaussian components and noise, cut to K."""
-    model = deepcopy(stored)
     options = model["options"]
     options["family"] = "gaussian"
     if options["engine"] == "likelihood" and options["method"] not in COMPARATORS:
         options.update(remainder=False, noise="constant")
-    refits = model["bands"]["jackknife"]["refits"] if "bands" in model else []
-    for estimate in (model["estimate"], *refits):
+    for estimate in _estimates(model):
         estimate.update(
             family={"name": "gaussian", "link": "identity"}, noise_floor=0.0, truncated=True
         )
@@ -27,5 +55,43 @@ def upgrade(stored: Any, get: Get) -> Any:
         model["data"]["variables"] = {}
         # These follow from the rest. They are read all the same, because the checksum covers them.
         for name in ("scores", "fitted"):
-            ARRAY.read(model["data"].pop(name), get, f"model.data.{name}")
-    return model
+            ARRAY.read(model["data"].pop(name), arrays.get, f"model.data.{name}")
+
+
+def _to_version_3(model: Any, arrays: Upgraded) -> None:
+    for estimate in _estimates(model):
+        _as_terms(estimate, arrays)
+
+
+def _as_terms(estimate: Any, arrays: Upgraded) -> None:
+    """Version 2 had an entry for each source of variation, and flags for how K cut them."""
+    rule, truncated = estimate.pop("noise_rule"), estimate.pop("truncated")
+    require(rule in ("profile", "model", "fixed"), "noise rule")
+    spectrum = COMPONENTS.read(estimate["components"], arrays.get, "model.estimate.components")
+    count = WHOLE.read(estimate["n_components"], arrays.get, "number of components")
+    kept = spectrum.leading(count) if rule == "fixed" else spectrum.first(count)
+    estimate["components"] = COMPONENTS.write(spectrum, arrays.put)
+    if FLAG.read(truncated, arrays.get, "kind of estimate"):
+        estimate["projection"] = {"components": COMPONENTS.write(kept, arrays.put)}
+
+    if "factors" in estimate:
+        terms = [{"factors": {"loadings": estimate.pop("factors")}}]
+    else:
+        pairs = COMPONENTS.write(spectrum if rule == "fixed" else kept, arrays.put)
+        terms = [{"eigenpairs": {"components": pairs}}]
+    if "remainder" in estimate:
+        terms.append({"remainder": estimate.pop("remainder")})
+    noise = {"variance": estimate.pop("noise")}
+    floor, least = estimate.pop("noise_floor"), estimate.pop("model_noise", 0.0)
+    if "log_noise" in estimate:
+        noise.update(log_variance=estimate.pop("log_noise"), floor=floor)
+        terms.append({"varying_noise": noise})
+    elif rule != "fixed":
+        terms.append({"residual": noise | {"least": least}})
+    elif not FAMILIES[estimate["family"]["name"]].discrete:
+        terms.append({"noise": noise})
+    estimate["terms"] = terms
+
+
+# Each changes a document in place, from version 1 onwards.
+_STEPS = (_to_version_2, _to_version_3)

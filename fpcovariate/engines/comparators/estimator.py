@@ -6,8 +6,10 @@ from fpcovariate.engines.comparators import em, stiefel
 from fpcovariate.engines.comparators.likelihood import Model
 from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import Choice, choose
-from fpcovariate.model.process import LEAST_NOISE, Diagnostics, Process
+from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import SharedComponents
+from fpcovariate.model.terms.factors import Eigenpairs
+from fpcovariate.model.terms.noise import LEAST_NOISE, Residual
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.surfaces import Surface
@@ -52,18 +54,14 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         freedom={"mean": float(size), "component": size - (model.rank - 1) / 2},
         tuning={"loadings": model.loadings.copy()},
     )
-    return Process(
-        mean=Surface(model.basis, model.mean[:, None, None].copy()),
-        spectrum=SharedComponents.from_loadings(settings.times, model.basis, model.loadings),
-        n_components=model.rank,
-        noise=model.noise,
-        noise_rule="model",
-        model_noise=model.noise,
-        diagnostics=diagnostics,
-    )
+    mean = Surface(model.basis, model.mean[:, None, None].copy())
+    spectrum = SharedComponents.from_loadings(settings.times, model.basis, model.loadings)
+    terms = Eigenpairs(spectrum), Residual(model.noise, least=model.noise)
+    return Process(mean, terms, spectrum, model.rank, diagnostics=diagnostics)
 
 
 def _model_of(fitted: Process) -> Model:
     columns = [fitted.diagnostics.tuning["loadings"], fitted.mean.coefficients[:, 0]]
-    noise = fitted.noise if fitted.model_noise is None else fitted.model_noise
+    residual = fitted.term(Residual)
+    noise = residual.least if residual and residual.least else fitted.noise
     return Model(fitted.mean.time_basis, np.hstack(columns), noise)

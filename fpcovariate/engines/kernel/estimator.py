@@ -16,6 +16,8 @@ from fpcovariate.engines.kernel.steps import (
 )
 from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents
+from fpcovariate.model.terms.factors import Eigenpairs
+from fpcovariate.model.terms.noise import Noise, Residual, VaryingNoise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import residuals_of
@@ -44,25 +46,18 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         spectrum = VaryingComponents.from_covariances(grid, covariances, nodes, records)
 
     diagonal = np.diagonal(covariances, axis1=1, axis2=2).T
-    noise_surface = None
+    noise: Noise
     if settings.noise == "varying":
-        noise_surface, estimate, warnings = varying_noise(steps, residuals, diagonal, nodes)
+        logs, estimate, warnings = varying_noise(steps, residuals, diagonal, nodes)
+        noise = VaryingNoise(max(estimate, NOISE_FLOOR), logs)
     else:
         estimate, warnings = diagonal_noise(steps, residuals, diagonal, nodes)
+        noise = (Residual if settings.noise == "likelihood" else Noise)(max(estimate, NOISE_FLOOR))
     # An eigenfunction is as smooth as the covariance; its scale stands for the eigenvalue.
     freedom["component"] = steps.trace("cov", residuals, nodes)
     if settings.method == "eFPCA" and isinstance(spectrum, SharedComponents):
         spectrum, along_covariate = with_varying_eigenvalues(steps, residuals, spectrum)
         freedom["component"] += along_covariate - 1
-    model = Process(
-        mean,
-        spectrum,
-        spectrum.rank,
-        max(estimate, NOISE_FLOOR),
-        "profile" if settings.noise == "likelihood" else "fixed",
-        noise_surface=noise_surface,
-        smoothed=None if settings.method == "eFPCA" else _as_surface(grid, covariances, nodes),
-    )
     warnings += _design_warnings(records, steps)
     if like is None:
         warnings += drop_out_warning(residuals, settings.seed)
@@ -73,7 +68,9 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         notes=tuple(steps.notes),
         freedom=freedom,
     )
-    return replace(model, diagnostics=diagnostics)
+    smoothed = None if settings.method == "eFPCA" else _as_surface(grid, covariances, nodes)
+    terms = Eigenpairs(spectrum), noise
+    return Process(mean, terms, spectrum, spectrum.rank, smoothed=smoothed, diagnostics=diagnostics)
 
 
 def _as_surface(grid: Array, covariances: Array, nodes: Array | None) -> Surface:

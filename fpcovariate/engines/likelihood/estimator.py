@@ -14,6 +14,9 @@ from fpcovariate.engines.likelihood.outcome import as_process
 from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.model.families import Poisson, family_of
 from fpcovariate.model.process import Process
+from fpcovariate.model.terms.factors import Factors
+from fpcovariate.model.terms.noise import VaryingNoise
+from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import working
@@ -23,7 +26,7 @@ from fpcovariate.splines.surfaces import Surface
 
 def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
     """Fit with automatic smoothness, rank and basis size, or with the rank and bases of `like`."""
-    if like is not None and like.factors is not None:
+    if like is not None and like.posterior is not None:
         return as_process(search.converge(_resumed(records, settings, like)), settings)
     pilot, *later = _stages(records, settings.seed)
     scoring = _explore(pilot, Bases.of(records, settings), settings, rough=bool(later))
@@ -88,27 +91,28 @@ def _enlarged(scoring: Scoring, records: SubjectRecords, settings: Settings) -> 
 
 def _resumed(records: SubjectRecords, settings: Settings, like: Process) -> Scoring:
     """The iteration on other records, starting where `like` ended."""
-    assert like.posterior is not None and like.factors is not None
+    known, noise, remainder = like.term(Factors), like.term(VaryingNoise), like.term(Remainder)
+    assert like.posterior is not None and known is not None
     mean, tuning = like.posterior.expansion, like.diagnostics.tuning
     bases = Bases.of(records, settings, mean)
-    whole = np.abs(_projected(like.factors, bases.deeper().factors, records))
+    whole = np.abs(_projected(known.loadings, bases.deeper().factors, records))
     if whole[:, bases.factors.size :].sum() > 1e-6 * whole.sum():
         bases = bases.deeper()
     bases = bases.varying(records) if settings.method == "fFPCA" else bases
     model = Model.start(bases, like.family, *tuning["scales"])
-    factors = _projected(like.factors, bases.factors, records)
+    factors = _projected(known.loadings, bases.factors, records)
     model = replace(
         model, mean=model.mean.continuing(tuning["mean"], like.posterior.coefficients[None])
     ).having(factors=model.parts["factors"].continuing(tuning["factors"], factors))
     if "noise" in model.parts:
         model = model.with_noise(like.noise)
-    if like.noise_surface is not None:
-        logs = _projected(like.noise_surface, bases.noise, records)
+    if noise is not None:
+        logs = _projected(noise.log_variance, bases.noise, records)
         model = model.having(noise=model.parts["noise"].at(logs)).with_noise(np.exp(logs[0, 0]))
-    if like.remainder is not None:
-        logs = _projected(like.remainder.log_amplitude, bases.amplitude, records)[0]
-        variances = like.remainder.deviations**2 * np.exp(2 * logs[0])
-        model = model.with_remainder(variances, like.remainder.ranges)
+    if remainder is not None:
+        logs = _projected(remainder.log_amplitude, bases.amplitude, records)[0]
+        variances = remainder.deviations**2 * np.exp(2 * logs[0])
+        model = model.with_remainder(variances, remainder.ranges)
         model = model.having(amplitude=model.parts["amplitude"].at(logs[1:]))
     return Scoring(Likelihood(records, bases), model, working(like, records)[1])
 

@@ -15,6 +15,7 @@ from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.design import BatchDesign, by_row, over_rows
 from fpcovariate.engines.likelihood.model import Bases, Model
+from fpcovariate.model.structure import Structure
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import batches
 from fpcovariate.solver.sites import Cavities
@@ -34,13 +35,11 @@ class _Solved:
             self.level = self.varying + model.noise_floor[0]
         scale = 1.0 if working.weights is None else 1 / working.weights[batch.rows]
         self.noise, self._scale = batch.padded(self.level * scale, 1.0), scale * batch.seen
-        amplitude = None
+        rows = Structure.of(design.time, self.loadings, noise=self.noise)
         if model.remainder is not None:
             logs = by_row(design.shapes, np.append(0.0, model.parts["amplitude"].values))
-            amplitude = np.exp(logs) * batch.seen
-        self.solver = Solver(
-            batch.blocks, design.time, self.loadings, self.noise, model.remainder, amplitude
-        )
+            rows += model.remainder.scaled(design.time, np.exp(logs) * batch.seen)
+        self.solver = Solver(batch.blocks, rows)
         response = batch.gather(working.response)[:, :, None]
         if working.shift is not None:
             response -= batch.gather(working.shift)[:, :, None]
@@ -85,11 +84,11 @@ class _Solved:
             parts.append(over_rows(on_rows * self._scale, self._noise_slopes)[0])
             self._on_noise = np.einsum("sv,sv->s", on_rows, self.noise * design.batch.seen) / 2
         if model.remainder is not None:
-            # The diagonal of W times the remainder's covariance, which is V less the rest.
-            serial = 1 - np.einsum("svc,svc->sv", self.left, self.plain) - on_rows * self.noise
-            serial -= np.einsum("svk,svk->sv", on_loadings, loadings)
-            parts.append(2 * over_rows(serial, design.shapes)[0, 1:])
-            parts.append(self.solver.serial_traces(self.left, self.right) * model.serial_slopes)
+            on_weights, on_ranges = self.solver.serial_gradients(self.left, self.right)
+            parts.append(over_rows(on_weights.sum(axis=0), design.shapes)[0, 1:])
+            parts.append(
+                np.append(on_weights.sum(axis=(1, 2)) / 2, on_ranges) * model.serial_slopes
+            )
         return np.concatenate(parts)
 
     def information(self) -> Array:
@@ -109,7 +108,8 @@ class _Solved:
             products = self.solver.serial_products(design.shapes * alpha)
             both = products[0] + products[1]
             moves[:, :, start:-4] = (both + design.shapes * both[:, :, :1])[:, :, 1:]
-            moves[:, :, -4:] = products[:, :, :, 0].transpose(1, 2, 0) * model.serial_slopes
+            slopes = np.concatenate([products[..., :1], self.solver.range_products(alpha)])
+            moves[:, :, -4:] = slopes[..., 0].transpose(1, 2, 0) * model.serial_slopes
         return design.factor_products(moves, self.solver.solve(moves), model.rank)
 
     def losses(self) -> Array:

@@ -14,8 +14,8 @@ from fpcovariate.engines.likelihood.spread import Spread
 from fpcovariate.errors import FPCAError
 from fpcovariate.limits import MAX_COEFFICIENTS
 from fpcovariate.model.families import Family, family_of
-from fpcovariate.model.process import LEAST_NOISE
-from fpcovariate.model.remainder import Remainder
+from fpcovariate.model.terms.noise import LEAST_NOISE
+from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.sites import first_sites

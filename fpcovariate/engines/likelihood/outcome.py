@@ -7,9 +7,11 @@ import numpy as np
 from fpcovariate.engines.likelihood.scoring import Scoring
 from fpcovariate.engines.likelihood.search import is_stationary
 from fpcovariate.model.process import Diagnostics, Process
-from fpcovariate.model.remainder import Remainder
 from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
-from fpcovariate.records import SubjectRecords
+from fpcovariate.model.terms.factors import Factors
+from fpcovariate.model.terms.noise import Noise, VaryingNoise
+from fpcovariate.model.terms.remainder import Remainder
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
@@ -22,26 +24,24 @@ def as_process(scoring: Scoring, settings: Settings) -> Process:
     model, records = scoring.model, scoring.likelihood.records
     factors = model.bases.factors.surface(model.factors)
     spectrum = _spectrum(factors, model.remainder, records, settings)
+    mean = model.bases.mean.surface(model.mean.values)
     process = Process(
-        model.bases.mean.surface(model.mean.values),
+        mean,
+        (Factors(factors),),
         spectrum,
         spectrum.rank,
-        1.0,
-        "fixed",
-        factors=factors,
-        remainder=model.remainder,
+        model.family,
         posterior=scoring.posterior,
-        family=model.family,
     )
+    if model.remainder is not None:
+        process = process.having(model.remainder)
     if "noise" in model.parts:
-        logs = model.bases.noise.surface(model.noise_logs[None])
-        process = replace(process, noise_surface=logs, noise_floor=model.noise_floor[0])
-        total = sum(
-            process.noise_at(c.time, c.covariates, c.subject).sum() for c in records.chunks()
+        noise = VaryingNoise(
+            1.0, model.bases.noise.surface(model.noise_logs[None]), model.noise_floor[0]
         )
-        process = replace(process, noise=float(total / records.n_rows))
-        if model.bases.noise.size == 1:
-            process = replace(process, noise_surface=None, noise_floor=0.0)
+        average = float(sum(noise.at(c).noise.sum() for c in records.chunks()) / records.n_rows)
+        constant = model.bases.noise.size == 1
+        process = process.having(Noise(average) if constant else replace(noise, variance=average))
     return replace(process, diagnostics=_diagnostics(scoring, process, settings))
 
 
@@ -54,7 +54,8 @@ def _spectrum(
         if factors.varies:
             return VaryingComponents.from_factors(grid, factors, records)
         return SharedComponents.from_loadings(grid, factors.time_basis, factors.coefficients[:, 0])
-    serial = remainder.covariance(grid, grid)
+    along = remainder.at(on_grid(records.covariates[:1], grid))
+    serial = along.covariance(along)
     table = np.tensordot(factors.time_basis.dense(grid), factors.coefficients, 1)
     if not factors.varies:
         return SharedComponents.from_covariance(grid, table[:, 0] @ table[:, 0].T + serial)

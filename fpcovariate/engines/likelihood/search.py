@@ -10,12 +10,12 @@ from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.engines.likelihood.scoring import Scoring
+from fpcovariate.engines.truncation import MOST_BY_CRITERION
 from fpcovariate.model.families import Family
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import residuals_of
 from fpcovariate.solver.sites import first_sites
-from fpcovariate.solver.truncation import MOST_BY_CRITERION
 
 _MOST_STEPS = 200
 _ROTATED_STEPS = 6

@@ -7,6 +7,8 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.model.process import Process
+from fpcovariate.model.terms.factors import Eigenpairs
+from fpcovariate.model.terms.noise import Residual
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import working
 from fpcovariate.solver.nested import Products, noise_profile, polish
@@ -26,7 +28,7 @@ def select(
 
     With None, BIC chooses how many components are reported, and predictions are not truncated.
     """
-    model, guess = replace(model, truncated=rule is not None), None
+    guess = None
     if rule is None or isinstance(rule, str):
         count, guess = _by_criterion(model, records, rule or "bic", seed)
     elif isinstance(rule, float):
@@ -36,27 +38,28 @@ def select(
             f"n_components={count}, but the estimated covariance has only {model.spectrum.rank} "
             "positive eigenvalues. Ask for no more than that."
         )
+    if rule is None:
+        return replace(model, n_components=count, projection=None)
     return with_rank(model, records, count, seed, guess)
 
 
 def with_rank(
     model: Process, records: SubjectRecords, count: int, seed: int, guess: float | None = None
 ) -> Process:
-    """`model` with `count` components and their σ², searched from `guess` if there is one."""
-    noise = _settled_noise(model, count)
-    if noise is None:
-        sample = records.sample(_NOISE_SUBJECTS, seed)
-        products = Products.of(model, model.spectrum.first(count), sample)
-        noise = polish(products, guess or float(noise_profile(products)[0][-1]))
-        noise = max(noise, model.model_noise or 0.0)
-    return replace(model, n_components=count, noise=noise)
+    """`model`, predicting with `count` components.
 
-
-def _settled_noise(model: Process, count: int) -> float | None:
-    """σ² if it needs no search; see `Process.noise_rule`."""
-    if model.noise_rule == "fixed":
-        return model.noise
-    return model.model_noise if count == model.spectrum.rank else None
+    If its noise is a `Residual` they become its only other term, and σ² is searched from `guess`.
+    Otherwise their scores are conditioned on the whole model, as in the paper.
+    """
+    if (residual := model.term(Residual)) is None:
+        kept = Eigenpairs(model.spectrum.leading(count))
+        return replace(model, n_components=count, projection=kept)
+    kept, noise = Eigenpairs(model.spectrum.first(count)), residual.least
+    if not noise or count < model.spectrum.rank:
+        products = Products.of(model, kept.components, records.sample(_NOISE_SUBJECTS, seed))
+        noise = max(noise, polish(products, guess or float(noise_profile(products)[0][-1])))
+    terms = kept, replace(residual, variance=noise)
+    return replace(model, terms=terms, n_components=count, projection=kept)
 
 
 def _by_fraction(model: Process, covariates: Array, fraction: float) -> int:
@@ -75,12 +78,13 @@ def _by_criterion(
         return 1, None
     penalty = 2.0 if criterion.startswith("aic") else np.log(records.n_subjects)
     sample, tried = records.sample(_RANK_SUBJECTS, seed), min(_FIRST_TRIED, most)
-    if model.factors is not None:
+    if model.posterior is not None:
         # The paper counts one parameter a component; this engine knows how many it spent.
         penalty *= max(model.diagnostics.freedom.get("component", 1.0), 1.0)
         sample = working(model, sample)[1]
     conditional = criterion.endswith("conditional")
-    fixed = model.noise_rule == "fixed" and model.factors is None
+    residual = model.term(Residual)
+    fixed = residual is None and model.posterior is None
     tried = most if conditional or fixed else tried
     while True:
         components = model.spectrum if fixed else model.spectrum.first(tried)
@@ -90,7 +94,7 @@ def _by_criterion(
         else:
             noises, deviances = noise_profile(products)
         if conditional:
-            noises = np.maximum(noises, model.model_noise or 0.0)
+            noises = np.maximum(noises, residual.least if residual else 0.0)
             deviances = _conditional_deviances(products, noises, fixed)
         best = int(np.argmin(deviances[:tried] + penalty * np.arange(tried)))
         if best + 1 < tried or tried == most:
