@@ -152,7 +152,7 @@ def _engine(settings: Settings, design: Design) -> str:
 
 def _refuse_likelihood_options(settings: Settings, design: Design, comparator: str) -> None:
     used = {
-        f'family="{settings.family}"': settings.family != "gaussian",
+        f'family="{settings.family}"': not FAMILIES[settings.family].exact,
         "remainder=True": settings.remainder,
         "`weights`": design.weights_name is not None,
         "offset()": design.parsed.offset is not None,

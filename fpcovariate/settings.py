@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.model.families import Family
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Settings:
     n_jobs: int = 1
     progress: bool | None = None
     remainder: bool | None = None
-    family: str = "gaussian"
+    family: str = Family.name
     link: str | None = None
     time_size: int | None = None
 

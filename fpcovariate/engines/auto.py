@@ -22,7 +22,6 @@ _LEAST_GAIN, _DECISIVE = 40.0, 2.0
 # Bandwidths are tuned once, on everyone, which flatters the richer methods. So on the kernel engine
 # a tie reaches past one standard error, by this share of the part of the error that is not noise.
 _TIE_SHARE = 0.02
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
 @dataclass(frozen=True)
@@ -137,8 +136,7 @@ def _trial(records: SubjectRecords, settings: Settings) -> _Trial | str:
 def _losses(model: Process, records: SubjectRecords, given: Conditioned) -> Array:
     """Each subject's squared errors, each visit being predicted from its others."""
     cavities = given.cavities
-    eta = cavities.mean[:, None] + np.sqrt(cavities.variance)[:, None] * _NODES
-    expected = model.family.mean(eta) @ (_WEIGHTS / _WEIGHTS.sum())
+    expected = model.family.marginal_mean(cavities.mean, cavities.variance)
     if records.trials is not None:
-        expected *= records.trials
+        expected = expected * records.trials
     return records.sum_by_subject((records.response - expected) ** 2, records.weights)

@@ -87,7 +87,7 @@ def _overview(model: FittedModel) -> Overview:
     shared = tuple(_groups(model, sample)), variances, float(np.median(steps[steps > 0]))
     if family.discrete:
         failures = size_of(process, records) - records.response
-        saturated = _stretches(records, failures) if family.name == "binomial" else ()
+        saturated = _stretches(records, failures) if family.bounded else ()
         return Overview(*shared, _stretches(records, records.response), saturated)
     values = model.to_response(records.response)
     if values.min() < -1e-6 or np.abs(values - values.round()).max() > 1e-6:

@@ -30,10 +30,6 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.solver import forecast
 from fpcovariate.solver.forecast import Forecast
 
-# The trapezoid rule for a normal variable. Unlike Gauss's, it stays exact for a steep inverse link.
-NODES = np.linspace(-6.0, 6.0, 49)
-WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
-
 
 @dataclass(frozen=True, eq=False)
 class Query:
@@ -93,7 +89,7 @@ class Query:
         whole = self.forecast(replace(process, posterior=None))
         link = self.evaluate(process) if process.truncated else whole.mean
         trials = 1.0 if self.targets.trials is None else self.targets.trials
-        return trials * mean_over(process.family, link, whole.variance)
+        return trials * process.family.marginal_mean(link, whole.variance)
 
     @classmethod
     def of(cls, history: SubjectRecords, targets: SubjectRecords) -> Query:
@@ -108,14 +104,7 @@ class Query:
 
 
 def mean_over(family: Family, link: Array, variance: Array | float) -> Array:
-    """The inverse link's average over a normal linear predictor."""
-    if family.link == "log":
-        return family.mean(link + variance / 2)
-    if family.link == "probit":
-        return family.mean(link / np.sqrt(1 + variance))
-    deviation = np.sqrt(variance)
-    terms = (w * family.mean(link + x * deviation) for x, w in zip(NODES, WEIGHTS, strict=True))
-    return sum(terms, np.zeros(()))
+    return family.marginal_mean(link, variance)
 
 
 def check_request(level: Any, deriv: Any) -> str:

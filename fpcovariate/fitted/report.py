@@ -10,6 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, query_rows
+from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import size_of
@@ -34,8 +35,8 @@ def report(model: FittedModel, truth: Any = None, test: Any = None) -> pd.DataFr
 
 
 def _measures(model: FittedModel) -> list[str]:
-    family = model.process.family
-    return ["MSFE", *["Brier" if family.name == "binomial" else "deviance"] * family.discrete]
+    measure = model.process.family.measure
+    return ["MSFE", measure] if measure else ["MSFE"]
 
 
 def _choices(model: FittedModel) -> list[Process]:
@@ -72,12 +73,8 @@ def _errors(model: FittedModel, query: Query, weights: Array, count: int) -> Arr
     for key, fit in dict(zip(keys, _choices(model), strict=True)).items():
         y, mean = targets.response, fitted(fit, targets) if plain else query.expected(fit)
         losses = [(y - mean) ** 2 * model.variance_scale]
-        if count > 1 and family.name == "binomial":
-            # The Brier score of a row is the average over its trials.
-            share, chance = (part / size_of(fit, targets) for part in (y, mean))
-            losses.append((share - chance) ** 2 + share * (1 - share))
-        elif count > 1:
-            losses.append(family.deviance(y, mean, size_of(fit, targets)))
+        if count > 1:
+            losses.append(family.loss(y, mean, size_of(fit, targets)))
         found[key] = np.array(losses) @ weights
     return np.array([found[key] for key in keys])
 
@@ -88,7 +85,7 @@ def _scoring(model: FittedModel, frame: Any, what: str) -> Query:
     design = model.design
     if what == "truth":
         # A true curve is an expected value, which need not be a whole number.
-        response = replace(design.response, family="gaussian", trials=None, labels=None)
+        response = replace(design.response, family=Family.name, trials=None, labels=None)
         rows = replace(design, response=response).read(frame, response=True, what=what)
         rows = replace(rows, trials=design.read(frame, response=False, what=what).trials)
     else:

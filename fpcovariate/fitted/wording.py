@@ -85,7 +85,7 @@ def on_link(family: Family, name: str) -> str:
 def expected_name(design: Design, offset: bool = False) -> str:
     """The label of the response's expected value, which may or may not hold its `offset`."""
     name = design.response_name
-    if design.family != "binomial":
+    if not design.response.kind.bounded:
         return name + " at offset 0" * bool(design.parsed.offset and not offset)
     if design.trials_name:
         return f"{name} / {design.trials_name}"

@@ -28,9 +28,10 @@ from fpcovariate.inputs.frames.levels import level_codes
 from fpcovariate.inputs.frames.values import Values, decoded, plain, read_values
 from fpcovariate.inputs.gaps import check_counts, empty_rows, find_gaps, reading_notes, usable_rows
 from fpcovariate.inputs.repeats import copied_rows
-from fpcovariate.inputs.response import FAMILIES, Response, learn_labels
+from fpcovariate.inputs.response import Response, learn_labels
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.inputs.time_axis import learn_time
+from fpcovariate.model.families import FAMILIES, Family
 from fpcovariate.records import SubjectRecords
 
 
@@ -40,7 +41,7 @@ def prepare(
     *,
     missing: str = "drop",
     domain: Any = None,
-    family: str = "gaussian",
+    family: str = Family.name,
     trials: str | None = None,
     weights: str | None = None,
 ) -> tuple[Design, Sample]:
@@ -57,8 +58,8 @@ def prepare(
         subject records is not lacking, unless it is a tv().
     domain
         `(low, high)` in the time column's own type; by default the observed range.
-    family : {"gaussian", "t", "poisson", "negativebinomial", "binomial"}
-        Which responses are possible. Only the first two are centred and scaled.
+    family
+        Its name. It says which responses are possible, and how they are scaled.
     trials, weights
         The names of their columns. Rows where either is zero are left out.
 

@@ -32,9 +32,8 @@ from fpcovariate.inputs.frames.values import (
     read_quantities,
     read_values,
 )
-
-CONTINUOUS = ("gaussian", "t")
-FAMILIES = (*CONTINUOUS, "poisson", "negativebinomial", "binomial")
+from fpcovariate.model.families import FAMILIES as FAMILIES
+from fpcovariate.model.families import FOR_BINARY, Family, family_of
 
 # A normal distribution's standard deviation over its median absolute deviation.
 _NORMAL_MAD = 1.4826
@@ -61,7 +60,7 @@ class Response:
     """
 
     expression: Expression
-    family: str = "gaussian"
+    family: str = Family.name
     trials: str | None = None
     weights: str | None = None
     center: float = 0.0
@@ -78,15 +77,20 @@ class Response:
                     f"`{argument}` must be the name of a column, not {type(name).__name__}. Put "
                     f'the values in the table and pass, for example, {argument}="n".'
                 )
-        if self.trials is not None and self.family != "binomial":
+        if self.trials is not None and not self.kind.bounded:
             raise FPCAError(
-                f'`trials` applies to family="binomial", not "{self.family}". For the exposure '
+                f'`trials` applies to family="{FOR_BINARY}", not "{self.family}". For the exposure '
                 f"of a count, add offset(log({self.trials})) to the formula."
             )
 
     @property
+    def kind(self) -> Family:
+        """The family, before its link and shape are estimated."""
+        return family_of(self.family)
+
+    @property
     def may_have_labels(self) -> bool:
-        return self.family == "binomial" and self.trials is None and bool(self.expression.column)
+        return self.kind.bounded and self.trials is None and bool(self.expression.column)
 
     def read_sizes(self, frame: Frame, name: str) -> Values:
         """The column of trials or of weights."""
@@ -112,7 +116,7 @@ class Response:
         if len(words) == 2 and not any(map(NUMBER.fullmatch, words)):
             raise FPCAError(
                 f"`{self.expression.label}` must hold numbers, but has the labels {words[0]!r} and "
-                f'{words[1]!r}. For a yes/no response, use family="binomial" without `trials`.'
+                f'{words[1]!r}. For a yes/no response, use family="{FOR_BINARY}" without `trials`.'
             ) from None
 
     def read_labels(self, series: pd.Series) -> Values:
@@ -130,36 +134,15 @@ class Response:
         """The left side on rows without missing entries, which must be possible in the family."""
         values = evaluate_finite(self.expression, data, self.moments, locate, learn)
         values, name = values.astype(float, copy=False), self.expression.label
-        if self.family in CONTINUOUS:
-            return values
-        needs = f'family="{self.family}" needs whole numbers from 0 up.'
-        remedy = f"{needs} Set codes for missing values to NaN."
-        _refuse(values < 0, values, name, "negative", locate, remedy)
-        remedy = (
-            "For proportions, give the successes as the response and name the `trials` column."
-            if self.family == "binomial"
-            else "For rates, give the counts as the response and add offset(log(exposure))."
-        )
-        whole = np.round(values)
-        # A proportion times its trials is whole only up to rounding.
-        fractional = np.abs(values - whole) > 1e-9 * np.maximum(whole, 1)
-        _refuse(fractional, values, name, "fractional", locate, f"{needs} {remedy}")
-        if self.family == "binomial" and trials is None:
-            remedy = (
-                "Without `trials`, a binomial response is 0 or 1, Boolean, or two labels. Recode "
-                "it, or name the column of trials."
-            )
-            _refuse(whole > 1, values, name, "impossible", locate, remedy)
-        elif trials is not None:
-            remedy = f"Successes cannot be above the trials in `{self.trials}`. Correct either."
-            _refuse(whole > trials, values, name, "impossible", locate, remedy)
-        return whole
+        for bad, adjective, remedy in self.kind.refusals(values, trials, self.trials):
+            _refuse(bad, values, name, adjective, locate, remedy)
+        return np.round(values) if self.kind.discrete else values
 
     def scaled_to(
         self, values: Array, shift: Array | None, trials: Array | None, weights: Array | None
     ) -> Response:
         """This response with the scales of the training rows, in which it must vary."""
-        name, continuous = self.expression.label, self.family in CONTINUOUS
+        name, continuous = self.expression.label, not self.kind.discrete
         if continuous and shift is not None:
             values, name = values - shift, f"{name} - offset"
         elif trials is not None:
@@ -172,7 +155,7 @@ class Response:
                 _check_offset(shift, high)
             return self
         require_width(low, high, name)
-        center, scale = _robust(values) if self.family == "t" else standardise(values, name)
+        center, scale = _robust(values) if self.kind.robust else standardise(values, name)
         weight_scale = 1.0 if weights is None else float(np.exp(np.log(weights).mean()))
         return replace(self, center=center, scale=scale, weight_scale=weight_scale)
 

@@ -35,7 +35,7 @@ def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
         )
     else:
         # This model's noise changes with time, so only standardised residuals should look alike.
-        name = "Standardised" if model.process.family.name == "gaussian" else "Quantile"
+        name = "Standardised" if model.process.family.exact else "Quantile"
         name, residuals = f"{name} residual", quantile_residuals(model, model.settings.seed)
     drawings: list[Callable[[Any], None]] = [partial(_by_time, model, records.time, residuals)]
     if covariate := leading_covariate(model, records.places[1]):

@@ -39,7 +39,7 @@ def _mean(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
     expected = Query.of(grid, grid).without_history().expected(model.process)
     values = model.to_response(expected).reshape(grid.n_subjects, -1)
     name, held = expected_name(model.design), pinned(model, at)
-    binomial = model.design.family == "binomial"
+    bounded = model.process.family.bounded
     remark = across.remark if across else describe(model, held)
     if across is None or across.discrete:
         canvas = _curves(model, across, values, solid and is_single(ax), ax)
@@ -47,7 +47,7 @@ def _mean(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
         time = style.time_ruler(model)[0]
         covariate = Ruler(across.name, across.values)
         canvas = _surface(time, covariate, values, name, solid, ax, {"cmap": "viridis"})
-    style.plain(canvas.title(f"Mean {name}" if binomial else f"Mean of {name}", remark))
+    style.plain(canvas.title(f"Mean {name}" if bounded else f"Mean of {name}", remark))
     return canvas
 
 

@@ -8,7 +8,6 @@ from scipy import sparse
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.wording import bandwidth_names, on_link
-from fpcovariate.model.families import Discrete
 from fpcovariate.model.process import Process
 from fpcovariate.plots import style
 from fpcovariate.records import SubjectRecords
@@ -27,14 +26,15 @@ def variograms(process: Process, records: SubjectRecords, seed: int) -> tuple[Ar
     """The (bins,) lags, and the (1 + draws, bins) variograms of the data and of simulated data.
 
     A variogram is half the mean squared difference of two of a subject's residuals from the
-    mean. A discrete response is first put on the link scale. The t family takes a robust mean.
+    mean. A discrete response is first put on the link scale. A robust family takes a robust mean.
     """
     rng, family = np.random.default_rng(seed), process.family
     copies = records.take(np.tile(np.arange(records.n_subjects), _DRAWS))
     drawn = family.draw(draw(process, copies, rng), size_of(process, copies), rng)
     values = np.vstack([records.response, drawn.reshape(_DRAWS, -1)])
-    if isinstance(family, Discrete):
-        values = family.guess(values, size_of(process, records))[0]
+    if family.discrete:
+        sites = family.first_sites(copies.with_response(drawn)).response
+        values = np.vstack([family.first_sites(records).response, sites.reshape(_DRAWS, -1)])
         # A zero stands for any low value of η, so the mean of these values is not that of η.
         residuals = values - values.mean(axis=0)
     else:
@@ -42,7 +42,7 @@ def variograms(process: Process, records: SubjectRecords, seed: int) -> tuple[Ar
     first, second = _pairs(records)
     lags, differences = (own[..., second] - own[..., first] for own in (records.time, residuals))
     average = _averaging(lags)
-    if family.name == "t":
+    if family.robust:
         return average @ lags, (np.sqrt(np.abs(differences)) @ average.T) ** 4 / (2 * _ROOT_MOMENT)
     return average @ lags, differences**2 @ average.T / 2
 

@@ -1,8 +1,8 @@
 """Expectation propagation: each observation as a Gaussian pseudo-observation, its *site*.
 
 A row's *cavity* is the normal law of its linear predictor given all other rows. The site is
-chosen so that cavity × site has the mean and variance of cavity × likelihood. For the t family
-only the mean is matched, by reweighting the row, since the variance could need a negative weight.
+chosen so that cavity × site has the mean and variance of cavity × likelihood, or as near as
+the family's `match` can come.
 """
 
 from __future__ import annotations
@@ -10,19 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.families import Discrete, Family
+from fpcovariate.model.families import Family
 from fpcovariate.records import SubjectRecords
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(14)
-# Logs of the t's precision multiplier, reaching far enough down for a value 10⁵ scales out.
-_ARCS = np.linspace(-3.9, 1.8, 32)
-_LOG_MULTIPLIERS = np.sinh(_ARCS)
-# A site that would have less precision is given this much, or less still in a wide cavity. The
-# mean is matched either way.
-_LEAST_PRECISION = 1e-4
 _CHUNK = 8_192
 
 
@@ -46,25 +38,7 @@ class Cavities:
 
 
 def first_sites(family: Family, records: SubjectRecords) -> SubjectRecords:
-    """The working records from which the iteration starts: Gaussian ones, with weights."""
-    if isinstance(family, Discrete):
-        eta, precision = family.guess(records.response, _or_ones(records.trials, records))
-        return records.with_response(eta, weights=precision * _or_ones(records.weights, records))
-    if family.name == "gaussian":
-        return records
-    # The response has a robust scale of one, so this tames the grossest values at once.
-    departure = records.response - _usual_values(records)[records.subject]
-    weights = _or_ones(records.weights, records) / (1 + (departure / 4) ** 2)
-    return records.with_response(records.response, weights=weights)
-
-
-def _usual_values(records: SubjectRecords) -> Array:
-    """Each subject's middle value, or of two the nearer to zero. One visit alone is not trusted."""
-    ordered = np.append(records.response[np.lexsort((records.response, records.subject))], 0.0)
-    starts, counts = records.offsets[:-1], records.counts
-    return np.clip(0.0, ordered[starts + (counts - 1) // 2], ordered[starts + counts // 2]) * (
-        counts > 1
-    )
+    return family.first_sites(records)
 
 
 def _or_ones(values: Array | None, records: SubjectRecords) -> Array:
@@ -83,18 +57,16 @@ class Sites:
     def match(
         cls, family: Family, records: SubjectRecords, working: SubjectRecords, cavities: Cavities
     ) -> Sites:
-        weights, trials = _or_ones(records.weights, records), _or_ones(records.trials, records)
-        out, current = np.empty((3, records.n_rows)), _or_ones(working.weights, records)
+        size = _or_ones(records.trials, records) if family.discrete else cavities.noise
+        rows = records.response, size, _or_ones(records.weights, records)
+        own = cavities.noise / _or_ones(working.weights, records)
+        gain = cavities.variance / (cavities.variance + own)
+        fitted = cavities.mean + gain * (working.response - cavities.mean)
+        arguments = (*rows, cavities.mean, cavities.variance, fitted)
+        out = np.empty((3, records.n_rows))
         for start in range(0, records.n_rows, _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            y, mean, variance = records.response[rows], cavities.mean[rows], cavities.variance[rows]
-            if isinstance(family, Discrete):
-                gain = variance / (variance + 1 / current[rows])
-                guess = mean + gain * (working.response[rows] - mean)
-                found = _discrete(family, y, trials[rows], weights[rows], mean, variance, guess)
-            else:
-                found = _student(family, y, cavities.noise[rows], weights[rows], mean, variance)
-            out[:, rows] = found
+            chunk = slice(start, start + _CHUNK)
+            out[:, chunk] = family.match(*(values[chunk] for values in arguments))
         return cls(*out)
 
     def blended(self, working: SubjectRecords, pace: float) -> SubjectRecords:
@@ -118,50 +90,6 @@ class Sites:
         total = cavities.variance + cavities.noise / _or_ones(working.weights, working)
         distance = (working.response - cavities.mean) ** 2 / total
         return self.log_evidence + (np.log(2 * np.pi * total) + distance) / 2
-
-
-def _discrete(
-    family: Discrete, y: Array, size: Array, power: Array, mean: Array, variance: Array, mode: Array
-) -> tuple[Array, Array, Array]:
-    """By Gauss–Hermite quadrature about the mode of cavity × likelihood."""
-
-    def height(eta: Array) -> Array:
-        return power * family.kernel(y, eta, size) - (eta - mean) ** 2 / (2 * variance)
-
-    for _ in range(60):
-        low, middle, high = height(mode + np.array([[-0.01], [0.0], [0.01]]))
-        precision = np.maximum((2 * middle - low - high) * 1e4, 1 / variance)
-        step = np.clip((high - low) * 50 / precision, -2, 2)
-        mode = mode + step
-        if (step**2 * precision).max() < 0.05:
-            break
-    scale = 1 / np.sqrt(precision)
-    logs = height(mode + scale * _NODES[:, None]) + (np.log(_WEIGHTS) + _NODES**2 / 2)[:, None]
-    top = logs.max(axis=0)
-    total, first, second = _NODES ** np.arange(3)[:, None] @ np.exp(logs - top)
-    spread = np.maximum(second / total - (first / total) ** 2, 0.1) / precision
-    weights = np.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / np.maximum(variance, 1))
-    response = mean + (mode + scale * first / total - mean) * (1 + 1 / (weights * variance))
-    evidence = top + np.log(total * scale / np.sqrt(2 * np.pi * variance))
-    return response, weights, evidence + power * family.constant(y, size)
-
-
-def _student(
-    family: Family, y: Array, noise: Array, weights: Array, mean: Array, variance: Array
-) -> tuple[Array, Array, Array]:
-    """The t is a normal whose precision has a gamma multiplier, over which this sums."""
-    assert family.shape is not None
-    prior = family.shape / 2 * (_LOG_MULTIPLIERS - np.exp(_LOG_MULTIPLIERS)) + np.log(
-        np.cosh(_ARCS)
-    )
-    own = np.exp(-_LOG_MULTIPLIERS)[:, None] * (noise / weights)
-    precision = 1 / (variance + own)
-    logs = (np.log(precision) - precision * (y - mean) ** 2) / 2 + prior[:, None]
-    top = logs.max(axis=0)
-    chances = np.exp(logs - top)
-    pulls = chances * precision
-    evidence = top + np.log(chances.sum(axis=0) / np.sqrt(2 * np.pi)) - special.logsumexp(prior)
-    return y, noise * pulls.sum(axis=0) / (pulls * own).sum(axis=0), evidence
 
 
 def reshaped(

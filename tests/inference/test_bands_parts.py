@@ -10,7 +10,7 @@ from scipy import special, stats
 from benchmarks.common import FORMULA
 from fpcovariate import cafpca, datasets
 from fpcovariate.inference.critical import angle_turned, critical_value, path_length
-from fpcovariate.inference.subjects import calibration, observations
+from fpcovariate.inference.subjects import calibration
 from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import family_of
 from fpcovariate.solver.conditional import mean_at, noise_of
@@ -115,8 +115,8 @@ def test_chances_and_quantiles_are_those_of_brute_force(family, size, law, mean,
     etas = mean + deviation * special.ndtri((np.arange(20_000) + 0.5) / 20_000)
     row = np.array([mean]), np.array([deviation**2]), np.array([size])
     for y in (0.0, 3.0, 11.0, 200.0):
-        found = observations.cdf(family, np.array([y]), *row).item()
+        found = family.marginal_cdf(np.array([y]), *row).item()
         assert found == pytest.approx(law(etas).cdf(y).mean(), abs=1e-3)
     for chance in (0.025, 0.5, 0.975) * family.discrete:
-        count = observations.quantile(family, chance, *row).item()
+        count = family.marginal_quantile(chance, *row).item()
         assert law(etas).cdf(count - 1).mean() - 1e-3 < chance < law(etas).cdf(count).mean() + 1e-3

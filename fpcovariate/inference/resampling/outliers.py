@@ -61,7 +61,7 @@ def distances(fit: Process, records: SubjectRecords) -> Array:
     at the middle of its value's probability.
     """
     given, family = condition(fit, records), fit.family
-    if family.name == "gaussian":
+    if family.exact:
         return given.distance
     y, curve, size = records.response, given.fitted, size_of(fit, records)
     below = (family.cdf(y, curve, size) + family.cdf(y - family.discrete, curve, size)) / 2

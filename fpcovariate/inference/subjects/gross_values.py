@@ -37,9 +37,9 @@ _MOST_NAMED = 3
 
 
 def warn_of_gross_values(model: FittedModel) -> None:
-    """The t family is made for such values, and a binomial response cannot have one."""
+    """A robust family is made for such values, and a bounded response cannot have one."""
     sample, family = model.require_data("Checking the values").sample, model.process.family
-    if family.name in ("t", "binomial"):
+    if family.robust or family.bounded:
         return
     if not len(rows := gross_rows(model.process, sample.records)):
         return
@@ -56,12 +56,12 @@ def warn_of_gross_values(model: FittedModel) -> None:
     )
     count = "a value" if len(rows) == 1 else f"{len(rows):,} values"
     more = f"; and {len(rows) - len(named):,} more" * (len(rows) > len(named))
-    other = "negativebinomial" if family.discrete else "t"
+    other = family.heavier_tailed
     warn(
         f"`{name}` has {count} far out of line with the rest: {listed}{more}. One such value can "
         "bend the whole fit. Correct a slipped decimal, and set a code for a missing value to NaN."
         + f' If the data are right, use family="{other}".'
-        * (family.name != other)
+        * bool(other)
     )
 
 
