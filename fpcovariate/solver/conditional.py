@@ -12,7 +12,7 @@ from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import Batch, batches
-from fpcovariate.solver.sites import Cavities, Sites, first_sites
+from fpcovariate.solver.sites import Cavities, Sites
 from fpcovariate.solver.solver import Solver
 from fpcovariate.splines.surfaces import Surface
 
@@ -101,7 +101,7 @@ def condition(model: Process, records: SubjectRecords) -> Conditioned:
     parts = [_condition(model, chunk) for chunk in records.chunks(CHUNK_ROWS)]
     if len(parts) == 1:
         return parts[0]
-    if model.family.name != "gaussian":
+    if not model.family.exact:
         records = SubjectRecords.concatenate([part.records for part in parts])
     names = "solved", "diagonal", "noise", "distance", "log_likelihood"
     return Conditioned(records, *(np.concatenate([getattr(p, n) for p in parts]) for n in names))
@@ -115,15 +115,15 @@ def log_likelihood(model: Process, records: SubjectRecords) -> float:
 
 def working(model: Process, records: SubjectRecords) -> tuple[Process, SubjectRecords]:
     """A Gaussian model and records that give the same curves as these."""
-    if model.family.name == "gaussian":
+    if model.family.exact:
         return model, records
     return replace(model, family=Family()), condition(model, records).records
 
 
 def _condition(model: Process, records: SubjectRecords) -> Conditioned:
-    mean, current = mean_at(model.mean, records), first_sites(model.family, records)
+    mean, current = mean_at(model.mean, records), model.family.first_sites(records)
     given = _gaussian(model, current, mean)
-    if model.family.name == "gaussian" or not records.n_rows:
+    if model.family.exact or not records.n_rows:
         return given
     for sweep in range(_MOST_SWEEPS + 1):
         cavities = given.cavities

@@ -10,6 +10,7 @@ import pytest
 from benchmarks import families
 from benchmarks.common import FORMULA, simulate_effect
 from fpcovariate import FPCAError, cafpca
+from fpcovariate.model.terms.factors import Factors
 from fpcovariate.solver.conditional import log_likelihood
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
@@ -38,7 +39,7 @@ def test_at_glmers_estimates_the_likelihood_is_that_of_quadrature(beside_glmer):
     arm = records.covariates[records.subject, 0] > records.covariates[:, 0].min()
     mean = Surface(line, exact["intercept"] + np.array([0, 3 * exact["t"]])[:, None, None])
     level = Surface(line, np.full((2, 1, 1), np.sqrt(exact["variance"])))
-    model = replace(fit._model.process, mean=mean, factors=level)
+    model = replace(fit._model.process, mean=mean, terms=(Factors(level),))
     found = log_likelihood(model, replace(records, shift=exact["arm"] * arm))
     # Expectation propagation loses accuracy as the variance grows.
     slack = 0.01 if exact["variance"] < 4 else 0.035

@@ -1,7 +1,5 @@
 """The families against scipy, and their approximation against brute-force quadrature."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -9,6 +7,8 @@ from scipy import special, stats
 from fpcovariate.model.families import family_of
 from fpcovariate.model.process import Process
 from fpcovariate.model.spectrum import SharedComponents
+from fpcovariate.model.terms.factors import Factors
+from fpcovariate.model.terms.noise import Noise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver import forecast
 from fpcovariate.solver.conditional import condition
@@ -56,9 +56,8 @@ def test_small_subjects_match_quadrature_over_two_scores(key, y):
     family, time, y = family_of(*key), np.array([0.0, 0.3, 0.7, 1.0]), np.array(y, dtype=float)
     line, ends = SplineBasis.on(np.array([0.0, 1.0]), 1), np.array([[1.2, -0.6], [0.9, 0.7]])
     spectrum = SharedComponents.from_loadings(np.linspace(0, 1, 11), line, ends)
-    noise = 1.0 if family.discrete else NOISE
-    model = Process(Surface(line, np.array([[[0.3]], [[-0.2]]])), spectrum, 2, noise, "fixed")
-    model = replace(model, factors=Surface(line, ends[:, None]), family=family)
+    terms = Factors(Surface(line, ends[:, None])), *[Noise(NOISE)] * (not family.discrete)
+    model = Process(Surface(line, np.array([[[0.3]], [[-0.2]]])), terms, spectrum, 2, family)
     records = SubjectRecords(time, y, np.array([0, 4]), np.zeros((1, 0)), trials=np.full(4, 3.0))
 
     scores = np.dstack(np.meshgrid(*[np.linspace(-6, 6, 121)] * 2)).reshape(-1, 2)

@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 from fpcovariate import cafpca
+from fpcovariate.model.terms.factors import Factors
+from fpcovariate.model.terms.remainder import Remainder
+from fpcovariate.records import on_grid
 from fpcovariate.solver import forecast
 from fpcovariate.solver.conditional import condition
 from tests.twins import gaussian_deviance, remainder_covariance
@@ -24,13 +27,13 @@ def model():
 
 
 def kernel(process, s, t, covariates, remainder=None):
-    left, right = (process.factors.curves(times, covariates)[0] for times in (s, t))
-    return left @ right.T + remainder_covariance(remainder or process.remainder, s, t)
+    left, right = (process.term(Factors).loadings.curves(times, covariates)[0] for times in (s, t))
+    return left @ right.T + remainder_covariance(remainder or process.term(Remainder), s, t)
 
 
 def dense(process, own):
     """V, the mean's design and the residuals."""
-    noise = process.noise_at(own.time, own.covariates, own.subject)
+    noise = process.noise_at(own)
     design = process.posterior.expansion.design(own.time, own.visit_covariates)
     matrix = kernel(process, own.time, own.time, own.covariates) + np.diag(noise)
     return matrix, design, own.response - design @ process.posterior.coefficients
@@ -55,7 +58,7 @@ def test_likelihood_and_left_out_predictions(model):
 @pytest.mark.parametrize("deriv", [0, 1])
 def test_curves_and_their_errors(model, deriv):
     process, posterior = model.process, model.process.posterior
-    times, mix, serial = TIMES, np.eye(len(TIMES)), process.remainder
+    times, mix, serial = TIMES, np.eye(len(TIMES)), process.term(Remainder)
     if deriv:
         times = np.append(TIMES - STEP, TIMES + STEP)
         mix = np.hstack([-mix, mix]) / (2 * STEP)
@@ -70,7 +73,7 @@ def test_curves_and_their_errors(model, deriv):
         asked = mix @ posterior.expansion.design(times, np.repeat(own.covariates, len(times), 0))
         moves = asked - gain @ design
 
-        targets = forecast.on_grid(own.covariates, TIMES)
+        targets = on_grid(own.covariates, TIMES)
         found = forecast.forecast(process, own, targets, np.array([0]), deriv, errors=True)
         close = {"rel": 2e-3, "abs": 2e-3} if deriv else {"abs": 1e-7}
         assert found.mean == pytest.approx(

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fpcovariate.model.remainder import Remainder
+from fpcovariate.model.structure import Structure
+from fpcovariate.model.terms.remainder import Remainder
+from fpcovariate.records import on_grid
 from fpcovariate.solver.batches import batches
-from fpcovariate.solver.solver import Points, Solver
+from fpcovariate.solver.solver import Solver
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
 from tests.twins import remainder_covariance as serial
@@ -25,6 +27,11 @@ def dense(remainder, s, t):
     return loadings(s) @ loadings(t).T + (0 if remainder is None else serial(remainder, s, t))
 
 
+def structure(remainder, time):
+    lasting = Structure.of(time, loadings(time))
+    return lasting + remainder.at(on_grid(np.zeros((1, 0)), time)) if remainder else lasting
+
+
 def cases(counts, remainder):
     """Each batch's solver and columns, with every subject's times, V and columns."""
     rng, offsets = np.random.default_rng(0), np.append(0, np.cumsum(counts))
@@ -33,14 +40,7 @@ def cases(counts, remainder):
     time = np.concatenate([np.sort(times) for times in drawn])
     noise, columns = rng.uniform(0.01, 0.2, len(time)), rng.normal(size=(len(time), 2))
     for batch in batches(offsets):
-        solver = Solver(
-            batch.blocks,
-            time[batch.rows],
-            batch.gather(loadings(time)),
-            batch.gather(noise, 1.0),
-            remainder,
-            batch.gather(REMAINDER.amplitude(time)),
-        )
+        solver = Solver(batch.blocks, batch.structure(structure(remainder, time), noise))
         own = [slice(offsets[i], offsets[i + 1]) for i in batch.subjects]
         twins = [
             (time[r], dense(remainder, time[r], time[r]) + np.diag(noise[r]), columns[r])
@@ -59,7 +59,7 @@ def test_batches_hold_every_row_once():
 @pytest.mark.parametrize("counts", COUNTS.values(), ids=COUNTS)
 def test_solves_and_conditions_as_dense_algebra_does(counts, remainder):
     times = np.linspace(0, 1, 23)
-    points = Points(times, loadings(times), REMAINDER.reading(REMAINDER.amplitude(times)))
+    points = structure(remainder, times)
     for solver, columns, twins in cases(counts, remainder):
         solved = solver.solve(columns)
         for k, (time, matrix, own) in enumerate(twins):
@@ -80,19 +80,26 @@ def nudged(k, step):
 @pytest.mark.parametrize("counts", COUNTS.values(), ids=COUNTS)
 def test_derivatives_match_differences(counts):
     for solver, columns, twins in cases(counts, REMAINDER):
-        traces, products = solver.serial_traces(columns, columns), solver.serial_products(columns)
+        on_weights, on_ranges = solver.serial_gradients(columns, columns)
+        traces = np.append(on_weights.sum(axis=(1, 2)) / 2, on_ranges)
+        products = [*solver.serial_products(columns), *solver.range_products(columns)]
         for k in range(4):
             total = 0.0
             for i, (time, matrix, own) in enumerate(twins):
                 up, down = (serial(nudged(k, step), time, time) for step in (1e-5, -1e-5))
                 slope = (up - down) / 2e-5
                 total += ((np.linalg.inv(matrix) - own @ own.T) * slope).sum()
-                assert products[k, i, : len(time)] == pytest.approx(slope @ own, abs=1e-7)
+                assert products[k][i, : len(time)] == pytest.approx(slope @ own, abs=1e-7)
+                if k < 2:
+                    by_row = 2 * ((np.linalg.inv(matrix) - own @ own.T) * slope).sum(axis=1)
+                    assert on_weights[k, i, : len(time)] == pytest.approx(by_row, 1e-6, 1e-6)
             assert traces[k] == pytest.approx(total, rel=1e-6)
 
 
 def test_drawn_paths_have_the_covariance():
     time, count = np.array([0.0, 0.1, 0.1, 0.5]), 40_000
     offsets, rng = 4 * np.arange(count + 1), np.random.default_rng(0)
-    paths = REMAINDER.draw(np.tile(time, count), offsets, rng).reshape(count, 4)
-    assert np.cov(paths.T) == pytest.approx(serial(REMAINDER, time, time), abs=0.02)
+    paths = structure(REMAINDER, np.tile(time, count)).draw(offsets, rng).reshape(count, 4)
+    # A sample covariance has a standard error of at most √(2 / count) of the greatest variance.
+    expected = dense(REMAINDER, time, time)
+    assert np.cov(paths.T) == pytest.approx(expected, abs=4 * np.sqrt(2 / count) * expected.max())

@@ -37,9 +37,9 @@ def repack(path, document, arrays, checksum=True):
 
 
 def places(node, path=()):
-    """The path to every value in a document; of a long list, only the first two items."""
+    """The path to every value in a document; of a long list, only the first three items."""
     if isinstance(node, dict | list):
-        for key in node if isinstance(node, dict) else range(len(node))[:2]:
+        for key in node if isinstance(node, dict) else range(len(node))[:3]:
             yield (*path, key)
             yield from places(node[key], (*path, key))
 

@@ -102,7 +102,7 @@ def test_a_files_formula_gets_the_same_check_as_a_typed_one(formula, path, monke
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     document, arrays = unpack(path)
-    refused(repack(path, {**document, "version": 3, "model": 0}, []), "version 3.*Upgrade")
+    refused(repack(path, {**document, "version": 4, "model": 0}, []), "version 4.*Upgrade")
     document["model"]["estimate"]["warping"] = 1
     refused(repack(path, document, arrays), "'warping' in model.estimate.*upgrade")
 
@@ -112,7 +112,7 @@ def test_a_plausible_edit_fails_the_checksum(path):
     number = document["model"]["estimate"]["mean"]["coefficients"]["array"]
     edited = [array + 0.1 if i == number else array for i, array in enumerate(arrays)]
     refused(repack(path, document, edited, checksum=False), "changed after it was saved")
-    document["model"]["estimate"]["noise"] *= 2
+    document["model"]["estimate"]["terms"][-1]["varying_noise"]["variance"] *= 2
     refused(repack(path, document, arrays, checksum=False), "changed after it was saved")
 
 
@@ -124,9 +124,9 @@ def test_a_plausible_edit_fails_the_checksum(path):
         ("estimate.mean.coefficients", lambda a: a[1:], "shape of mean"),
         ("estimate.components.shared.eigenvalues", lambda a: -a, "eigenvalues"),
         ("data.rows.offsets", lambda a: a * 1000, "offsets"),
-        ("estimate.factors.coefficients", lambda a: a[1:], "shape of factors"),
-        ("estimate.remainder.ranges", lambda a: -a, "remainder"),
-        ("estimate.remainder.log_amplitude.coefficients", lambda a: a + 1e3, "amplitude"),
+        ("estimate.terms.0.factors.loadings.coefficients", lambda a: a[1:], "shape of loadings"),
+        ("estimate.terms.1.remainder.ranges", lambda a: -a, "remainder"),
+        ("estimate.terms.1.remainder.log_amplitude.coefficients", lambda a: a + 1e3, "remainder"),
         ("estimate.posterior.covariance", lambda a: -a, "covariance of the mean"),
         ("estimate.posterior.coefficients", lambda a: a[1:], "coefficients of the mean"),
         ("estimate.posterior.expansion.features.owner", lambda a: a + 1, "terms of the mean"),
@@ -140,7 +140,8 @@ def test_a_plausible_edit_fails_the_checksum(path):
 )
 def test_parts_that_do_not_fit_are_named(place, change, message, path):
     document, arrays = unpack(path)
-    number = follow(document["model"], place.split("."))["array"]
+    steps = [int(step) if step.isdigit() else step for step in place.split(".")]
+    number = follow(document["model"], steps)["array"]
     arrays[number] = change(arrays[number])
     refused(repack(path, document, arrays), message)
 

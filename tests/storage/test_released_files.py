@@ -15,6 +15,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 UPGRADED = [("data", "scores"), ("data", "fitted"), ("options", "noise")]
 
 
+# Entries of an estimate that its terms now hold, and the flags that the choice of terms replaced.
+IN_TERMS = {"factors", "remainder", "log_noise", "noise", "model_noise", "noise_floor"}
+FLAGS = {"noise_rule", "truncated"}
+
+
 def name_of(path):
     return f"{path.parent.name}-{path.stem}"
 
@@ -53,14 +58,28 @@ def test_the_answers_are_those_of_the_release(path):
 def test_nothing_is_lost_on_the_way_in(path, tmp_path):
     load(path).save(tmp_path / "again")
     (old, old_arrays), (new, new_arrays) = unpack(path), unpack(tmp_path / "again")
+
+    def content(document, arrays, place):
+        value = follow(document["model"], place)
+        return arrays[value].tobytes() if place[-1] == "array" else value
+
     for place in places(old["model"]):
         # How labels are spelled depends on the pandas at hand.
-        if not {"ids", "index"} & set(place) and place[:2] not in UPGRADED:
-            before, after = follow(old["model"], place), follow(new["model"], place)
-            if place[-1] == "array":
-                assert np.array_equal(old_arrays[before], new_arrays[after]), place
-            elif not isinstance(before, dict | list):
-                assert before == after, place
+        if {"ids", "index"} & set(place) or place[:2] in UPGRADED:
+            continue
+        if isinstance(before := content(old, old_arrays, place), dict | list):
+            continue
+        depth = 4 if "refits" in place else int(place[0] in ("estimate", "reference"))
+        entry = place[depth] if depth else None
+        if entry in IN_TERMS:
+            terms = (*place[:depth], "terms")
+            held = [
+                content(new, new_arrays, own) for own in places(follow(new["model"], terms), terms)
+            ]
+            # A model without noise had a variance of one, and one without a floor had zero.
+            assert before in held or (entry, before) in {("noise", 1), ("noise_floor", 0)}, place
+        elif entry not in FLAGS:
+            assert before == content(new, new_arrays, place), place
 
 
 @pytest.mark.parametrize(
