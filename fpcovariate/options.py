@@ -11,12 +11,12 @@ import pandas as pd
 
 from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
 from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
+from fpcovariate.engines.truncation import CRITERIA
 from fpcovariate.errors import FPCAError, one_of, warn, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
 from fpcovariate.model.families import FAMILIES
 from fpcovariate.settings import Settings
-from fpcovariate.solver.truncation import CRITERIA
 
 _LEAST_GRID = 5
 _KERNEL_OPTIONS = ("bandwidth", "kernel", "degree", "noise")

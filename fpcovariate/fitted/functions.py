@@ -10,7 +10,8 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.options import bandwidth_scales, suits_kernel
-from fpcovariate.solver.forecast import mean_curve, on_grid
+from fpcovariate.records import on_grid
+from fpcovariate.solver.forecast import mean_curve
 
 # A local linear smoother with Epanechnikov's kernel and a bandwidth of h times the range has
 # about 1.3 + 0.75 / h degrees of freedom.
@@ -87,8 +88,7 @@ def fve(model: FittedModel, at: Any = None) -> pd.Series:
 
 def noise_variance(model: FittedModel, t: Any = None, at: Any = None) -> pd.Series:
     times, labels = resolve_times(model, t)
-    subject = np.zeros(len(times), dtype=np.intp)
-    values = model.process.noise_at(times, resolve_at(model, at), subject)
+    values = model.process.noise_at(on_grid(resolve_at(model, at), times))
     return pd.Series(values * _noise_scale(model), labels, name="noise variance")
 
 

@@ -77,12 +77,13 @@ def _overview(model: FittedModel) -> Overview:
     sample, process = model.require_data("The summary").sample, model.process
     records, family = sample.records, process.family
     some = records.sample(_SUBJECTS, model.settings.seed)
-    common = sum(
-        (process.loadings(c.time, c.covariates, c.subject) ** 2).sum() for c in some.chunks()
-    )
-    serial = 0.0 if process.remainder is None else process.remainder.variance(some.time).mean()
+    by_term = {name: values.mean() for name, values in process.variances(some).items()}
     noise = 0.0 if family.discrete else family.variance(0 * some.time, noise_of(process, some))
-    variances = float(common / some.n_rows), float(serial), float(np.mean(noise))
+    variances = (
+        float(by_term["components"]),
+        float(by_term.get("remainder", 0)),
+        float(np.mean(noise)),
+    )
     steps = np.diff(records.time)[np.diff(records.subject) == 0]
     shared = tuple(_groups(model, sample)), variances, float(np.median(steps[steps > 0]))
     if family.discrete:

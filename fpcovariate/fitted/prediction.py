@@ -26,7 +26,7 @@ from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
-from fpcovariate.records import SubjectRecords
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver import forecast
 from fpcovariate.solver.forecast import Forecast
 
@@ -87,7 +87,7 @@ class Query:
         if not process.family.discrete:
             return self.evaluate(process)
         whole = self.forecast(replace(process, posterior=None))
-        link = self.evaluate(process) if process.truncated else whole.mean
+        link = self.evaluate(process) if process.projection else whole.mean
         trials = 1.0 if self.targets.trials is None else self.targets.trials
         return trials * process.family.marginal_mean(link, whole.variance)
 
@@ -100,7 +100,7 @@ class Query:
     @classmethod
     def on_grid(cls, history: SubjectRecords, times: Array, covariates: Array) -> Query:
         """The curves of the subjects of `history` at all `times`, each with these covariates."""
-        return cls.of(history, forecast.on_grid(covariates, times))
+        return cls.of(history, on_grid(covariates, times))
 
 
 def mean_over(family: Family, link: Array, variance: Array | float) -> Array:

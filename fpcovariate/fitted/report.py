@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
+from fpcovariate.engines.truncation import select, with_rank
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, query_rows
@@ -15,7 +16,6 @@ from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import size_of
 from fpcovariate.solver.forecast import fitted
-from fpcovariate.solver.truncation import select
 
 ROWS = ("FVE 80%", "FVE 90%", "AIC", "BIC", "Full")
 
@@ -47,12 +47,16 @@ def _choices(model: FittedModel) -> list[Process]:
         own, seed = model.settings.n_components, model.settings.seed
         form = "_conditional" if str(own).endswith("_conditional") else ""
         cut = [
-            replace(process, truncated=True)
+            (
+                process
+                if process.projection
+                else with_rank(process, records, process.n_components, seed)
+            )
             if rule == (own or "bic")
             else select(process, records, rule, seed)
             for rule in (0.8, 0.9, f"aic{form}", f"bic{form}")
         ]
-        return cut + [process] * (not process.truncated)
+        return cut + [process] * (not process.projection)
 
     return model.remember("choices", choose)
 
@@ -60,7 +64,7 @@ def _choices(model: FittedModel) -> list[Process]:
 def _fitting_errors(model: FittedModel) -> Array:
     """For each row, K and the measures. The whole model's K is the rank of its covariance."""
     records = model.require_data("The error table").sample.records
-    counts = [fit.n_components if fit.truncated else fit.spectrum.rank for fit in _choices(model)]
+    counts = [fit.n_components if fit.projection else fit.spectrum.rank for fit in _choices(model)]
     query, weights = Query.of(records, records), _visit_weights(records)
     return np.column_stack([counts, _errors(model, query, weights, len(_measures(model)))])
 
@@ -69,7 +73,7 @@ def _errors(model: FittedModel, query: Query, weights: Array, count: int) -> Arr
     """The first `count` measures for each of the choices."""
     targets, family = query.targets, model.process.family
     plain, found = query.history is targets and not family.discrete, {}
-    keys = [(fit.truncated, fit.n_components, fit.noise) for fit in _choices(model)]
+    keys = [(bool(fit.projection), fit.n_components, fit.noise) for fit in _choices(model)]
     for key, fit in dict(zip(keys, _choices(model), strict=True)).items():
         y, mean = targets.response, fitted(fit, targets) if plain else query.expected(fit)
         losses = [(y - mean) ** 2 * model.variance_scale]

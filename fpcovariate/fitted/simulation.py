@@ -18,7 +18,7 @@ from fpcovariate.fitted.prediction import query_rows
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.inputs.frames.frame import Frame
-from fpcovariate.records import SubjectRecords
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver import forecast
 from fpcovariate.solver.conditional import size_of
 
@@ -125,7 +125,7 @@ def inverse_transform(model: FittedModel, scores: Any, t: Any, at: Any) -> pd.Da
     weights /= np.sqrt(
         np.maximum(components.eigenvalues(covariates) * model.eigenvalue_scale, 1e-300)
     )
-    curves = forecast.from_weights(model.process, weights, forecast.on_grid(covariates, times))
+    curves = forecast.from_weights(model.process, weights, on_grid(covariates, times))
     return pd.DataFrame(model.to_response(curves).reshape(-1, len(times)), table.index, labels)
 
 

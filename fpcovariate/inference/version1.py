@@ -18,9 +18,8 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
 from fpcovariate.inference.critical import critical_value, path_length
 from fpcovariate.model.process import Process
-from fpcovariate.records import SubjectRecords
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver.conditional import condition, noise_of, solve
-from fpcovariate.solver.forecast import on_grid
 from fpcovariate.splines.basis import TANGENT_REACH, SplineBasis
 from fpcovariate.splines.surfaces import Surface
 

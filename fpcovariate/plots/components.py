@@ -180,7 +180,7 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     margin = 0.7 + max(0, 4 - len(shares)) / 2
     panel.set(xlim=(1 - margin, len(shares) + margin), xticks=numbers[:: 1 + len(numbers) // 16])
     panel.yaxis.set_major_formatter(PercentFormatter(1.0))
-    kept = "In use" if fit.truncated else "Reported"
+    kept = "In use" if fit.projection else "Reported"
     keys = {kept: Patch(color=style.BLUE), f"Not {kept.lower()}": Patch(color=style.PALE)}
     names = list(keys)[: 2 if len(unused) else 1]
     style.legend(canvas, [*map(keys.get, names), line], [*names, "Cumulative"])

@@ -28,7 +28,7 @@ _TAIL = 100
 def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
     training = model.require_data("`plot_diagnostics`")
     records = training.sample.records
-    if model.process.factors is None:
+    if model.process.posterior is None:
         name, residuals = (
             "Residual",
             (records.response - model.fitted) * model.design.response_scale,

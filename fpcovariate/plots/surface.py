@@ -17,7 +17,7 @@ from fpcovariate.fitted.wording import expected_name, on_link
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_flat, is_single, panels
 from fpcovariate.plots.style import Ruler
-from fpcovariate.solver.forecast import on_grid
+from fpcovariate.records import on_grid
 
 _STEPS = 41
 # Negative covariances smaller than this share of the greatest do not earn a two-sided scale.

@@ -17,7 +17,7 @@ from fpcovariate.inference.subjects.prediction_results import PredictionResults
 from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
-from fpcovariate.solver.forecast import on_grid
+from fpcovariate.records import on_grid
 
 _DEFAULT_SUBJECTS = 6
 _MOST_PANELS = 16

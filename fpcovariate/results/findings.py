@@ -11,6 +11,7 @@ from fpcovariate.fitted.wording import duration, expected_name, number, percent,
 from fpcovariate.inference.groups.coefficients import coefficients
 from fpcovariate.inference.groups.curves import Curves
 from fpcovariate.inputs.time_axis import TimeAxis
+from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.results.tables import Table
 
 _MOST_LEVELS = 12
@@ -131,9 +132,9 @@ def variation(model: FittedModel) -> Table | None:
             f"Variances are on the {fit.family.link} scale, averaged over the visits. The chance "
             "variation of each observation comes on top."
         ]
-    if fit.remainder is not None:
-        foot.append(_memory(model.design.time, fit.remainder.memory(), found.gap))
-    elif fit.factors is not None and model.settings.remainder is None:
+    if remainder := fit.term(Remainder):
+        foot.append(_memory(model.design.time, remainder.memory(), found.gap))
+    elif fit.posterior is not None and model.settings.remainder is None:
         foot.append("The data showed no remainder, that is, no departures that fade with time.")
     header = ["Source", "Meaning", "Variance", "Share"]
     return Table("Variation around the mean", header, rows, "llrr", foot)
@@ -141,7 +142,7 @@ def variation(model: FittedModel) -> Table | None:
 
 def mostly_remainder(model: FittedModel) -> bool:
     """Whether the eigenfunctions are those of short-lived departures, and not of lasting ones."""
-    found, remainder = overview(model), model.process.remainder
+    found, remainder = overview(model), model.process.term(Remainder)
     if found is None or remainder is None or remainder.memory() > _LONG_MEMORY:
         return False
     return found.variances[0] < _LASTING * sum(found.variances[:2])
@@ -184,7 +185,7 @@ def notes(model: FittedModel) -> Table | None:
 def _cautions(model: FittedModel, found: Overview) -> Iterator[str]:
     """Where the family does not suit the response, or the data cannot fix its level."""
     name, family, axis = model.design.response_name, model.process.family, model.design.time
-    engine = " with the default engine" * (model.process.factors is None)
+    engine = " with the default engine" * (model.process.posterior is None)
     if found.binary:
         yield (
             f"`{name}` is always 0 or 1, but was fitted as a measurement, so predictions and "

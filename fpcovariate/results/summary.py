@@ -1,20 +1,21 @@
 """What the summary says. It holds no date or timing, so a saved model repeats it exactly."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
+from fpcovariate.engines.truncation import with_rank
 from fpcovariate.fitted import functions
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.fitted.sweep import sweep
 from fpcovariate.fitted.wording import SURFACES, bandwidth_names, number, percent, spell
 from fpcovariate.model.families import Family
+from fpcovariate.model.terms.noise import Residual
+from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.options import bandwidth_scales
 from fpcovariate.results import findings
 from fpcovariate.results.tables import Summary, Table
-from fpcovariate.solver.truncation import with_rank
 
 __all__ = ["Summary", "summarise"]
 
@@ -161,7 +162,7 @@ def _noise(model: FittedModel) -> Table | None:
 
     def by_likelihood() -> float:
         records = model.require_data("The summary").sample.records
-        free = replace(fit, noise_rule="profile", noise_surface=None)
+        free = fit.having(Residual(fit.noise))
         return float(with_rank(free, records, fit.n_components, model.settings.seed).noise)
 
     likelihood, uses = fit.noise, ["yes", "no"]
@@ -195,8 +196,8 @@ def _components(model: FittedModel) -> Table:
         for k, name in enumerate(functions.component_names(values.shape[1]))
     ]
     header = ["Component", "Eigenvalue", "FVE", "Cumulative FVE"]
-    curves = ", remainder included" * (fit.remainder is not None)
-    used = "the mean and these components alone" if fit.truncated else "the whole model"
+    curves = ", remainder included" * (fit.term(Remainder) is not None)
+    used = "the mean and these components alone" if fit.projection else "the whole model"
     foot = [
         f"K = {fit.n_components}, {_rule(model)}. FVE is the fraction of variance explained in "
         f"the noise-free curves{curves}. Predictions use {used}."

@@ -12,8 +12,9 @@ from functools import cache
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.model.process import LEAST_NOISE, Process
+from fpcovariate.model.process import Process
 from fpcovariate.model.spectrum import Components
+from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import mean_at, noise_of
 from fpcovariate.solver.triangular import cholesky, invert_lower

@@ -15,6 +15,7 @@ from fpcovariate.inputs.sample import Sample
 from fpcovariate.limits import MAX_GRID
 from fpcovariate.model.families import FAMILIES
 from fpcovariate.model.process import Process
+from fpcovariate.model.terms.factors import Factors
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import condition
@@ -67,11 +68,11 @@ def _tuning(model: FittedModel) -> None:
     elif settings.method in COMPARATORS:
         size, shape = fit.mean.time_basis.size, np.shape(tuning.get("loadings", ()))
         require(shape[:-1] == (size,) and 1 <= shape[-1] <= size and not fit.posterior, "tuning")
-    elif fit.factors is None or fit.posterior is None:
+    elif (factors := fit.term(Factors)) is None or fit.posterior is None:
         # The likelihood engine's fits of version 1 are refitted from the start.
         require(settings.remainder is False and not fit.diagnostics.smoothers, "tuning")
     else:
-        shapes = {"scales": (3,), "mean": (1, None), "factors": (fit.factors.width, None)}
+        shapes = {"scales": (3,), "mean": (1, None), "factors": (factors.loadings.width, None)}
         for name, due in shapes.items():
             check_reals(tuning.get(name), due, "tuning")
             require((tuning[name] > 0).all(), "tuning")
@@ -166,7 +167,7 @@ def _cache(model: FittedModel) -> None:
     if "coefficients" in model.cache:
         _coefficients(model, model.cache["coefficients"], reference or model.process)
     if (table := model.cache.get("report")) is not None:
-        shape = 4 + (not model.process.truncated), 2 + model.process.family.discrete
+        shape = 4 + (not model.process.projection), 2 + model.process.family.discrete
         require(np.shape(table) == shape, "error table")
         require(np.isfinite(table).all(), "error table")
         require(((table[:, 0] >= 1) & (table[:, 0] <= MAX_GRID)).all(), "error table")

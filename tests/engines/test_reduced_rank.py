@@ -15,7 +15,7 @@ from fpcovariate.engines.comparators.likelihood import Model
 from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import spline_basis, subset
 from fpcovariate.errors import FPCAError
-from fpcovariate.model.process import LEAST_NOISE
+from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings

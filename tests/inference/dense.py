@@ -4,7 +4,7 @@ import numpy as np
 
 
 def subject_covariances(process, records):
-    noise = process.noise_at(records.time, records.covariates, records.subject)
+    noise = process.noise_at(records)
     for i in range(records.n_subjects):
         rows = records.subject == i
         yield process.covariance(records.time[rows], records.covariates[[i]]) + np.diag(noise[rows])

@@ -83,7 +83,7 @@ def test_covariance_statistics_are_studentised_likelihood_scores(model):
     where = records.time, records.covariates, records.subject
     loadings, noises = (
         model.process.spectrum.first(2).loadings(*where),
-        plain.working.process.noise_at(*where),
+        plain.working.process.noise_at(records),
     )
     parts, modes = [], plain.modes[:, :8]
     pairs = list(zip(plain.rows, plain.precisions, strict=True))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpcovariate import cafpca, load
+from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.results.findings import mostly_remainder
 from tests.plots.fits import DATA, fitted, notes, rows, table
 from tests.results.wandering import MEMORY, VARIANCES, wandering
@@ -90,8 +91,9 @@ def test_components_that_are_only_the_remainders_are_not_to_be_interpreted():
 
 def test_the_components_of_a_remainder_that_lasts_can_be_interpreted():
     model = cafpca("y ~ s(t) | id", wandering(300, 0.0))._model
-    slow = replace(model.process.remainder, ranges=20 * model.process.remainder.ranges)
-    lasting = replace(model, process=replace(model.process, remainder=slow))
+    remainder = model.process.term(Remainder)
+    slow = replace(remainder, ranges=20 * remainder.ranges)
+    lasting = replace(model, process=model.process.having(slow))
     assert mostly_remainder(model) and not mostly_remainder(lasting)
 
 

@@ -11,7 +11,7 @@ from fpcovariate.engines.comparators.likelihood import (
     Sample,
     count_rows,
 )
-from fpcovariate.model.process import LEAST_NOISE
+from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.splines.basis import SplineBasis
 
 # Gains in log-likelihood a row, below which a final fit and a candidate have converged.

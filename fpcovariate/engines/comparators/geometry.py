@@ -23,8 +23,8 @@ from scipy.linalg import expm
 from fpcovariate.arrays import Array
 from fpcovariate.engines.comparators.likelihood import Model, Sample
 from fpcovariate.engines.comparators.projections import Projection
-from fpcovariate.model.process import LEAST_NOISE
 from fpcovariate.model.spectrum import LEAST_EIGENVALUE
+from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.splines.basis import SplineBasis
 
 BLOCKS = ("frame", "variances", "mean")

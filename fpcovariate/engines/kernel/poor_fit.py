@@ -10,12 +10,13 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import UNADJUSTED, estimate
+from fpcovariate.engines.truncation import select
 from fpcovariate.errors import FPCAError
-from fpcovariate.model.process import LEAST_NOISE, Process
+from fpcovariate.model.process import Process
+from fpcovariate.model.terms.noise import LEAST_NOISE, Residual
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import condition, mean_at
-from fpcovariate.solver.truncation import select
 
 # The ratio of mean squared errors that is worth a warning.
 _MUCH_WORSE = 1.5
@@ -49,7 +50,7 @@ def _error_ratio(model: Process, sample: SubjectRecords, settings: Settings) -> 
         return None
     if settings.n_components != "bic" or settings.noise != "likelihood":
         # The engine is not to blame for the K or the noise estimate that the user asked for.
-        plain = replace(model, noise_rule="profile", noise_surface=None)
+        plain = model.having(Residual(model.noise))
         model = select(plain, sample, "bic", settings.seed)
         errors = _left_out_errors(model, sample)
         if not worse_than_lines(model, sample, errors):

@@ -20,7 +20,7 @@ from fpcovariate.inference.subjects.predictive import Predictive
 from fpcovariate.inference.subjects.scales import SHARES, Expectation, in_column_units, is_curved
 from fpcovariate.inference.version1 import Jackknife, stored
 from fpcovariate.model.process import Process
-from fpcovariate.solver.forecast import on_grid, points_at
+from fpcovariate.records import on_grid
 from fpcovariate.splines.surfaces import Surface
 
 # An expected value on a curved scale is averaged over at most this many kinds of subject.
@@ -172,7 +172,7 @@ class Scale:
         """(rows, times, nodes) departures from the mean to integrate over, and their weights."""
         grid, shape = on_grid(rows, times), (len(rows), len(times), -1)
         if not self.transformed:
-            return np.sqrt(points_at(process, grid).variance).reshape(shape) * _NODES, _WEIGHTS
+            return np.sqrt(process.curve_at(grid).variance).reshape(shape) * _NODES, _WEIGHTS
         # These follow the skew of the errors, as the expected values of `predict` do.
         law = Predictive(self.model, Query.of(on_grid(rows, times[:0]), grid))
         return Expectation.of(law).spread.reshape(shape), SHARES

@@ -185,7 +185,9 @@ def _replicate(
         fit = refit(records.take(drawn), settings, full)
     except FPCAError as error:
         return str(error)
-    wider = replace(fit, n_components=min(fit.n_components + _SPARE, fit.spectrum.rank))
+    wider = replace(
+        fit, n_components=min(fit.n_components + _SPARE, fit.spectrum.rank), projection=None
+    )
     return align(_estimates(wider, settings.times, covariates), reference, settings.times)
 
 

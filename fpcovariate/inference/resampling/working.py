@@ -24,6 +24,7 @@ from fpcovariate.inference.groups.sandwich import (
 from fpcovariate.inference.reference import reference
 from fpcovariate.inference.resampling.hypotheses import Columns
 from fpcovariate.model.process import Process
+from fpcovariate.model.terms.noise import VaryingNoise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import mean_at
@@ -48,13 +49,14 @@ def _pooled(model: FittedModel) -> tuple[Process, SubjectRecords]:
     else:
         process = model.remember("pooled", lambda: estimate(records, settings))
     process, records = gaussian_form(process, records)
-    if (logs := process.noise_surface) is None:
+    if (noise := process.term(VaryingNoise)) is None:
         return process, records
     # If the weights followed the covariates, so would the trace of any error in the covariance,
     # and pass for an effect. So every subject gets the average log σ²(t).
+    logs = noise.log_variance
     average = logs.features(records.covariates).mean(axis=0) @ logs.coefficients
     shared = Surface(logs.time_basis, average[:, None], (Block(),))
-    return replace(process, noise_surface=shared), records
+    return process.having(replace(noise, log_variance=shared)), records
 
 
 @dataclass(frozen=True, eq=False)

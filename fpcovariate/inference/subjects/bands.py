@@ -14,6 +14,7 @@ from fpcovariate.fitted.prediction import Query
 from fpcovariate.inference.critical import angle_turned, critical_value
 from fpcovariate.inference.groups.coefficients import coefficients
 from fpcovariate.inference.subjects.predictive import Predictive, extrapolation
+from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.solver.forecast import covariance_given
 
 # Times at which a band is made simultaneous. A remainder's rough paths need more of them.
@@ -89,7 +90,7 @@ class Bands:
     def _lengths(self) -> Array:
         """How far each curve's standardised error turns over the whole domain."""
         law, query = self.law, self.law.query
-        rough = self._subject and law.process.remainder is not None
+        rough = self._subject and law.process.term(Remainder) is not None
         times = np.linspace(0, 1, _ROUGH_TIMES if rough else _SMOOTH_TIMES)
         covariates, parts = _first_covariates(query), [np.empty(0)]
         for start in range(0, len(covariates), _CURVES_AT_ONCE):

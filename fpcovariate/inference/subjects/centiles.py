@@ -21,8 +21,7 @@ from fpcovariate.inference.subjects.scales import is_curved
 from fpcovariate.inputs.checks import evaluate_finite
 from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.parallel import single_threaded_blas
-from fpcovariate.records import SubjectRecords
-from fpcovariate.solver.forecast import on_grid
+from fpcovariate.records import SubjectRecords, on_grid
 
 USUAL_CENTILES = (3, 10, 50, 90, 97)
 

@@ -19,7 +19,6 @@ from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import Discrete
 from fpcovariate.model.process import Process
 from fpcovariate.solver.conditional import condition, noise_of, size_of
-from fpcovariate.solver.forecast import points_at
 from fpcovariate.splines.basis import TANGENT_REACH
 
 _PIECE_ROWS = 16_384
@@ -58,7 +57,7 @@ class Predictive:
         found = query.forecast(process, deriv)
         self.mean, self.variance = found.mean, found.variance
         self.estimation = found.estimation + extrapolation(process, query, deriv, subject=True)
-        whole = model.process is process and not process.truncated
+        whole = model.process is process and not process.projection
         self.reported = found.mean if whole else query.evaluate(model.process, deriv)
 
     @cached_property
@@ -70,7 +69,7 @@ class Predictive:
         """
         targets = self.query.targets
         prior, level = (
-            np.concatenate([points_at(self.process, c, deriv).variance for c in targets.chunks()])
+            np.concatenate([self.process.curve_at(c, deriv).variance for c in targets.chunks()])
             for deriv in (self.deriv, 0)
         )
         noise = 0.0 if self.process.family.discrete else self.process.noise
