@@ -14,7 +14,7 @@ from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
 from fpcovariate.errors import FPCAError, one_of, warn, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
-from fpcovariate.model.families import FAMILIES
+from fpcovariate.model.families import FAMILIES, FOR_COUNTS
 from fpcovariate.settings import Settings
 from fpcovariate.solver.truncation import CRITERIA
 
@@ -63,7 +63,7 @@ def _family(family: Any, link: Any) -> tuple[str, str | None]:
         if getattr(family, "alpha", 1) != 1:
             warn(
                 f"The family's alpha={family.alpha:g} is not used: the dispersion is estimated, "
-                'and the summary gives it. Write family="negativebinomial".'
+                f'and the summary gives it. Write family="{FOR_COUNTS}".'
             )
         family, link = type(family).__name__, own
     name = one_of("family", family, FAMILIES)

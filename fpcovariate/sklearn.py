@@ -19,6 +19,7 @@ from fpcovariate.inputs.checks import counted
 from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.inputs.frames.ids import read_ids
+from fpcovariate.model.families import Family
 
 try:
     from sklearn.base import BaseEstimator, TransformerMixin
@@ -142,7 +143,7 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
         degree: int = 1,
         noise: str = "likelihood",
         remainder: bool | None = None,
-        family: Any = "gaussian",
+        family: Any = Family.name,
         link: str | None = None,
         trials: str | None = None,
         weights: str | None = None,

@@ -7,10 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inputs.sample import Sample
+from fpcovariate.model.families import FOR_BINARY
+from fpcovariate.model.process import Process
+from fpcovariate.quadrature import uniform_rule
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import condition, noise_of, size_of
 
@@ -55,6 +59,9 @@ class Overview:
     binary, below_zero
         Whether a response fitted as continuous is 0 or 1; and if it could be a count, the share
         of visits whose 95% interval, given the subject's other visits, holds negative counts.
+    dispersion
+        The mean square of a discrete response's quantile residuals. It is one if the counts vary
+        as their family says, and less if they are under-dispersed.
     """
 
     groups: tuple[Group, ...]
@@ -64,6 +71,7 @@ class Overview:
     all_events: tuple[tuple[float, ...], ...] = ()
     binary: bool = False
     below_zero: float = 0.0
+    dispersion: float = 1.0
 
 
 def overview(model: FittedModel) -> Overview | None:
@@ -88,7 +96,9 @@ def _overview(model: FittedModel) -> Overview:
     if family.discrete:
         failures = size_of(process, records) - records.response
         saturated = _stretches(records, failures) if family.bounded else ()
-        return Overview(*shared, _stretches(records, records.response), saturated)
+        dispersion = _dispersion(process, some, model.settings.seed)
+        empty = _stretches(records, records.response)
+        return Overview(*shared, empty, saturated, dispersion=dispersion)
     values = model.to_response(records.response)
     if values.min() < -1e-6 or np.abs(values - values.round()).max() > 1e-6:
         return Overview(*shared)
@@ -96,6 +106,37 @@ def _overview(model: FittedModel) -> Overview:
     lower = given.mean - 1.96 * np.sqrt(given.variance + noise)
     below = float(np.mean(model.to_response(lower) < -0.5))
     return Overview(*shared, binary=bool(values.max() < 1.5), below_zero=below)
+
+
+def _dispersion(process: Process, records: SubjectRecords, seed: int) -> float:
+    """Each residual is averaged over its count's own chance, so that nothing is drawn."""
+    # Ten thousand rows give it to one or two per cent.
+    some = records.sample(1 + 10_000 * records.n_subjects // records.n_rows, seed)
+    given, (shares, weights) = condition(process, some).cavities, uniform_rule(24)
+    scores = process.family.normal_scores(
+        some.response, given.mean, given.variance, size_of(process, some), shares[:, None]
+    )
+    return float(np.mean(weights @ scores**2))
+
+
+def dispersion_note(model: FittedModel, found: Overview) -> str | None:
+    """The summary's note if counts are under-dispersed: by a fifth, and by more than chance."""
+    # Each residual is given the subject's other rows, so two rows can be worth only one.
+    freedom = model.facts.nobs / 2
+    if found.dispersion >= min(0.8, chdtri(freedom, 0.999) / freedom):
+        return None
+    family = model.process.family
+    remedy = "Check that `trials` is right, or fit the proportion as a measurement."
+    if not family.bounded:
+        remedy = (
+            f'If they have a greatest possible value, use family="{FOR_BINARY}" with `trials`. '
+            "Otherwise fit them as measurements."
+        )
+    return (
+        f"The counts in `{model.design.response_name}` vary less than the {family.title} family "
+        f"allows: their residuals have {found.dispersion:.0%} of the variance that it expects. So "
+        f"prediction intervals and centiles are too wide, and z-scores too near zero. {remedy}"
+    )
 
 
 def _groups(model: FittedModel, sample: Sample) -> Iterator[Group]:

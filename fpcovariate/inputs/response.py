@@ -106,7 +106,8 @@ class Response:
         if name == self.trials:
             remedy = "Trials are whole numbers, from 0 up."
             _refuse((sizes < 0) | (sizes % 1 != 0), sizes, name, "impossible", locate, remedy)
-        remedy = "A weight is a row's precision: give a positive one, or 0 to leave the row out."
+        meaning = self.kind.weight_meaning
+        remedy = f"A weight is a row's {meaning}: give a positive one, or 0 to leave the row out."
         _refuse(sizes < 0, sizes, name, "negative", locate, remedy)
         return values
 
@@ -142,21 +143,21 @@ class Response:
         self, values: Array, shift: Array | None, trials: Array | None, weights: Array | None
     ) -> Response:
         """This response with the scales of the training rows, in which it must vary."""
-        name, continuous = self.expression.label, not self.kind.discrete
-        if continuous and shift is not None:
+        name, family = self.expression.label, self.kind
+        if not family.discrete and shift is not None:
             values, name = values - shift, f"{name} - offset"
         elif trials is not None:
             values, name = values / trials, f"{name} / {self.trials}"
         low, high = float(values.min()), float(values.max())
         if is_constant(low, high):
             raise _constant(name, self.labels[int(low)] if self.labels else f"{low:g}")
-        if not continuous:
+        weight_scale = 1.0 if weights is None else family.weight_scale(weights)
+        if family.discrete:
             if shift is not None:
                 _check_offset(shift, high)
-            return self
+            return replace(self, weight_scale=weight_scale)
         require_width(low, high, name)
-        center, scale = _robust(values) if self.kind.robust else standardise(values, name)
-        weight_scale = 1.0 if weights is None else float(np.exp(np.log(weights).mean()))
+        center, scale = _robust(values) if family.robust else standardise(values, name)
         return replace(self, center=center, scale=scale, weight_scale=weight_scale)
 
     def inverse(self, values: Any) -> Array:

@@ -69,9 +69,11 @@ def gross_rows(process: Process, records: SubjectRecords) -> Array:
     """The rows far from the mean, their subject's other visits or all values; worst first."""
     mean = process.family.mean(mean_at(process.mean, records))
     residuals = records.response - mean
-    # Counts scatter more about a larger mean. The one keeps a rare event from standing out.
-    variance = 1 + mean * process.family.discrete
-    variance = variance if records.weights is None else variance / records.weights
+    if process.family.discrete:
+        # Counts scatter more about a larger mean. The one keeps a rare event from standing out.
+        variance = 1 + mean
+    else:
+        variance = np.ones(records.n_rows) if records.weights is None else 1 / records.weights
     above = records.response - np.median(records.response)
     spread = _spread_by_time(records.time, np.abs(residuals) / np.sqrt(variance), above != 0)
     variance = variance * spread**2

@@ -24,6 +24,7 @@ class Discrete(Family):
     exact, discrete, measure = False, True, "deviance"
     heavier_tailed: ClassVar[str | None] = None
     mean_heading, all_zero = "Mean count", "Every count is zero"
+    weight_meaning = "relative weight in the likelihood"
     if_fractional: ClassVar[str] = (
         "For rates, give the counts as the response and add offset(log(exposure))."
     )
@@ -122,6 +123,10 @@ class Discrete(Family):
         # A proportion times its trials is whole only up to rounding.
         fractional = np.abs(y - whole) > 1e-9 * np.maximum(whole, 1)
         yield fractional, "fractional", f"{needs} {self.if_fractional}"
+
+    def weight_scale(self, weights: Array) -> float:
+        """Their arithmetic mean, so that the rows together count as many as they are."""
+        return float((weights / len(weights)).sum())
 
     def loss(self, y: Array, expected: Array, size: Array) -> Array:
         """Poisson's deviance for all counts, so that their families compare."""

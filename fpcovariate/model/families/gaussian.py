@@ -40,8 +40,8 @@ class Family:
         The family to suggest when there are gross values.
     measure
         The name of `loss` in the table of errors. None adds no column.
-    title, mean_heading, all_zero
-        The summary's words for the family, for a group's raw mean, and for responses of zero.
+    title, mean_heading, all_zero, weight_meaning
+        The words for the family, a group's raw mean, responses of zero, and what a weight is.
     """
 
     link: str = "identity"
@@ -59,6 +59,7 @@ class Family:
     title: ClassVar[str] = "Gaussian"
     mean_heading: ClassVar[str] = "Mean"
     all_zero: ClassVar[str] = "Every value is zero"
+    weight_meaning: ClassVar[str] = "precision"
 
     # The link.
 
@@ -142,6 +143,10 @@ class Family:
     ) -> Iterator[tuple[Array, str, str]]:
         """For each way to be impossible: which responses are, an adjective, and the remedy."""
         yield from ()
+
+    def weight_scale(self, weights: Array) -> float:
+        """What the weights are divided by, so that only their ratios matter."""
+        return float(np.exp(np.log(weights).mean()))
 
     def loss(self, y: Array, expected: Array, size: Array) -> Array:
         """Each row's error of prediction."""
