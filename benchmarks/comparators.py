@@ -1,7 +1,7 @@
 """rFPCA and gFPCA on the paper's simulation, and against R's fpca on the reference sample.
 
 Run `python -m benchmarks.comparators [--runs N]`. The exit status is 1 if any fit fails or
-any optimiser lowers its likelihood.
+the optimiser lowers its likelihood.
 """
 
 import argparse
@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate import FPCAWarning, cafpca, datasets
-from fpcovariate.engines.comparators import em, stiefel
-from fpcovariate.engines.comparators.likelihood import Model
+from fpcovariate.engines.comparators import stiefel
+from fpcovariate.engines.comparators.geometry import Point
+from fpcovariate.engines.comparators.model import Model
 from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import choose
 from fpcovariate.inputs.prepare import prepare
@@ -26,7 +27,6 @@ METHODS = ("rFPCA", "gFPCA")
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "input.csv"
 # R's fpca 0.2-1, as recorded in tests/reference/README.md.
 R_FPCA = {"PC1": 0.0629, "PC2": 0.0384, "PC3": 0.0007, "noise": 0.00239}
-EM_STEPS = 50
 # At the maximum, rounding alone moves a log-likelihood by up to about this much.
 ROUNDING = 1e-8
 
@@ -67,24 +67,16 @@ def accuracy(runs: int) -> pd.DataFrame:
 
 
 def least_gains(seed: int) -> dict[str, float]:
-    """The smallest change in log-likelihood from one iteration to the next, by optimiser."""
+    """The smallest change in log-likelihood from one iteration to the next, by start."""
     data = datasets.simulate(seed=seed).data
     records = prepare(FORMULA, data, missing="drop", domain=None)[1].records
-    chosen = choose(records, Settings("rFPCA", "likelihood")).model
+    chosen = choose(records, Settings("rFPCA", "likelihood")).point
     sample = project(records, chosen.basis)
-    # Starting far from the maximum gives EM a long climb on which to stumble.
-    coefficients = np.random.default_rng(seed).standard_normal(chosen.coefficients.shape)
-    model = far = Model(chosen.basis, coefficients, 1.0)
-    plain = []
-    for _ in range(EM_STEPS):
-        model, level = em.step(sample, model)
-        plain.append(level)
-    histories = {
-        "EM step": plain,
-        "accelerated EM iteration": em.maximise(sample, far).history,
-        "Newton round": [chosen.log_likelihood(sample), *stiefel.maximise(sample, chosen).history],
-    }
-    return {name: float(np.diff(history).min()) for name, history in histories.items()}
+    # Starting far from the maximum gives a long climb on which to stumble.
+    coefficients = np.random.default_rng(seed).standard_normal(chosen.model.coefficients.shape)
+    starts = {"near start": chosen, "far start": Point.of(Model(chosen.basis, coefficients, 1.0))}
+    histories = {name: stiefel.maximise(sample, point).history for name, point in starts.items()}
+    return {name: float(np.diff(own).min(initial=np.inf)) for name, own in histories.items()}
 
 
 def against_r() -> pd.DataFrame:

@@ -17,7 +17,7 @@ from fpcovariate.model.spectrum import Components
 from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import mean_at, noise_of
-from fpcovariate.solver.triangular import cholesky, invert_lower
+from fpcovariate.solver.low_rank import Woodbury
 from fpcovariate.splines.basis import SplineBasis
 
 
@@ -52,21 +52,15 @@ class Products:
         kept = np.append(np.arange(count), self.rank)
         return Products(self.gram[np.ix_(kept, kept)], self.counts, self.log_weight)
 
-    def _factor(self, noise: float) -> Array:
-        return cholesky(self.gram[:, :-1], noise)
-
     def nested(self, noise: float) -> tuple[Array, Array]:
         """Σ log|Σᵢ| and Σ rᵢᵀΣᵢ⁻¹rᵢ with the first 1, 2, … K components, from one factorisation."""
-        factor, step = self._factor(noise), np.arange(self.rank)
-        growth = 2 * np.log(factor[step, step] / np.sqrt(noise)).sum(axis=1)
+        given = Woodbury(self.gram, noise)
         base = self.counts.sum() * np.log(noise) + self.log_weight.sum()
-        left = self.gram[-1, -1].sum() - np.cumsum(np.einsum("kn,kn->k", factor[-1], factor[-1]))
-        return base + np.cumsum(growth), np.maximum(left / noise, 1e-12)
+        return base + np.cumsum(given.growth.sum(axis=1)), given.distances
 
     def weights(self, noise: float) -> Array:
         """(subjects, K) conditional scores over √λₖ."""
-        factor = self._factor(noise)
-        return np.einsum("kjn,kn->nj", invert_lower(factor[:-1]), factor[-1])
+        return Woodbury(self.gram, noise).scores
 
     def residual_square(self, weights: Array) -> float:
         """Σ‖rᵢ − Lᵢwᵢ‖² for (subjects, K) `weights` on the first K components."""

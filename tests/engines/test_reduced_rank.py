@@ -8,12 +8,12 @@ import pytest
 from scipy import stats
 
 from fpcovariate import datasets
-from fpcovariate.engines.comparators import em, stiefel
-from fpcovariate.engines.comparators.estimator import fit as fit_records
-from fpcovariate.engines.comparators.geometry import BLOCKS, Point, differentiate
-from fpcovariate.engines.comparators.likelihood import Model
-from fpcovariate.engines.comparators.projections import project
-from fpcovariate.engines.comparators.selection import spline_basis, subset
+from fpcovariate.engines.comparators import stiefel
+from fpcovariate.engines.comparators.estimator import fit as fit_by
+from fpcovariate.engines.comparators.geometry import Point, differentiate
+from fpcovariate.engines.comparators.model import Likelihood, Model
+from fpcovariate.engines.comparators.projections import project, subset
+from fpcovariate.engines.comparators.selection import spline_basis
 from fpcovariate.errors import FPCAError
 from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.parallel import single_threaded_blas
@@ -25,18 +25,12 @@ from tests import real_data
 ROOT = Path(__file__).parents[2]
 SETTINGS = Settings("rFPCA", "likelihood")
 NO_COVARIATES = np.zeros((1, 0))
-BOTH = pytest.mark.parametrize("estimator", [em, stiefel], ids=["rFPCA", "gFPCA"])
 
 
 @pytest.fixture(autouse=True)
 def one_thread():
     with single_threaded_blas():
         yield
-
-
-def fit_by(estimator, records, settings, like=None):
-    method = "rFPCA" if estimator is em else "gFPCA"
-    return fit_records(records, replace(settings, method=method), like)
 
 
 def to_records(frame):
@@ -76,8 +70,8 @@ def model_of(fit):
 
 def fitted_values(records, fit):
     model = model_of(fit)
-    scores = np.hstack([model.condition(run).scores for run in project(records, model.basis)])
-    curves = model.mean + (model.loadings @ scores).T
+    scores = np.vstack([model.condition(run).scores for run in project(records, model.basis)])
+    curves = model.mean + scores @ model.loadings.T
     return (model.basis.dense(records.time) * curves[records.subject]).sum(axis=1)
 
 
@@ -103,13 +97,11 @@ def test_likelihood_is_the_multivariate_normal_density(problem):
         factors = design @ model.loadings
         covariance = factors @ factors.T + model.noise * np.eye(len(response))
         expected += stats.multivariate_normal(design @ model.mean, covariance).logpdf(response)
-    assert model.log_likelihood(sample) == pytest.approx(expected, rel=1e-12)
-    assert em.step(sample, model)[1] == pytest.approx(expected, rel=1e-12)
+    assert Likelihood(model, sample).value == pytest.approx(expected, rel=1e-12)
 
 
-def test_em_step_equals_its_equations(problem, monkeypatch):
-    monkeypatch.setattr(em, "_DAMPING", 0.0)
-    records, sample, model = problem
+def em_step(records, model):
+    """James, Hastie and Sugar's EM step, with the scores' moments folded into θ and L."""
     rank, pieces = model.rank, []
     for design, response in subjects(records, model.basis):
         factors = design @ model.loadings
@@ -127,34 +119,17 @@ def test_em_step_equals_its_equations(problem, monkeypatch):
     )
     centre = np.mean([w for _, _, w, _ in pieces], axis=0)
     scatter = np.mean([np.outer(w - centre, w - centre) + v for _, _, w, v in pieces], axis=0)
-
-    stepped, _ = em.step(sample, model)
-    np.testing.assert_allclose(stepped.mean, new @ centre, atol=1e-10)
-    covariance = stepped.loadings @ stepped.loadings.T
-    np.testing.assert_allclose(covariance, new @ scatter @ new.T, atol=1e-10)
-    assert stepped.noise == pytest.approx(error / records.n_rows, rel=1e-10)
+    loadings = new[:, :-1] @ np.linalg.cholesky(scatter[:-1, :-1])
+    return Model(model.basis, np.column_stack([loadings, new @ centre]), error / records.n_rows)
 
 
-def test_em_never_lowers_the_likelihood(problem):
-    _, sample, model = problem
-    accelerated, levels = em.maximise(sample, model), []
-    for _ in range(60):
-        model, level = em.step(sample, model)
-        levels.append(level)
-    assert np.diff(levels).min() > -1e-9
-    assert np.diff(accelerated.history).min() > -1e-9
-    assert accelerated.converged
-    assert accelerated.history[-1] > levels[-1] - 1e-6 > levels[0]
-
-
-@pytest.mark.parametrize("block", BLOCKS)
-def test_derivatives_match_finite_differences(problem, block):
+def test_derivatives_match_finite_differences(problem):
     _, sample, model = problem
     point = Point.of(model)
-    gradient, hessian = differentiate(sample, point, block)
+    gradient, hessian = differentiate(point, Likelihood(point.model, sample))
 
     def loss(shift):
-        return -point.moved(block, shift).model.log_likelihood(sample)
+        return -Likelihood(point.moved(shift).model, sample).value
 
     h = 1e-4
     steps = h * np.eye(len(gradient))
@@ -169,24 +144,26 @@ def test_derivatives_match_finite_differences(problem, block):
 
 def test_a_step_stays_on_the_manifold(problem):
     point = Point.of(problem[2])
-    assert len(point.planes[0]) == 6 * 3 - 3 * 4 // 2
-    frame = point.moved("frame", np.linspace(-1, 2, 12)).frame
+    # The manifold has 6·3 − 3·4/2 dimensions, θ has six, and there are four variances.
+    frame = point.moved(np.linspace(-1, 2, 12 + 6 + 4)).frame
     np.testing.assert_allclose(frame.T @ point.basis.mass @ frame, np.eye(6), atol=1e-12)
 
 
 def test_newton_climbs_from_a_poor_start_to_the_maximum_of_em(problem):
-    _, sample, model = problem
-    model = model.truncated(2)
-    ascent = stiefel.maximise(sample, model)
+    records, sample, model = problem
+    point = Point.of(model, 2)
+    ascent, model = stiefel.maximise(sample, point), point.model
     assert ascent.converged
-    assert ascent.history[0] == pytest.approx(model.log_likelihood(sample))
+    assert ascent.history[0] == pytest.approx(Likelihood(model, sample).value)
     assert np.diff(ascent.history).min() >= 0
-    assert ascent.history[-1] == pytest.approx(em.maximise(sample, model).history[-1], abs=1e-4)
+    for _ in range(100):
+        model = em_step(records, model)
+    assert ascent.history[-1] == pytest.approx(Likelihood(model, sample).value, abs=1e-4)
 
 
-@BOTH
-def test_reference_sample_is_close_to_r_fpca(estimator, reference):
-    fit = fit_by(estimator, to_records(reference), SETTINGS)
+@pytest.mark.parametrize("method", ["rFPCA", "gFPCA"])
+def test_reference_sample_is_close_to_r_fpca(method, reference):
+    fit = fit_by(to_records(reference), replace(SETTINGS, method=method))
     variance = reference["y"].var(ddof=0)
     assert (fit.mean.time_basis.size, fit.n_components) == (4, 3)
     # R subtracts a kernel mean where we fit a spline, so the estimates differ a little.
@@ -198,12 +175,16 @@ def test_reference_sample_is_close_to_r_fpca(estimator, reference):
 
 def test_the_search_score_is_the_held_out_likelihood_of_fresh_fits(reference):
     records = to_records(reference)
-    fit, folds, total = fit_by(em, records, SETTINGS), records.folds(10, SETTINGS.seed), 0.0
+    fit, folds, total = fit_by(records, SETTINGS), records.folds(10, SETTINGS.seed), 0.0
     basis = fit.mean.time_basis
     for fold in range(10):
         training = project(records.take(np.flatnonzero(folds != fold)), basis)
-        model = em.maximise(training, em.start(training, basis, fit.n_components)).model
-        total += model.log_likelihood(project(records.take(np.flatnonzero(folds == fold)), basis))
+        model = stiefel.maximise(
+            training, stiefel.start(training, basis, fit.n_components)
+        ).point.model
+        total += Likelihood(
+            model, project(records.take(np.flatnonzero(folds == fold)), basis)
+        ).value
     scores = dict(fit.diagnostics.curves["Rank"])
     assert scores[fit.n_components] == pytest.approx(-total / records.n_rows, abs=1e-3)
 
@@ -212,7 +193,7 @@ def test_fine_detail_gets_a_larger_basis():
     records, signal = two_waves(np.random.default_rng(1).random((100, 8)))
     ripple = np.sin(8 * np.pi * records.time)
     records = replace(records, response=records.response + ripple)
-    fit = fit_by(em, records, SETTINGS)
+    fit = fit_by(records, SETTINGS)
     assert fit.mean.time_basis.size >= 11
     assert np.mean((fitted_values(records, fit) - signal - ripple) ** 2) < 0.2**2 / 2
 
@@ -231,23 +212,21 @@ DESIGNS = {
 }
 
 
-@BOTH
 @pytest.mark.parametrize("design", DESIGNS)
-def test_hard_designs_recover_the_curves_and_the_noise(estimator, design):
+def test_hard_designs_recover_the_curves_and_the_noise(design):
     records, signal = two_waves(DESIGNS[design](np.random.default_rng(1)))
-    fit = fit_by(estimator, records, SETTINGS)
+    fit = fit_by(records, SETTINGS)
     assert fit.diagnostics.converged
     assert fit.noise == pytest.approx(0.2**2, rel=0.4)
     assert np.mean((fitted_values(records, fit) - signal) ** 2) < 0.2**2
     assert np.abs(fit.covariance(SETTINGS.times, NO_COVARIATES)).max() < 5
-    maximised = model_of(fit).log_likelihood(project(records, fit.mean.time_basis))
+    maximised = Likelihood(model_of(fit), project(records, fit.mean.time_basis)).value
     assert maximised == pytest.approx(log_likelihood(fit, records), rel=1e-7)
 
 
-@BOTH
-def test_without_noise_the_variance_stops_at_its_floor(estimator):
+def test_without_noise_the_variance_stops_at_its_floor():
     records, signal = two_waves(np.random.default_rng(1).random((60, 6)), noise=0.0)
-    fit = fit_by(estimator, records, SETTINGS)
+    fit = fit_by(records, SETTINGS)
     assert fit.noise == pytest.approx(LEAST_NOISE)
     assert fit.n_components == 2
     assert fit.diagnostics.converged
@@ -255,20 +234,18 @@ def test_without_noise_the_variance_stops_at_its_floor(estimator):
     np.testing.assert_allclose(fitted_values(records, fit), signal, atol=5e-3)
 
 
-@BOTH
-def test_rounding_and_subject_order_change_nothing(estimator, reference):
+def test_rounding_and_subject_order_change_nothing(reference):
     records, rng = to_records(reference), np.random.default_rng(0)
     wobble = 1 + 1e-15 * rng.standard_normal((2, records.n_rows))
     nudged = replace(records, time=records.time * wobble[0], response=records.response * wobble[1])
-    fits = [fit_by(estimator, r, SETTINGS) for r in (records, nudged.take(rng.permutation(100)))]
+    fits = [fit_by(r, SETTINGS) for r in (records, nudged.take(rng.permutation(100)))]
     assert fits[0].diagnostics.details == fits[1].diagnostics.details
     np.testing.assert_allclose(*(model_of(fit).coefficients for fit in fits), atol=1e-8)
 
 
-@BOTH
 @pytest.mark.parametrize("rank", [1, 5])
-def test_a_fixed_rank_is_kept(estimator, rank, reference):
-    fit = fit_by(estimator, to_records(reference), replace(SETTINGS, n_components=rank))
+def test_a_fixed_rank_is_kept(rank, reference):
+    fit = fit_by(to_records(reference), replace(SETTINGS, n_components=rank))
     assert fit.n_components == fit.spectrum.rank == rank <= fit.mean.time_basis.size
     assert "Rank" not in fit.diagnostics.curves
 
@@ -283,58 +260,53 @@ def test_a_fixed_rank_is_kept(estimator, rank, reference):
 )
 def test_impossible_fits_are_refused(times, n_components, message):
     with pytest.raises(FPCAError, match=message):
-        fit_by(em, two_waves(times)[0], replace(SETTINGS, n_components=n_components))
+        fit_by(two_waves(times)[0], replace(SETTINGS, n_components=n_components))
 
 
-@BOTH
-def test_a_refit_keeps_the_basis_and_rank_and_reaches_its_own_maximum(estimator, reference):
+def test_a_refit_keeps_the_basis_and_rank_and_reaches_its_own_maximum(reference):
     records = to_records(reference)
-    original = fit_by(estimator, records, SETTINGS)
+    original = fit_by(records, SETTINGS)
     resample = records.take(np.random.default_rng(0).integers(0, 100, 100))
-    refit, basis = fit_by(estimator, resample, SETTINGS, like=original), original.mean.time_basis
+    refit, basis = fit_by(resample, SETTINGS, like=original), original.mean.time_basis
     assert refit.mean.time_basis is basis
     assert refit.n_components == original.n_components
     sample = project(resample, basis)
-    fresh = em.maximise(sample, em.start(sample, basis, original.n_components))
-    assert model_of(refit).log_likelihood(sample) == pytest.approx(fresh.history[-1], abs=1e-3)
+    fresh = stiefel.maximise(sample, stiefel.start(sample, basis, original.n_components))
+    assert Likelihood(model_of(refit), sample).value == pytest.approx(fresh.history[-1], abs=1e-3)
 
 
-@BOTH
-def test_a_refit_survives_basis_functions_without_data(estimator):
+def test_a_refit_survives_basis_functions_without_data():
     records, _ = two_waves(np.random.default_rng(1).random((60, 10)), noise=0.005)
-    original, early = fit_by(estimator, records, SETTINGS), records.keep_rows(records.time < 0.5)
+    original, early = fit_by(records, SETTINGS), records.keep_rows(records.time < 0.5)
     assert not original.mean.time_basis.dense(early.time)[:, -1].any()
-    refit = fit_by(estimator, early, SETTINGS, like=original)
+    refit = fit_by(early, SETTINGS, like=original)
     assert refit.noise == pytest.approx(0.005**2, rel=0.3)
     assert np.abs(model_of(refit).coefficients).max() < 5
 
 
-@BOTH
-def test_a_fit_cut_short_is_valid_and_says_so(estimator, reference, monkeypatch):
+def test_a_fit_cut_short_is_valid_and_says_so(reference, monkeypatch):
     records = to_records(reference)
-    original = fit_by(estimator, records, SETTINGS)
-    monkeypatch.setattr(estimator, "_MAX_ITERATIONS", 1)
-    fit = fit_by(estimator, records.take(np.arange(40)), SETTINGS, like=original)
+    original = fit_by(records, SETTINGS)
+    monkeypatch.setattr(stiefel, "_MAX_ITERATIONS", 1)
+    fit = fit_by(records.take(np.arange(40)), SETTINGS, like=original)
     assert not fit.diagnostics.converged
     assert "had not converged" in fit.diagnostics.warnings[0]
     assert np.isfinite(model_of(fit).coefficients).all()
 
 
 @pytest.mark.parametrize("name", ["maths", "pbc"])
-def test_both_algorithms_reach_one_maximum_on_real_data(name):
+def test_em_cannot_improve_a_fit_to_real_data(name):
     records = to_records(real_data.split(name).train)
-    fits = [fit_by(estimator, records, SETTINGS) for estimator in (em, stiefel)]
-    sample = project(records, fits[0].mean.time_basis)
-    for fit in fits:
-        assert fit.diagnostics.converged
-        assert 0.01 < fit.noise < 0.5
-    first, second = (model_of(fit).log_likelihood(sample) for fit in fits)
-    assert first == pytest.approx(second, abs=0.01)
+    fit = fit_by(records, SETTINGS)
+    assert fit.diagnostics.converged
+    assert 0.01 < fit.noise < 0.5
+    sample, model = project(records, fit.mean.time_basis), model_of(fit)
+    before, after = (Likelihood(own, sample).value for own in (model, em_step(records, model)))
+    assert after == pytest.approx(before, abs=stiefel._TOLERANCE * records.n_rows)
 
 
-@BOTH
-def test_degrees_of_freedom_count_the_free_parameters(estimator, reference):
-    fit = fit_by(estimator, to_records(reference), SETTINGS)
+def test_degrees_of_freedom_count_the_free_parameters(reference):
+    fit = fit_by(to_records(reference), SETTINGS)
     loadings, freedom = model_of(fit).loadings, fit.diagnostics.freedom
     # The dimension of the set of covariances LLᵀ is the rank of their derivative in L.
     moves = np.eye(loadings.size).reshape(-1, *loadings.shape) @ loadings.T

@@ -1,11 +1,12 @@
-"""rFPCA and gFPCA: one model and one search, and two ways to maximise the likelihood."""
+"""rFPCA and gFPCA: two names for the reduced-rank model of greatest likelihood."""
 
 import numpy as np
 
-from fpcovariate.engines.comparators import em, stiefel
-from fpcovariate.engines.comparators.likelihood import Model
+from fpcovariate.engines.comparators.geometry import Point
+from fpcovariate.engines.comparators.model import Model
 from fpcovariate.engines.comparators.projections import project
 from fpcovariate.engines.comparators.selection import Choice, choose
+from fpcovariate.engines.comparators.stiefel import maximise
 from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import SharedComponents
 from fpcovariate.model.terms.factors import Eigenpairs
@@ -14,22 +15,16 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.surfaces import Surface
 
-_ALGORITHMS = {"rFPCA": "accelerated EM", "gFPCA": "Newton on the Stiefel manifold"}
-
 
 def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
-    """Choose the basis size and rank, or take those of `like`, and fit all the subjects.
-
-    For gFPCA too the search fits its folds by EM, which reaches the same maxima at less cost.
-    """
-    maximise = em.maximise if settings.method == "rFPCA" else stiefel.maximise
+    """Choose the basis size and rank, or take those of `like`, and fit all the subjects."""
     if like is None:
         choice = choose(records, settings)
         criterion = "ten-fold cross-validated likelihood"
     else:
-        choice, criterion = Choice(_model_of(like), {}, ()), "as in the original fit"
-    ascent = maximise(project(records, choice.model.basis), choice.model)
-    model, iterations = ascent.model, len(ascent.history) - 1
+        choice, criterion = Choice(Point.of(_model_of(like)), {}, ()), "as in the original fit"
+    ascent = maximise(project(records, choice.point.basis), choice.point)
+    model, iterations = ascent.point.model, len(ascent.history) - 1
     size, notes = model.basis.size, list(choice.warnings)
     if not ascent.converged:
         notes.append(
@@ -47,7 +42,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         details={
             "Basis functions": f"{size} ({criterion})",
             "Rank fitted": f"{model.rank} ({'given' if settings.fixed_rank else criterion})",
-            "Iterations": f"{iterations} ({_ALGORITHMS[settings.method]})",
+            "Iterations": f"{iterations} (Newton on the Stiefel manifold)",
         },
         curves=choice.curves,
         # Rotating the R loadings changes nothing, which takes R(R − 1)/2 parameters from them.

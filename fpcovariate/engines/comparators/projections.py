@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,9 @@ class Projection:
         return gram.reshape(count, size, size)
 
 
+Sample = Sequence[Projection]
+
+
 def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
     """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows)."""
     parts = [_project(chunk, basis) for chunk in records.chunks()]
@@ -48,6 +52,16 @@ def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
     step = max(64, _CHUNK_ENTRIES // basis.size**2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
     return [Projection(bands[run], cross[run], square[run], records.counts[run]) for run in runs]
+
+
+def subset(sample: Sample, keep: Array) -> Sample:
+    """The subjects for which the (subjects,) mask `keep` is true."""
+    masks = np.split(keep, np.cumsum([len(run.counts) for run in sample])[:-1])
+    return [
+        Projection(run.bands[at], run.cross[at], run.square[at], run.counts[at])
+        for run, at in zip(sample, masks, strict=True)
+        if at.any()
+    ]
 
 
 def _project(records: SubjectRecords, basis: SplineBasis) -> tuple[Array, Array, Array]:

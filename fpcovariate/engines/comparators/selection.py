@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.comparators import em
-from fpcovariate.engines.comparators.likelihood import Model, Sample
-from fpcovariate.engines.comparators.projections import Projection, project
+from fpcovariate.engines.comparators.geometry import Point
+from fpcovariate.engines.comparators.projections import Sample, project
+from fpcovariate.engines.comparators.stiefel import SEARCH_TOLERANCE, held_out, maximise, start
 from fpcovariate.errors import FPCAError
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
@@ -19,23 +19,13 @@ from fpcovariate.splines.knots import spread_nodes
 
 SIZES = (4, 6, 8, 11, 15, 20, 27, 36)
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12)
-# Ranks up to this one are tried however few visits the subjects have.
-_SAFE_RANK = 3
-_FOLDS = 10
-_TUNING_SUBJECTS = 2_000
-_ROWS_PER_FUNCTION = 10
-# A larger model must gain this much log-likelihood, in all and for each row, so that neither
-# rounding nor the fits' tolerance breaks a tie.
-_LEAST_GAIN, _LEAST_GAIN_PER_ROW = 0.5, 1e-4
-# Times closer than this many decimals of the domain differ only by rounding.
-_TIME_DECIMALS = 9
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     """The best candidate, the scores along both axes through it, and notes for the user."""
 
-    model: Model
+    point: Point
     curves: dict[str, Array]
     warnings: tuple[str, ...]
 
@@ -46,22 +36,13 @@ def spline_basis(times: Array, size: int) -> SplineBasis:
     return SplineBasis.on(spread_nodes(times, size - degree + 1), degree)
 
 
-def subset(sample: Sample, keep: Array) -> Sample:
-    """The subjects for which the (subjects,) mask `keep` is true."""
-    masks = np.split(keep, np.cumsum([len(run.counts) for run in sample])[:-1])
-    return [
-        Projection(run.bands[at], run.cross[at], run.square[at], run.counts[at])
-        for run, at in zip(sample, masks, strict=True)
-        if at.any()
-    ]
-
-
 def choose(records: SubjectRecords, settings: Settings) -> Choice:
     """Search over basis size and rank in turn, until neither changes."""
-    times = np.unique(records.time.round(_TIME_DECIMALS))
+    # Times closer than this differ only by rounding.
+    times = np.unique(records.time.round(9))
     sizes, ranks = _candidates(records, len(times), settings)
-    tuning = records.sample(_TUNING_SUBJECTS, settings.seed)
-    search = _Search(tuning, times, tuning.folds(_FOLDS, settings.seed))
+    tuning = records.sample(2_000, settings.seed)
+    search = _Search(tuning, times, tuning.folds(10, settings.seed))
     size, rank = sizes[0], ranks[min(1, len(ranks) - 1)]
     visited = set()
     while (size, rank) not in visited:
@@ -80,7 +61,7 @@ def choose(records: SubjectRecords, settings: Settings) -> Choice:
             f"Cross-validation chose the largest rank tried, {rank}. "
             "To fit more components, give `n_components` as an integer."
         )
-    return Choice(search.models[size, rank], search.curves(size, rank), tuple(notes))
+    return Choice(search.points[size, rank], search.curves(size, rank), tuple(notes))
 
 
 def _candidates(
@@ -103,14 +84,14 @@ def _candidates(
         )
     sizes = [size for size in sizes if size >= (fixed or 1)]
     # Folds start from the fit to all subjects. They must have the rows to forget it.
-    sizes = sizes[:1] + [size for size in sizes[1:] if size * _ROWS_PER_FUNCTION <= records.n_rows]
+    sizes = sizes[:1] + [size for size in sizes[1:] if 10 * size <= records.n_rows]
     if fixed is not None:
         return sizes, [fixed]
     # With as many components as visits the curves can pass through the data. Wherever the
     # response is constant, as for egg counts before maturity, σ² = 0 then wins any comparison
-    # of likelihoods, held out or not, and predicts badly.
+    # of likelihoods, held out or not, and predicts badly. Three are tried however few the visits.
     visits = np.average(records.counts, weights=records.counts)
-    most = min(most, sizes[-1], max(_SAFE_RANK, int(visits - 0.5)))
+    most = min(most, sizes[-1], max(3, int(visits - 0.5)))
     return sizes, [rank for rank in RANKS if rank <= most]
 
 
@@ -122,7 +103,7 @@ class _Search:
     times: Array
     folds: Array
     samples: dict[int, Sample] = field(default_factory=dict)
-    models: dict[tuple[int, int], Model] = field(default_factory=dict)
+    points: dict[tuple[int, int], Point] = field(default_factory=dict)
     scores: dict[tuple[int, int], float] = field(default_factory=dict)
 
     def score(self, candidate: tuple[int, int]) -> float:
@@ -131,19 +112,19 @@ class _Search:
             basis = spline_basis(self.times, size)
             if size not in self.samples:
                 self.samples[size] = project(self.records, basis)
-            sample, held_out = self.samples[size], 0.0
-            self.models[candidate] = em.start(sample, basis, rank)
-            for fold in np.unique(self.folds):
-                model = em.refit(subset(sample, self.folds != fold), self.models[candidate])
-                held_out += model.log_likelihood(subset(sample, self.folds == fold))
-            self.scores[candidate] = -held_out / self.records.n_rows
+            sample = self.samples[size]
+            point = maximise(sample, start(sample, basis, rank), SEARCH_TOLERANCE).point
+            self.points[candidate] = point
+            self.scores[candidate] = -sum(held_out(sample, point, self.folds)) / self.records.n_rows
         return self.scores[candidate]
 
     def along(
         self, line: Sequence[tuple[int, int]], origin: tuple[int, int], patience: int
     ) -> tuple[int, int]:
         """Walk up `line` from `origin`; if nothing there is better, walk down."""
-        at, gain = line.index(origin), _LEAST_GAIN / self.records.n_rows + _LEAST_GAIN_PER_ROW
+        # A larger model must gain a little, in all and for each row, so that neither rounding nor
+        # the fits' tolerance breaks a tie.
+        at, gain = line.index(origin), 0.5 / self.records.n_rows + SEARCH_TOLERANCE
         best = self._walk(origin, line[at + 1 :], patience, gain)
         if best == origin:
             best = self._walk(origin, reversed(line[:at]), patience, -gain)

@@ -1,63 +1,99 @@
-"""gFPCA: the reduced-rank model fitted by Newton's method on a manifold (Peng and Paul 2009)."""
+"""The reduced-rank model fitted by Newton's method on a manifold (Peng and Paul 2009)."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.comparators.geometry import BLOCKS, Point, differentiate
-from fpcovariate.engines.comparators.likelihood import Ascent, Model, Sample, count_rows
+from fpcovariate.engines.comparators.geometry import Point, differentiate
+from fpcovariate.engines.comparators.model import Likelihood, Model
+from fpcovariate.engines.comparators.projections import Sample, subset
+from fpcovariate.splines.basis import SplineBasis
 
-# The gain in log-likelihood a row, below which a fit has converged.
-_TOLERANCE = 1e-9
 _MAX_ITERATIONS = 500
-_HALVINGS = 20
-# Added to every curvature, so that a direction the data say nothing about gets no step.
-_LEAST_CURVATURE = 1e-4
+# Gains in log-likelihood a row, below which a final fit and a candidate have converged.
+_TOLERANCE, SEARCH_TOLERANCE = 1e-9, 1e-4
 
 
-def maximise(sample: Sample, model: Model) -> Ascent:
-    """Take Newton steps in each block in turn, until a round promises no more gain.
+@dataclass(frozen=True, eq=False)
+class Ascent:
+    """Where the search ended, and the log-likelihood at its start and after each step."""
+
+    point: Point
+    history: tuple[float, ...]
+    converged: bool
+
+
+def maximise(
+    sample: Sample,
+    point: Point,
+    tolerance: float = _TOLERANCE,
+    derivatives: tuple[Array, Array] | None = None,
+) -> Ascent:
+    """Take Newton steps until one promises less than `tolerance` a row.
 
     A step is halved until it raises the likelihood, so the likelihood never falls.
+    `derivatives` are those at `point`, if they are known.
     """
-    least_gain, point = _TOLERANCE * count_rows(sample), Point.of(model)
-    history = [point.model.log_likelihood(sample)]
+    at = Likelihood(point.model, sample)
+    history = [at.value]
     for _ in range(_MAX_ITERATIONS):
-        level, promised = history[-1], 0.0
-        for block in BLOCKS:
-            gradient, inverse = _newton_system(sample, point, block)
-            shift = -inverse @ gradient
-            gain = -gradient @ shift / 2
-            promised += gain
-            # A smaller gain would be lost in rounding, which would then decide the line search.
-            if gain > least_gain / len(BLOCKS):
-                point, level = _line_search(sample, point, level, block, shift)
-        stalled = level == history[-1]
-        history.append(level)
-        if promised <= least_gain or stalled:
-            return Ascent(point.model, tuple(history), bool(promised <= least_gain))
-    return Ascent(point.model, tuple(history), False)
+        shift, promised = _newton_step(point, *(derivatives or differentiate(point, at)))
+        converged, derivatives = promised <= tolerance * at.rows, None
+        # A small gain can be lost in rounding, so the last step is tried only whole.
+        for halvings in range(1 if converged else 20):
+            trial = point.moved(shift / 2**halvings)
+            if (there := Likelihood(trial.model, sample)).value > at.value:
+                point, at = trial, there
+                history.append(at.value)
+                break
+        if converged or point is not trial:
+            break
+    return Ascent(point, tuple(history), converged)
 
 
-def _newton_system(sample: Sample, point: Point, block: str) -> tuple[Array, Array]:
-    """A block's gradient, and the inverse of its Hessian made positive definite."""
-    gradient, hessian = differentiate(sample, point, block)
-    free = np.ones(len(gradient), dtype=bool)
-    if block == "variances":
-        free = (point.log_variances > point.floors + 1e-9) | (gradient < 0)
+def _newton_step(point: Point, gradient: Array, hessian: Array) -> tuple[Array, float]:
+    """The step, which is at most one along each axis of curvature, and the gain it promises."""
+    free, last = np.ones(len(gradient), dtype=bool), slice(-1 - point.rank, None)
+    free[last] = (point.log_variances > point.floors + 1e-9) | (gradient[last] < 0)
     values, vectors = np.linalg.eigh(hessian * np.outer(free, free))
     vectors *= free[:, None]
-    # Absolute curvatures turn the step away from a saddle rather than towards it.
-    return gradient, (vectors / (np.abs(values) + _LEAST_CURVATURE)) @ vectors.T
+    # Absolute curvatures turn the step away from a saddle rather than towards it. A little is
+    # added to each, so that a direction the data say nothing about gets no step.
+    slopes = gradient @ vectors
+    steps = slopes / (np.abs(values) + 1e-4)
+    return -vectors @ np.clip(steps, -1, 1), float(slopes @ steps / 2)
 
 
-def _line_search(
-    sample: Sample, point: Point, level: float, block: str, shift: Array
-) -> tuple[Point, float]:
-    shift = shift / max(1.0, np.linalg.norm(shift))
-    for halvings in range(_HALVINGS):
-        trial = point.moved(block, shift / 2**halvings)
-        if (trial_level := trial.model.log_likelihood(sample)) > level:
-            return trial, trial_level
-    return point, level
+def start(sample: Sample, basis: SplineBasis, rank: int) -> Point:
+    """A first guess: the leading components of the subjects' curves, as a few cosines fit them.
+
+    The spare cosines keep the search out of most local maxima.
+    """
+    order = np.arange(min(basis.size, rank + 3))
+    cosines = np.cos(np.pi * np.outer(np.linspace(0, 1, basis.size), order)) / (1 + order)
+    model = Model(basis, np.column_stack([cosines, np.zeros(basis.size)]), 0.25)
+    for _ in range(4):
+        # The scores' mean and covariance pass into θ and L, and the residuals' size into σ².
+        at, change = Likelihood(model, sample), np.eye(len(order) + 1)
+        scores = np.vstack([own.scores for own in at.given])
+        unknown = np.vstack([own.covariance for own in at.given]).mean(axis=0)
+        change[:-1, :-1] = np.linalg.cholesky(np.cov(scores.T, ddof=0) + unknown)
+        change[:-1, -1] = scores.mean(axis=0)
+        noise = max(model.noise * at.distance / at.rows, 1e-3)
+        model = Model(basis, model.coefficients @ change, noise)
+    return Point.of(model, rank)
+
+
+def held_out(sample: Sample, point: Point, folds: Array) -> Iterator[float]:
+    """Each fold's log-likelihood under a fit to the others, from `point`, the fit to all."""
+    gradient, hessian = differentiate(point, Likelihood(point.model, sample))
+    for fold in np.unique(folds):
+        # Derivatives are sums over subjects, so the first step needs only the fold's own.
+        held = subset(sample, folds == fold)
+        slope, bend = differentiate(point, Likelihood(point.model, held))
+        others, known = subset(sample, folds != fold), (gradient - slope, hessian - bend)
+        yield Likelihood(maximise(others, point, SEARCH_TOLERANCE, known).point.model, held).value
