@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
+from fpcovariate.settings import Settings
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_SECONDS_BEFORE_BAR = 2.0
 _lock = threading.Lock()
 # A thread's id for each `single_threaded_blas` it is in, and the settings that the first found.
 _holders: list[int] = []
@@ -65,20 +66,16 @@ def _call(function: Callable[[_Item], _Result], item: _Item) -> _Result:
 
 
 def run_tasks(
-    function: Callable[[_Item], _Result],
-    items: Sequence[_Item],
-    *,
-    n_jobs: int,
-    progress: bool | None,
-    label: str,
+    function: Callable[[_Item], _Result], items: Sequence[_Item], settings: Settings, label: str
 ) -> list[_Result]:
     """`[function(item) for item in items]` on joblib's active back end.
 
-    With `progress=None` the bar appears only in a terminal or notebook, once work runs long.
+    With `progress=None` the bar appears only in a terminal or notebook, after two seconds.
     """
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
+    n_jobs, progress = settings.n_jobs, settings.progress
     # `n_jobs=1` is the default, so it yields to a back end that the caller has configured.
     backend, configured = get_active_backend()
     ordered = {"return_as": "generator"} if backend.supports_return_generator else {}
@@ -88,6 +85,6 @@ def run_tasks(
     if progress or (progress is None and (notebook or (sys.stderr and sys.stderr.isatty()))):
         from tqdm import tqdm
 
-        delay = 0.0 if progress else _SECONDS_BEFORE_BAR
+        delay = 0.0 if progress else 2.0
         results = tqdm(results, desc=label, total=len(items), delay=delay, leave=bool(progress))
     return list(results)

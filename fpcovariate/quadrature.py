@@ -28,6 +28,12 @@ def normal_grid() -> tuple[Array, Array]:
     return nodes, softmax(-(nodes**2) / 2)
 
 
+def student_grid(freedom: float) -> tuple[Array, Array]:
+    """The trapezoid rule for Student's t, reaching far into the upper tail."""
+    nodes = np.arange(-6.0, 16.0, 0.4)
+    return nodes, softmax(-(freedom + 1) / 2 * np.log1p(nodes**2 / freedom))
+
+
 def gamma_grid(shape: float) -> tuple[Array, Array]:
     """The trapezoid rule for a gamma variable of mean one, in the arcsinh of its logarithm.
 

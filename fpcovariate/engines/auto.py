@@ -14,14 +14,7 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import Conditioned, condition
 
-_FOLDS = 10
 _MOST_SUBJECTS = 5_000
-# Real subjects differ in spread more than normal ones would, so a richer covariance often lowers
-# BIC by 10 or 30 and yet predicts worse. It must gain this much, and this many standard errors.
-_LEAST_GAIN, _DECISIVE = 40.0, 2.0
-# Bandwidths are tuned once, on everyone, which flatters the richer methods. So on the kernel engine
-# a tie reaches past one standard error, by this share of the part of the error that is not noise.
-_TIE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -55,13 +48,7 @@ def choose(
     """The winner among `candidates`, which run from simplest to richest; its fit; the table."""
     first = candidates[0]
     sample = records.sample(_MOST_SUBJECTS, first.seed)
-    trials = run_tasks(
-        partial(_trial, sample),
-        candidates,
-        n_jobs=first.n_jobs,
-        progress=first.progress,
-        label="Comparing methods",
-    )
+    trials = run_tasks(partial(_trial, sample), candidates, first, "Comparing methods")
     fitted = {k: trial for k, trial in enumerate(trials) if not isinstance(trial, str)}
     if not fitted:
         raise FPCAError(str(trials[0]))
@@ -102,7 +89,10 @@ def _by_bic(fitted: dict[int, _Trial], candidates: list[Settings]) -> int:
         gains = fitted[usual].bics - fitted[k].bics
         if k < usual and _exceeds(gains):
             return k
-        if gains.sum() > _LEAST_GAIN and _exceeds(gains, standard_errors=_DECISIVE):
+        # Real subjects differ in spread more than normal ones would, so a richer covariance often
+        # lowers BIC by 10 or 30 and yet predicts worse. It must gain this much, and this many
+        # standard errors.
+        if gains.sum() > 40.0 and _exceeds(gains, standard_errors=2.0):
             return k
     return usual
 
@@ -110,7 +100,10 @@ def _by_bic(fitted: dict[int, _Trial], candidates: list[Settings]) -> int:
 def _by_error(fitted: dict[int, _Trial], records: SubjectRecords) -> int:
     """The simplest that ties with the least error. Smoothers do not aim at a high likelihood."""
     best = min(fitted.values(), key=lambda trial: trial.losses.sum())
-    slack = _TIE_SHARE * max(best.losses.sum() - best.model.noise * records.n_rows, 0)
+    # Bandwidths are tuned once, on everyone, which flatters the richer methods. So on the kernel
+    # engine a tie reaches past one standard error, by this share of the part of the error that is
+    # not noise.
+    slack = 0.02 * max(best.losses.sum() - best.model.noise * records.n_rows, 0)
     return next(k for k, own in fitted.items() if not _exceeds(own.losses - best.losses, slack))
 
 
@@ -122,7 +115,7 @@ def _trial(records: SubjectRecords, settings: Settings) -> _Trial | str:
         if settings.engine == "likelihood":
             losses = _losses(model, records, given) * (1 + 2 * freedom / records.n_rows)
         else:
-            folds, losses = records.folds(_FOLDS, settings.seed), np.zeros(records.n_subjects)
+            folds, losses = records.folds(10, settings.seed), np.zeros(records.n_subjects)
             for fold in range(folds.max() + 1):
                 rest = refit(records.take(np.flatnonzero(folds != fold)), settings, model)
                 held = records.take(np.flatnonzero(folds == fold))

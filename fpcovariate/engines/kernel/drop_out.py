@@ -9,17 +9,12 @@ So visits are compared within small strata of both, which needs no model of who 
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.kernel.smoothing.smoothers import snap
+from fpcovariate.engines.kernel.smoothing.local import snap
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import spread_nodes
 
-# Three two-sided normal tests at this level raise a false alarm in at most 0.3% of studies.
-_CRITICAL = 3.3
-# Drop-out too slight to show in a sample of this size biases the mean little.
-_MOST_SUBJECTS, _MOST_ROWS = 2_000, 20_000
 # Subjects in a stratum. Fewer match the covariate more closely, and lose power.
 _STRATUM = 8
-_LEAST_PERIODS = 12
 # What a negative and a positive statistic mean, for the residual, its change and its size.
 _AFTER = (
     ("a low value", "a high value"),
@@ -30,10 +25,12 @@ _AFTER = (
 
 def drop_out_warning(residuals: SubjectRecords, seed: int) -> tuple[str, ...]:
     """The warning, if the `residuals` from the mean foretell who leaves."""
-    size = min(_MOST_SUBJECTS, max(100, _MOST_ROWS * residuals.n_subjects // residuals.n_rows))
+    # Drop-out too slight to show in a sample of this size biases the mean little.
+    size = min(2_000, max(100, 20_000 * residuals.n_subjects // residuals.n_rows))
     statistics = drop_out_statistics(residuals.sample(size, seed), seed)
     strongest = int(np.argmax(np.abs(statistics)))
-    if abs(statistics[strongest]) < _CRITICAL:
+    # Three two-sided normal tests at this level raise a false alarm in at most 0.3% of studies.
+    if abs(statistics[strongest]) < 3.3:
         return ()
     return (
         f"Subjects tend to drop out after {_AFTER[strongest][int(statistics[strongest] > 0)]} "
@@ -73,7 +70,7 @@ def _bounded(values: Array) -> Array:
 
 def strata(records: SubjectRecords, seed: int) -> Array:
     """Each row's stratum: a short period, and in it a few subjects with adjacent covariates."""
-    count = max(_LEAST_PERIODS, int(np.sqrt(records.n_rows / _STRATUM)))
+    count = max(12, int(np.sqrt(records.n_rows / _STRATUM)))
     period = snap(records.time, spread_nodes(records.time, count))
     if not records.terms:
         return period

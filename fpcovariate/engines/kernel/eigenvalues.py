@@ -9,20 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.engines.kernel.smoothing.local import Bandwidth
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth, Smoothing, snap
 from fpcovariate.engines.kernel.smoothing.search import minimise
-from fpcovariate.engines.kernel.smoothing.smoothers import snap
 from fpcovariate.engines.kernel.steps import COVARIANCE_NODES, FOLDS, Steps
 from fpcovariate.model.spectrum import SharedComponents
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import spread_nodes
 
-_MOST_VARYING = 8
-_VARYING_SHARE = 0.99
 # A window with fewer subjects than this is topped up with the pooled equations.
 _LEAST_SUBJECTS = 5.0
-# A zero would forbid the subjects there any use of a component, on very noisy evidence.
-_LEAST_SHARE = 0.01
 
 
 def with_varying_eigenvalues(
@@ -30,11 +25,13 @@ def with_varying_eigenvalues(
 ) -> tuple[SharedComponents, float]:
     """`pooled` with its leading eigenvalues as functions of z, and the trace of their smoother."""
     explained = np.cumsum(pooled.values[0]) / pooled.values.sum()
-    count = min(int(np.searchsorted(explained, _VARYING_SHARE)) + 1, _MOST_VARYING)
+    # Those that explain 99% of the variance vary, up to eight of them.
+    count = min(int(np.searchsorted(explained, 0.99)) + 1, 8)
     leading = pooled.first(max(count, steps.settings.fixed_rank or 0))
     equations = np.concatenate([normal_equations(leading, c) for c in residuals.chunks()])
     covariate, kernel = residuals.covariates[:, 0], steps.polynomial.kernel
-    nodes, least = spread_nodes(covariate, COVARIANCE_NODES), _LEAST_SHARE * leading.values[0]
+    # A zero would forbid the subjects there any use of a component, on very noisy evidence.
+    nodes, least = spread_nodes(covariate, COVARIANCE_NODES), 0.01 * leading.values[0]
 
     smoother = steps.smoothers["cov"]
     bandwidth, chosen_by = steps.given("cov"), smoother.chosen_by
@@ -51,7 +48,8 @@ def with_varying_eigenvalues(
             loss = np.einsum("fzk,fzkl,fzl->", values, matrix, values) - 2 * (values * vector).sum()
             return float(loss / residuals.n_rows)
 
-        axes, start = steps.axes(residuals, 1.0, nodes, smoother.bandwidth, 0.25)
+        smoothing = Smoothing(steps.polynomial, residuals, steps.settings.times, nodes)
+        axes, start = steps.axes(smoothing, 1.0, smoother.bandwidth, 0.25)
         bandwidth = minimise(score, axes, start)[0]
         steps.note_edges("eigenvalues", bandwidth, axes)
         chosen_by = "time given, covariate CV" if chosen_by == "given" else chosen_by

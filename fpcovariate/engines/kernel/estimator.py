@@ -8,12 +8,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.drop_out import drop_out_warning
 from fpcovariate.engines.kernel.eigenvalues import with_varying_eigenvalues
 from fpcovariate.engines.kernel.noise import NOISE_FLOOR, diagonal_noise, varying_noise
-from fpcovariate.engines.kernel.steps import (
-    COVARIANCE_NODES,
-    MEAN_NODES,
-    Steps,
-    covariate_nodes,
-)
+from fpcovariate.engines.kernel.steps import Steps, covariate_nodes
 from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents
 from fpcovariate.model.terms.factors import Eigenpairs
@@ -23,19 +18,17 @@ from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import residuals_of
 from fpcovariate.splines.surfaces import Surface
 
-_MUCH_WIDENED = 0.5
-
 
 def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
     """Mean, covariance, eigen-pairs and noise. With `like`, its bandwidths are used again."""
     steps, grid = Steps(settings, like), settings.times
 
-    nodes = covariate_nodes(records, MEAN_NODES)
+    nodes = covariate_nodes(records, 41)
     mean = Surface.through(grid, steps.rows("mean", records, nodes)[:, :, None], nodes)
     residuals = residuals_of(mean, records)
     freedom = {"mean": steps.trace("mean", records, nodes)}
 
-    nodes = covariate_nodes(records, COVARIANCE_NODES) if settings.method == "fFPCA" else None
+    nodes = covariate_nodes(records) if settings.method == "fFPCA" else None
     covariances = steps.pairs("cov", residuals, nodes)
     covariances = (covariances + covariances.swapaxes(1, 2)) / 2
 
@@ -96,5 +89,5 @@ def _design_warnings(records: SubjectRecords, steps: Steps) -> tuple[str, ...]:
         f'{smoother.widened:.0%} of the "{name}" surface had too few data within the given '
         "bandwidth and was smoothed with wider windows. Give a larger bandwidth, or none."
         for name, smoother in steps.smoothers.items()
-        if smoother.widened > _MUCH_WIDENED and smoother.chosen_by == "given"
+        if smoother.widened > 0.5 and smoother.chosen_by == "given"
     )

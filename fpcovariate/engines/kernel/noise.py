@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpcovariate.arrays import Array, trapezoid_weights
-from fpcovariate.engines.kernel.steps import COVARIANCE_NODES, Steps, covariate_nodes
+from fpcovariate.engines.kernel.steps import Steps, covariate_nodes
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import bulk
 from fpcovariate.splines.surfaces import Surface
@@ -35,7 +35,7 @@ def varying_noise(
 ) -> tuple[Surface, float, tuple[str, ...]]:
     """log σ²(t, z) of section 2.2.1, then equation 2.7's average of it, and warnings."""
     grid = steps.settings.times
-    nodes = covariate_nodes(residuals, COVARIANCE_NODES) if nodes is None else nodes
+    nodes = covariate_nodes(residuals) if nodes is None else nodes
     excess = steps.rows("var", residuals.with_response(residuals.response**2), nodes) - diagonal
     estimate = _central_average(grid, excess, residuals, nodes)
     # A difference of two estimates dips near zero by chance, and such rows would rule the scores.

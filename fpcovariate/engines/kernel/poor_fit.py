@@ -20,17 +20,11 @@ from fpcovariate.solver.conditional import condition, mean_at
 
 # The ratio of mean squared errors that is worth a warning.
 _MUCH_WORSE = 1.5
-# The screen's ratio. Sound fits to a hundred sparse curves lose to the lines by less, by chance.
-_SUSPECT = 1.3
-# The sample: about this many rows, from no fewer subjects than this.
-_ROWS, _LEAST_SUBJECTS = 2_000, 50
-# Fewer visits with a neighbour on each side say too little.
-_LEAST_INNER = 20
 
 
 def with_fit_warning(model: Process, records: SubjectRecords, settings: Settings) -> Process:
     """The kernel engine's `model`, with a warning if the likelihood engine predicts much better."""
-    size = max(_LEAST_SUBJECTS, _ROWS * records.n_subjects // records.n_rows)
+    size = max(50, 2_000 * records.n_subjects // records.n_rows)
     ratio = _error_ratio(model, records.sample(size, settings.seed), settings)
     if ratio is None or ratio < _MUCH_WORSE:
         return model
@@ -73,9 +67,11 @@ def _left_out_errors(model: Process, records: SubjectRecords) -> Array:
 def worse_than_lines(model: Process, records: SubjectRecords, errors: Array) -> bool:
     """Whether `errors` clearly exceed those of the line through each residual's neighbours."""
     inner = 1 + np.flatnonzero(records.subject[2:] == records.subject[:-2])
-    if len(inner) < _LEAST_INNER:
+    # Fewer visits with a neighbour on each side say too little.
+    if len(inner) < 20:
         return False
     residuals, time = records.response - mean_at(model.mean, records), records.time
     before, after = time[inner] - time[inner - 1] + 1e-9, time[inner + 1] - time[inner] + 1e-9
     lines = (after * residuals[inner - 1] + before * residuals[inner + 1]) / (before + after)
-    return bool(np.sum(errors[inner] ** 2) > _SUSPECT * np.sum((residuals[inner] - lines) ** 2))
+    # Sound fits to a hundred sparse curves lose to the lines by less than this, by chance.
+    return bool(np.sum(errors[inner] ** 2) > 1.3 * np.sum((residuals[inner] - lines) ** 2))

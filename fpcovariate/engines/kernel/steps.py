@@ -11,19 +11,17 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.smoothing.cross_validation import CurveOut, FoldOut
 from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
-from fpcovariate.engines.kernel.smoothing.local import Bandwidth, LocalPolynomial
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth, LocalPolynomial, Smoothing
 from fpcovariate.engines.kernel.smoothing.search import candidates, minimise
-from fpcovariate.engines.kernel.smoothing.smoothers import GridSmoother, extent
-from fpcovariate.engines.kernel.ties import FEW_ROWS, HeldOutDeviance, error_in_changes
+from fpcovariate.engines.kernel.smoothing.smoothers import GridSmoother
+from fpcovariate.engines.kernel.ties import error_in_changes, held_out_deviance, settle
 from fpcovariate.model.process import Process, Smoother
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.splines.knots import spread_nodes
 
-MEAN_NODES = 41
 COVARIANCE_NODES = 21
 FOLDS = 10
-_SURFACES = {"cov": "covariance", "var": "variance"}
 
 
 @dataclass
@@ -61,12 +59,11 @@ class Steps:
                 return (*given, *borrowed[len(given) :]), "as for the covariance", None
             times, least = self._lattice(records, max(65, min(self.settings.grid, 129)), 1.05)
             score = CurveOut(self.polynomial, records, times, nodes, self.settings.seed)
-            axes, start = self.axes(records, least, nodes, given, 0.25)
+            axes, start = self.axes(score, least, given, 0.25)
             bandwidth, trail = minimise(score, axes, start)
-            if name == "mean" and records.n_rows <= FEW_ROWS:
-                changes = partial(error_in_changes, score, bandwidth)
+            if name == "mean":
                 in_time = [axes[0], *(np.array([h]) for h in bandwidth[1:])]
-                bandwidth = minimise(changes, in_time, bandwidth, scan=False)[0]
+                bandwidth = settle(score, partial(error_in_changes, score), in_time, bandwidth)
             self.note_edges(name, bandwidth, axes)
             return bandwidth, "leave-one-curve-out CV", trail
 
@@ -88,11 +85,9 @@ class Steps:
             coarse = None if nodes is None else spread_nodes(residuals.covariates[:, 0], 11)
             folds = residuals.folds(FOLDS, self.settings.seed)
             score = FoldOut(self.polynomial, residuals, times, coarse, folds)
-            axes, start = self.axes(residuals, least, coarse, given, 0.35)
+            axes, start = self.axes(score, least, given, 0.35)
             bandwidth, trail = minimise(score, axes, start)
-            if residuals.n_rows <= FEW_ROWS:
-                likelihood = HeldOutDeviance(score, bandwidth, residuals, times, coarse, folds)
-                bandwidth = minimise(likelihood, axes, bandwidth, scan=False)[0]
+            bandwidth = settle(score, partial(held_out_deviance, score), axes, bandwidth)
             self.note_edges(name, bandwidth, axes)
             return bandwidth, f"{folds.max() + 1}-fold CV", trail
 
@@ -115,26 +110,22 @@ class Steps:
             if chosen >= axis[-1]:
                 shape = "linear" if self.settings.degree and name != "eigenvalues" else "constant"
                 end, meaning = "widest", f"the estimate is nearly {shape} in that direction"
+            surface = {"cov": "covariance", "var": "variance"}.get(name, name)
             self.notes.append(
-                f"The {direction} bandwidth of the {_SURFACES.get(name, name)} is the {end} "
+                f"The {direction} bandwidth of the {surface} is the {end} "
                 f"tried, at the edge of its search: {meaning}."
             )
 
     def axes(
-        self,
-        records: SubjectRecords,
-        least_time: float,
-        nodes: Array | None,
-        given: Bandwidth,
-        typical: float,
+        self, smoothing: Smoothing, least_time: float, given: Bandwidth, typical: float
     ) -> tuple[list[Array], Bandwidth]:
         """Candidates in each direction, and a start that is `typical` for 100 subjects."""
-        scale, spans = self.polynomial.kernel.scale, extent(records, 1 if nodes is None else 2)
+        scale, spans, nodes = self.polynomial.kernel.scale, smoothing.extent, smoothing.nodes
         axes = [np.array(given) if given else candidates(scale * least_time, scale * 1.5)]
         if nodes is not None:
             least = min(1.4 * float(np.median(np.diff(nodes))), 0.35 * spans[1])
             axes.append(candidates(scale * least, scale * 3 * spans[1]))
-        guess = scale * typical * (records.n_subjects / 100) ** (-1 / 6)
+        guess = scale * typical * (smoothing.records.n_subjects / 100) ** (-1 / 6)
         return axes, (guess, *(1.7 * guess * span for span in spans[1:]))
 
     def _lattice(self, records: SubjectRecords, size: int, steps: float) -> tuple[Array, float]:
@@ -162,6 +153,6 @@ class Steps:
         return values
 
 
-def covariate_nodes(records: SubjectRecords, count: int) -> Array | None:
+def covariate_nodes(records: SubjectRecords, count: int = COVARIANCE_NODES) -> Array | None:
     """Where along the covariate a surface is computed; None without a covariate."""
     return spread_nodes(records.covariates[:, 0], count) if records.terms else None

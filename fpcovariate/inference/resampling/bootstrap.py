@@ -22,9 +22,6 @@ from fpcovariate.parallel import run_tasks
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
-MOST_REPLICATES = 100_000
-# A replicate may rank the last component in use below the next ones.
-_SPARE = 2
 # As a share of the estimate. It keeps an interval finite where a replicate's variance is zero.
 _LOG_OFFSET = 0.1
 
@@ -128,15 +125,14 @@ def variance_interval(estimate: Array, draws: Array, alpha: float) -> tuple[Arra
 def bootstrap(model: FittedModel, n_boot: Any, at: Any, settings: Settings) -> BootstrapResults:
     """See `FPCAResults.bootstrap`."""
     records = model.require_data("The bootstrap").sample.records
-    n_boot = whole_number("n_boot", n_boot, 2, MOST_REPLICATES)
+    n_boot = whole_number("n_boot", n_boot, 2, 100_000)
     full, covariates = model.process, resolve_at(model, at)
     fit = _estimates(full, settings.times, covariates)
     outcomes = run_tasks(
         partial(_replicate, records, settings, full, covariates, fit.functions),
         range(n_boot),
-        n_jobs=settings.n_jobs,
-        progress=settings.progress,
-        label="Bootstrap",
+        settings,
+        "Bootstrap",
     )
     return BootstrapResults(model, fit, _usable(outcomes))
 
@@ -185,9 +181,8 @@ def _replicate(
         fit = refit(records.take(drawn), settings, full)
     except FPCAError as error:
         return str(error)
-    wider = replace(
-        fit, n_components=min(fit.n_components + _SPARE, fit.spectrum.rank), projection=None
-    )
+    # A replicate may rank the last component in use below the next ones.
+    wider = replace(fit, n_components=min(fit.n_components + 2, fit.spectrum.rank), projection=None)
     return align(_estimates(wider, settings.times, covariates), reference, settings.times)
 
 

@@ -28,10 +28,7 @@ from fpcovariate.parallel import run_tasks, single_threaded_blas
 from fpcovariate.records import SubjectRecords, Term
 from fpcovariate.settings import Settings
 
-MOST_RESAMPLES = 1_000_000
 _TASK_RESAMPLES = 500
-_BATCH_ENTRIES = 50_000
-_LEAST_SPARE_SUBJECTS = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,27 +68,22 @@ class CovariateTestResults:
 
 
 def covariate_test(
-    model: FittedModel,
-    which: str,
-    term: Any,
-    n_resamples: Any,
-    settings: Settings,
+    model: FittedModel, which: str, term: Any, n_resamples: Any, settings: Settings
 ) -> CovariateTestResults:
     """Test the "mean" or the "covariance". See `FPCAResults.test_mean`."""
     tested, others = split_terms(model.design, term)
     if which == "covariance":
         tested, others = _steady(tested, others)
     records = model.require_data(f"Testing the {which}").sample.records
-    n_resamples = whole_number("n_resamples", n_resamples, 1, MOST_RESAMPLES)
+    n_resamples = whole_number("n_resamples", n_resamples, 1, 1_000_000)
     with single_threaded_blas():
         scores = _scores(model, records, which, tested, others)
         observed = scores.observed()
     resampled = run_tasks(
         partial(_resample, scores, records.shuffled(settings.seed), settings.seed, n_resamples),
         range(0, n_resamples, _TASK_RESAMPLES),
-        n_jobs=settings.n_jobs,
-        progress=settings.progress,
-        label=f"Testing the {which}",
+        settings,
+        f"Testing the {which}",
     )
     evidence = _normal_scores(observed, scores.freedom)
     best = int(evidence.argmax())
@@ -119,7 +111,7 @@ def _scores(
     features = tested_features(records, tested, adjusting, max(resolutions)[0])
     # The covariance is tested about a mean that depends on every term.
     mean = adjusting if which == "mean" else adjusting_features(records, records.terms)
-    if records.n_subjects < mean.steady.shape[1] + _LEAST_SPARE_SUBJECTS:
+    if records.n_subjects < mean.steady.shape[1] + 3:
         raise FPCAError(
             f"{records.n_subjects} subjects are too few to test the {which}: the mean alone takes "
             f"{mean.steady.shape[1]} curves. Add subjects or use fewer terms."
@@ -157,6 +149,6 @@ def _resample(
     """The strongest evidence in each of one task's resamples, which start at number `first`."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first,)))
     count = min(_TASK_RESAMPLES, total - first)
-    step = max(1, _BATCH_ENTRIES // (len(order) * scores.cost))
+    step = max(1, 50_000 // (len(order) * scores.cost))
     batches = [scores.resampled(rng, order, min(step, count - at)) for at in range(0, count, step)]
     return _normal_scores(np.concatenate(batches), scores.freedom).max(axis=1)

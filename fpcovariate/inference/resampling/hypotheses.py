@@ -13,8 +13,6 @@ from fpcovariate.inputs.design import Design
 from fpcovariate.records import SubjectRecords, Term
 from fpcovariate.splines.modes import Features
 
-_DEPENDENT = 1e-6
-
 
 def split_terms(design: Design, term: Any) -> tuple[list[Term], list[Term]]:
     """The terms under test and the others. A term is tested with the interactions that hold it."""
@@ -59,7 +57,7 @@ def orthonormal(columns: Array, against: Array) -> tuple[Array, Array]:
         earlier, rest = basis[: known + len(kept)], column
         for _ in range(2):  # The second pass removes the rounding error of the first.
             rest = rest - earlier @ rest @ earlier / count
-        if (length := np.linalg.norm(rest)) > _DEPENDENT * np.linalg.norm(column):
+        if (length := np.linalg.norm(rest)) > 1e-6 * np.linalg.norm(column):
             basis[known + len(kept)] = rest * np.sqrt(count) / length
             kept.append(position)
     return basis[known : known + len(kept)].T, np.array(kept, dtype=np.intp)

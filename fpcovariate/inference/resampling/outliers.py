@@ -19,21 +19,15 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.model.process import Process
 from fpcovariate.parallel import run_tasks, single_threaded_blas
+from fpcovariate.quadrature import student_grid
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import condition, mean_at, size_of
 
-_FOLDS = 10
-_REFIT_SUBJECTS = 5_000
-# The share of subjects that may be wild without bending the law that judges them.
+# The share of subjects that may be wild without bending the reference distribution.
 _WILD_SHARE = 0.05
-_SUSPECT_LEVEL = 0.01
-_LAW_SUBJECTS = 1_000
 _SPREADS = np.linspace(0.1, 1.4, 18) ** 2
-# A quadrature rule for Z that reaches far into the upper tail.
-_NODES = np.arange(-6.0, 16.0, 0.4)
-_FREEDOM = 8
-_WEIGHTS = softmax(-(_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _FREEDOM))
+_NODES, _WEIGHTS = student_grid(8)
 
 
 def outliers(model: FittedModel) -> pd.DataFrame:
@@ -76,27 +70,26 @@ def held_out_distances(records: SubjectRecords, settings: Settings, full: Proces
     without them, because a wild subject spoils the choice of smoothing and of K. Suspects are first
     sought under `full`, and the refits are repeated once if they reveal more.
     """
-    folds, distance = records.folds(_FOLDS, settings.seed), distances(full, records)
+    folds, distance = records.folds(10, settings.seed), distances(full, records)
     trusted = np.ones(records.n_subjects, dtype=bool)
     for repeated in (False, True):
         tails = tail_probabilities(distance, records.counts)
-        suspects = tails < min(_SUSPECT_LEVEL, np.quantile(tails, _WILD_SHARE))
+        suspects = tails < min(0.01, np.quantile(tails, _WILD_SHARE))
         if repeated and not trusted[suspects].any():
             break
         trusted = ~suspects
         tuned = _fit(records, trusted, settings, None) if suspects.any() else full
         parts = run_tasks(
-            partial(_judge, records, settings, tuned, trusted, folds),
+            partial(_fold_distances, records, settings, tuned, trusted, folds),
             range(folds.max() + 1),
-            n_jobs=settings.n_jobs,
-            progress=settings.progress,
-            label="Finding outliers",
+            settings,
+            "Finding outliers",
         )
         distance[np.argsort(folds, kind="stable")] = np.concatenate(parts)
     return distance
 
 
-def _judge(
+def _fold_distances(
     records: SubjectRecords,
     settings: Settings,
     tuned: Process,
@@ -112,7 +105,7 @@ def _fit(
     records: SubjectRecords, chosen: Array, settings: Settings, like: Process | None
 ) -> Process:
     """A fit to the `chosen` subjects, which is tuned afresh if `like` is None."""
-    some = records.take(np.flatnonzero(chosen)).sample(_REFIT_SUBJECTS, settings.seed)
+    some = records.take(np.flatnonzero(chosen)).sample(5_000, settings.seed)
     try:
         return estimate(some, settings) if like is None else refit(some, settings, like)
     except FPCAError as error:
@@ -128,7 +121,8 @@ def tail_probabilities(distance: Array, counts: Array) -> Array:
     The largest distances are censored: they count as large, but not by how much.
     """
     logs = np.log(np.maximum(distance / counts, 1e-12))
-    step = 1 + len(logs) // _LAW_SUBJECTS
+    # About a thousand evenly ranked subjects are enough to fit m and τ.
+    step = 1 + len(logs) // 1_000
     some = np.argsort(logs)[step // 2 :: step]
     cut, centre = np.quantile(logs[some], 1 - _WILD_SHARE, method="lower"), np.median(logs)
     wild, tame = some[logs[some] > cut], some[logs[some] <= cut]

@@ -13,6 +13,7 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.inference.resampling.hypotheses import Columns, orthonormal
 from fpcovariate.inference.resampling.working import WorkingModel
+from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import condition, noise_of, solve
 
@@ -20,18 +21,13 @@ from fpcovariate.solver.conditional import condition, noise_of, solve
 MEAN_RESOLUTIONS = ((1, 1), (1, 3), (2, 4), (1, 8), (4, 2), (4, 5), (7, 3))
 # The degree in the covariate, and the number of components; 0 is their overall size alone.
 COVARIANCE_RESOLUTIONS = ((1, 0), (1, 2), (1, 4), (2, 0), (2, 3), (4, 0), (4, 2))
-_MOST_FREEDOM = 300
-_MOST_LEVERAGE = 0.9
-_STEP = 1e-4
-# The time modes in which the fitted covariance is corrected, and a ridge for unseen pairs of times.
-_COVARIANCE_MODES, _RIDGE = 8, 1e-3
 
 
 def _supported(masks: Array, n_subjects: int) -> Array:
     """The distinct `masks` that the sample is large enough for; the smallest always stays."""
     masks = np.unique(masks[masks.any(axis=1)], axis=0)
     sizes = masks.sum(axis=1)
-    return masks[sizes <= max(min(n_subjects / 3, _MOST_FREEDOM), sizes.min())]
+    return masks[sizes <= max(min(n_subjects / 3, 300), sizes.min())]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +47,8 @@ class MeanScores:
     def of(cls, model: WorkingModel, degrees: Array) -> MeanScores:
         """`degrees` are those of the model's tested features."""
         feature, mode = model.expansion.feature[model.tested], model.expansion.mode[model.tested]
-        degrees, count = (
-            degrees[np.unique(feature, return_inverse=True)[1]],
-            model.records.n_subjects,
-        )
+        degrees = degrees[np.unique(feature, return_inverse=True)[1]]
+        count = model.records.n_subjects
         masks = np.array([(degrees <= a) & (mode < b) for a, b in MEAN_RESOLUTIONS])
         masks = _supported(masks, count)
         used = masks.any(axis=0)
@@ -169,7 +163,7 @@ class CovarianceScores:
         drawn = rng.permuted(np.tile(order, (count, 1)), axis=1)[:, np.argsort(order)]
         components = _beyond(self.components.take(drawn, axis=1), self.mean)
         leverage = (self.mean**2).sum(axis=1) / len(order)
-        components /= np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+        components /= np.sqrt(1 - np.minimum(leverage, 0.9))
         return self._statistics(components, self.offsets.take(drawn, axis=1))
 
 
@@ -213,20 +207,30 @@ def _components(model: WorkingModel, rank: int) -> tuple[Array, Array]:
         expected = given.diagonal + np.einsum("nm,nm->n", weighted @ change, weighted)
         scores = records.sum_by_subject(noise * (given.solved**2 - expected))
         # tr (V⁻¹D)², with D the noise, is the slope of −tr V⁻¹D as V gains multiples of D.
-        louder = records.with_response(records.response, weights=given.noise / noise / (1 + _STEP))
-        information = noise @ (given.diagonal - condition(process, louder).diagonal) / _STEP
+        step = 1e-4
+        louder = records.with_response(records.response, weights=given.noise / noise / (1 + step))
+        information = noise @ (given.diagonal - condition(process, louder).diagonal) / step
         overlap = ((solved.T * noise) @ solved)[first, second]
         offsets += np.outer(overlap / max(information, 1e-6), scores)
     return records.sum_by_subject(solved, records.response).T.copy(), offsets
 
 
 def _covariance_step(model: WorkingModel, records: SubjectRecords) -> tuple[Array, Array, Array]:
-    """Time modes B and V⁻¹B at each row, and the Δ of Fisher's scoring step from V to V + BΔBᵀ."""
-    shapes = model.expansion.time(records.time)[:, :_COVARIANCE_MODES]
-    weighted, size = solve(model.process, records, shapes), shapes.shape[1]
-    own = np.hstack([records.sum_by_subject(weighted, shape.copy()) for shape in shapes.T])
+    """Eight time modes B, V⁻¹B, and the Δ of Fisher's scoring step from V to V + BΔBᵀ."""
+    shapes = model.expansion.time(records.time)[:, :8]
+    information, weighted = covariance_information(model.process, records, shapes)
+    size = shapes.shape[1]
     scores = records.sum_by_subject(weighted, records.response)
-    information = (own.T @ own).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
-    information += _RIDGE * np.diag(information).mean() * np.eye(size**2)
-    change = np.linalg.solve(information, (scores.T @ scores).ravel() - own.sum(axis=0))
+    # The ridge is for pairs of times that are never seen.
+    information += 1e-3 * np.diag(information).mean() * np.eye(size**2)
+    change = np.linalg.solve(information, (scores.T @ scores - shapes.T @ weighted).ravel())
     return shapes, weighted, change.reshape(size, size)
+
+
+def covariance_information(
+    process: Process, records: SubjectRecords, shapes: Array
+) -> tuple[Array, Array]:
+    """Σᵢ Mᵢ⊗Mᵢ with Mᵢ = BᵢᵀVᵢ⁻¹Bᵢ, twice Fisher's information for Δ in V + BΔBᵀ; and V⁻¹B."""
+    weighted, size = solve(process, records, shapes), shapes.shape[1]
+    own = np.hstack([records.sum_by_subject(weighted, shape.copy()) for shape in shapes.T])
+    return (own.T @ own).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1), weighted

@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import one_of
 from fpcovariate.fitted.functions import resolve_at, resolve_times
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inference.groups.coefficients import coefficients
 from fpcovariate.inference.reference import reference
-from fpcovariate.inference.resampling.surface_errors import smoother_errors
+from fpcovariate.inference.resampling.scores import covariance_information
+from fpcovariate.inference.resampling.surface_errors import jackknife_variance, smoother_errors
 from fpcovariate.model.process import Process
 from fpcovariate.parallel import run_tasks, single_threaded_blas
 from fpcovariate.records import SubjectRecords
-from fpcovariate.solver.conditional import residuals_of, solve, working
+from fpcovariate.solver.conditional import working
 
 _KINDS = ["sandwich", "plugin"]
-# The jackknife's groups, which give a standard error to 13%, and the most subjects in them all.
-_GROUPS, _SUBJECTS = 30, 5_000
-_MOST_COMPONENTS = 10
 
 
 def mean_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.Series:
@@ -32,8 +30,7 @@ def mean_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.Series:
     kind, covariates = one_of("kind", kind, _KINDS), resolve_at(model, at)
     (times, labels), own = resolve_times(model, t), model.process.mean
     if model.settings.engine == "kernel":
-        records = model.require_data("`mean_se`").sample.records
-        errors = smoother_errors(model, "mean", own, records, times, covariates, kind)
+        errors = smoother_errors(model, times, covariates, kind, pairs=False)
     else:
         fit = reference(model)
         assert fit.posterior is not None
@@ -50,10 +47,9 @@ def covariance_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.DataFram
     (times, labels), process = resolve_times(model, t), model.process
     records = model.require_data("`covariance_se`").sample.records
     if process.smoothed is not None:
-        residuals = residuals_of(process.mean, records)
-        errors = smoother_errors(model, "cov", process.smoothed, residuals, times, covariates, kind)
+        errors = smoother_errors(model, times, covariates, kind, pairs=True)
     else:
-        some = records.sample(_SUBJECTS, model.settings.seed)
+        some = records.sample(5_000, model.settings.seed)
         with single_threaded_blas():
             variance = _jackknife if kind == "sandwich" else _normal_theory
             errors = np.sqrt(variance(model, some, times, covariates))
@@ -62,32 +58,30 @@ def covariance_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.DataFram
 
 
 def _jackknife(model: FittedModel, records: SubjectRecords, times: Array, at: Array) -> Array:
-    settings, folds = model.settings, records.folds(_GROUPS, model.settings.seed)
+    # Thirty groups give a standard error to 13%.
+    settings, folds = model.settings, records.folds(30, model.settings.seed)
 
     def refits() -> list[Process]:
         return run_tasks(
             partial(refit, settings=settings, like=model.process),
             [records.take(np.flatnonzero(folds != fold)) for fold in range(folds.max() + 1)],
-            n_jobs=settings.n_jobs,
-            progress=settings.progress,
-            label="Jackknife",
+            settings,
+            "Jackknife",
         )
 
-    values = [fit.covariance(times, at) for fit in model.remember("jackknife", refits)]
-    return (len(values) - 1) * np.var(values, axis=0)
+    return jackknife_variance(
+        fit.covariance(times, at) for fit in model.remember("jackknife", refits)
+    )
 
 
 def _normal_theory(model: FittedModel, records: SubjectRecords, times: Array, at: Array) -> Array:
-    """From Fisher's information ½ Σᵢ Mᵢ⊗Mᵢ for the scores' covariance, where Mᵢ = LᵢᵀVᵢ⁻¹Lᵢ."""
+    """From Fisher's information for the covariance of the leading scores."""
     process, records = working(model.process, records)
-    components = process.components.leading(_MOST_COMPONENTS)
-    loadings, size = (
-        components.loadings(records.time, records.covariates, records.subject),
-        components.rank,
+    components = process.components.leading(10)
+    loadings = components.loadings(records.time, records.covariates, records.subject)
+    covariance = np.linalg.pinv(
+        covariance_information(process, records, loadings)[0] / 2, hermitian=True
     )
-    each = records.sum_by_subject(row_kronecker(loadings, solve(process, records, loadings)))
-    information = (each.T @ each).reshape(size, size, size, size).swapaxes(1, 2) / 2
-    covariance = np.linalg.pinv(information.reshape(size**2, size**2), hermitian=True)
     values = components.loadings(times, at, np.zeros(len(times), dtype=np.intp))
     products = np.einsum("ta,sb->tsab", values, values)
     gradient = (products + products.swapaxes(2, 3)).reshape(len(times), len(times), -1) / 2

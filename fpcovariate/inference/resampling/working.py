@@ -32,8 +32,6 @@ from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import Features
 from fpcovariate.splines.surfaces import Block, Surface
 
-# The time modes that multiply a steady feature, and a changing one.
-_DEPTHS = 12, 4
 # It settles only those coefficients of the mean that no row informs.
 _RIDGE = 1e-3
 _LEVERAGE_TERMS = 8
@@ -86,8 +84,8 @@ class WorkingModel:
         size, time = count + changing.shape[1], process.posterior.expansion.time
         blocks = Block(), *([Block(linear=tuple(range(first, first + size)))] if size else [])
         features = Features(blocks, np.eye(1 + size)[:, 1:], np.zeros(size), np.zeros(size), count)
-        depths = time.size, min(_DEPTHS[0], time.size), min(_DEPTHS[1], time.size)
-        expansion = Expansion(time, features, depths)
+        # Twelve time modes multiply a steady feature, and four a changing one.
+        expansion = Expansion(time, features, (time.size, min(12, time.size), min(4, time.size)))
         counts = [part.shape[1] for part in (fitted.steady, tested.steady, fitted.changing)]
         is_tested = np.repeat([False, True, False, True], [*counts, tested.changing.shape[1]])
         covariates = np.pad(steady, ((0, 0), (0, changing.shape[1])))

@@ -8,18 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial, wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.kernel.smoothing.local import Bandwidth, LocalFit, LocalPolynomial, widen
-from fpcovariate.engines.kernel.smoothing.smoothers import extent, pair_bandwidth, snap
+from fpcovariate.engines.kernel.smoothing.local import (
+    Bandwidth,
+    LocalFit,
+    Smoothing,
+    pair_bandwidth,
+    snap,
+)
+from fpcovariate.engines.kernel.smoothing.smoothers import totals
 from fpcovariate.records import SubjectRecords
 
-_SCORED_SUBJECTS = 400
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -36,32 +41,13 @@ def _remembered(method: _Method) -> _Method:
     return cast(_Method, wrapper)
 
 
-def _covariate_cells(records: SubjectRecords, nodes: Array | None) -> tuple[Array, int]:
-    if nodes is None:
-        return np.zeros(records.n_subjects, dtype=np.intp), 1
-    return snap(records.covariates[:, 0], nodes), len(nodes)
-
-
-def _covariate_powers(polynomial: LocalPolynomial, nodes: Array | None, h: Bandwidth) -> Array:
-    return np.ones((1, 1, 1)) if nodes is None else polynomial.powers(nodes, nodes, h[1])
+def _covariate_powers(score: Smoothing, h: Bandwidth) -> Array:
+    nodes = score.nodes
+    return np.ones((1, 1, 1)) if nodes is None else score.polynomial.powers(nodes, nodes, h[1])
 
 
 @dataclass(eq=False)
-class _Score:
-    """A score for smoothing `records`, snapped to `times` and, unless None, to `nodes`."""
-
-    polynomial: LocalPolynomial
-    records: SubjectRecords
-    times: Array
-    nodes: Array | None
-
-    @cached_property
-    def _extent(self) -> Bandwidth:
-        return extent(self.records, 1 if self.nodes is None else 2)
-
-
-@dataclass(eq=False)
-class CurveOut(_Score):
+class CurveOut(Smoothing):
     """The leave-one-curve-out mean squared error of `GridSmoother.rows`.
 
     The score is the error of the fit to all rows, plus the rise on leaving each curve out. With
@@ -71,19 +57,18 @@ class CurveOut(_Score):
     seed: int
 
     def __post_init__(self) -> None:
-        records, times, nodes = self.records, self.times, self.nodes
-        node, depth = _covariate_cells(records, nodes)
-        cells = snap(records.time, times) * depth + node[records.subject]
+        records, times, depth = self.records, self.times, self.depth
+        cells = snap(records.time, times) * depth + self.nearest_node(records)[records.subject]
         self._tables = _tabulate(cells, records.response, (len(times), depth))
         self._square = float(records.response @ records.response)
         self._overall = records.response.mean()
 
-        scored = records.sample(_SCORED_SUBJECTS, self.seed)
+        scored = records.sample(400, self.seed)
         cells = scored.subject * len(times) + snap(scored.time, times)
         self._own = _tabulate(cells, scored.response, (scored.n_subjects, len(times)))
         self._seen = np.flatnonzero(self._own[0])
         subject, time = np.divmod(self._seen, len(times))
-        self._cell = time * depth + _covariate_cells(scored, nodes)[0][subject]
+        self._cell = time * depth + self.nearest_node(scored)[subject]
         others = (self._tables.sum(axis=(1, 2))[:, None] - self._own.sum(axis=2))[:, subject]
         self._others_overall = others[1] / others[0]
         self._own_seen = self._own.reshape(2, -1)[:, self._seen]
@@ -116,10 +101,9 @@ class CurveOut(_Score):
 
     @_remembered
     def _estimates(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
-        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs=False)
         size = self._filled.shape[1]
         overall = np.append(np.full(size, self._overall), self._others_overall)
-        estimate, _ = widen(self._fit, bandwidth, least, self._extent, overall)
+        estimate, _ = self.widen(self._fit, bandwidth, overall)
         return estimate[:size], estimate[size:]
 
     @_remembered
@@ -134,7 +118,7 @@ class CurveOut(_Score):
     def _fit(self, bandwidth: Bandwidth) -> LocalFit:
         """The fit to everyone at each filled cell, then the left-out fit at each seen cell."""
         in_time = self._in_time(bandwidth[0])
-        across = _covariate_powers(self.polynomial, self.nodes, bandwidth)
+        across = _covariate_powers(self, bandwidth)
         moments = {}
         for w, p in self.polynomial.keys(len(bandwidth)):
             table, own = in_time[w, p[0]]
@@ -146,21 +130,18 @@ class CurveOut(_Score):
 
 
 @dataclass(eq=False)
-class FoldOut(_Score):
+class FoldOut(Smoothing):
     """Equation 2.9 for `GridSmoother.pairs`, as a mean over pairs; `folds` is by subject."""
 
     folds: Array
 
     def __post_init__(self) -> None:
-        records, times, nodes = self.records, self.times, self.nodes
-        node, depth = _covariate_cells(records, nodes)
+        records, times, depth = self.records, self.times, self.depth
         count, size = int(self.folds.max()) + 1, len(times)
-        tables, first, self._square = np.zeros((2, depth * count, size, size)), 0, 0.0
-        groups = node * count + self.folds
+        tables, first = np.zeros((2, depth * count, size, size)), 0
+        groups = self.nearest_node(records) * count + self.folds
         for chunk in records.chunks(65_536):
             tables += _pair_tables(chunk, times, groups[first:][: chunk.n_subjects], depth * count)
-            squares = chunk.response**2
-            self._square += (np.bincount(chunk.subject, squares) ** 2).sum() - squares @ squares
             first += chunk.n_subjects
         tables = tables.reshape(2, depth, count, size, size)
         self._rest = tables.sum(axis=2, keepdims=True) - tables
@@ -168,10 +149,11 @@ class FoldOut(_Score):
         held = tables * (2 * np.tri(size) - np.eye(size))
         self._seen = np.flatnonzero(held[0])
         self._held = held.reshape(2, -1)[:, self._seen]
-        totals = self._rest.sum(axis=(1, 3, 4))
+        counts, sums = self._rest.sum(axis=(1, 3, 4))
         self._fold = self._seen // size**2 % count
-        self._overall = totals[1] / np.maximum(totals[0], 1)
-        self._pairs = max(float(self._held[0].sum()), 1.0)
+        self._overall = sums / np.maximum(counts, 1)
+        pairs, self._square = totals(records.with_response(records.response**2), pairs=True)
+        self._pairs = max(float(pairs), 1.0)
 
     def __call__(self, bandwidth: Bandwidth) -> float:
         return float(self._square + self._by_fold(bandwidth).sum()) / self._pairs
@@ -183,22 +165,20 @@ class FoldOut(_Score):
 
     def covariances(self, bandwidth: Bandwidth) -> Array:
         """The estimate without each fold: (nodes, folds, times, times)."""
-        return self._widened(True, bandwidth, self._overall[:, None, None])
-
-    def _widened(self, whole: bool, bandwidth: Bandwidth, overall: Array) -> Array:
-        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs=True)
-        return widen(partial(self._fit, whole), bandwidth, least, self._extent, overall)[0]
+        overall = self._overall[:, None, None]
+        return self.widen(partial(self._fit, True), bandwidth, overall, pairs=True)[0]
 
     @_remembered
     def _by_fold(self, bandwidth: Bandwidth) -> Array:
-        estimate = self._widened(False, bandwidth, self._overall[self._fold])
+        overall = self._overall[self._fold]
+        estimate = self.widen(partial(self._fit, False), bandwidth, overall, pairs=True)[0]
         errors = estimate * (estimate * self._held[0] - 2 * self._held[1])
         return np.bincount(self._fold, errors, self._rest.shape[2])
 
     @_remembered
     def _in_time(self, bandwidth: float) -> dict[tuple[bool, int, int], Array]:
         powers = self.polynomial.powers(self.times, self.times, bandwidth)
-        keys, depth = self.polynomial.keys(2), self._rest.shape[1]
+        keys = self.polynomial.keys(2)
         flat, left = self._rest.reshape(2, -1, len(self.times)), powers.swapaxes(1, 2).copy()
         halves = {
             (w, q): (flat[+w] @ powers[q]).reshape(self._rest.shape[1:])
@@ -207,12 +187,12 @@ class FoldOut(_Score):
         tables = {(w, p, q): left[p] @ halves[w, q] for w, (p, q) in keys if p >= q}
         # The tables are symmetric, so swapping the two exponents transposes a moment.
         tables |= {(w, q, p): table.swapaxes(2, 3) for (w, p, q), table in tables.items() if p > q}
-        return {key: table.reshape(depth, -1) for key, table in tables.items()}
+        return {key: table.reshape(self.depth, -1) for key, table in tables.items()}
 
     @_remembered
     def _fit(self, whole: bool, bandwidth: Bandwidth) -> LocalFit:
         in_time = self._in_time(bandwidth[0])
-        across = _covariate_powers(self.polynomial, self.nodes, bandwidth)
+        across = _covariate_powers(self, bandwidth)
         moments = {}
         for w, p in self.polynomial.keys(len(bandwidth) + 1):
             table = in_time[w, p[0], p[1]]

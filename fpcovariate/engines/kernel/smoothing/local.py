@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, locate
 from fpcovariate.engines.kernel.smoothing.kernels import Kernel
+from fpcovariate.records import SubjectRecords
+from fpcovariate.splines.knots import bulk
 
 Bandwidth = tuple[float, ...]
 # Σ K·δᵖ over the observations, keyed by (whether it is weighted by the response, p), where p
@@ -19,9 +21,6 @@ MomentKey = tuple[bool, tuple[int, ...]]
 Moments = dict[MomentKey, Array]
 # An estimate, and its support: the number of observations at the target that it is worth.
 LocalFit = tuple[Array, Array]
-
-_RIDGE = 1e-11
-_LEAST_SUPPORT = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class LocalPolynomial:
         ]
         for k, width in enumerate(bandwidth[: len(terms) - 1]):
             # The ridge settles a slope that the window leaves undetermined.
-            ridge = _RIDGE * (np.abs(moments[False, _add(terms[k], terms[k])]) + min(width, 1) ** 2)
+            ridge = 1e-11 * (np.abs(moments[False, _add(terms[k], terms[k])]) + min(width, 1) ** 2)
             pivot = np.maximum(rows[k][0], 0) + ridge
             for a in range(1, len(terms) - k):
                 ratio = rows[k][a] / pivot
@@ -61,15 +60,6 @@ class LocalPolynomial:
         support, weighted = rows[-1]
         support = np.maximum(support, 0)
         return weighted / np.maximum(support, 1e-9), support
-
-    def least_support(self, counts: Array, time_bandwidth: float, pairs: bool) -> float:
-        """The support below which a window is thin.
-
-        It is two observations, or on dense curves about what two subjects put in half a window.
-        """
-        share = min(1.0, time_bandwidth * self.kernel.area / 2)
-        load = np.mean(counts * (counts - 1.0)) * share**2 if pairs else np.mean(counts) * share
-        return _LEAST_SUPPORT * max(1.0, float(load))
 
 
 @cache
@@ -90,28 +80,74 @@ def _add(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(x + y for x, y in zip(a, b, strict=True))
 
 
-def widen(
-    fit: Callable[[Bandwidth], LocalFit],
-    bandwidth: Bandwidth,
-    least: float,
-    extent: Bandwidth,
-    overall: float | Array,
-) -> tuple[Array, Array]:
-    """The estimate with thin windows widened, and where they were thin.
+def snap(values: Array, lattice: Array) -> Array:
+    """The position of the lattice point nearest to each value."""
+    # Just past the midpoint, so that rounding cannot send a value on it either way.
+    return locate(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
 
-    A window with support s below `least` keeps the share s / least. The rest goes to the fit
-    at twice the bandwidth, and so on until the windows span `extent`; what then remains goes to
-    the `overall` average. Filled windows are untouched, and the surface stays continuous.
+
+def pair_bandwidth(bandwidth: Bandwidth) -> Bandwidth:
+    """One bandwidth for each direction of a covariance: t, s and perhaps z."""
+    return (bandwidth[0], *bandwidth)
+
+
+@dataclass(eq=False)
+class Smoothing:
+    """Of `records.response`, at `times` and, unless None, at `nodes` of the covariate.
+
+    A bandwidth is (time,) without nodes and (time, covariate) with them.
     """
-    estimate, support = fit(bandwidth)
-    thin = support < least
-    if not thin.any():
-        return estimate, thin
-    owed = np.maximum(1 - support / least, 0)
-    estimate = estimate * (1 - owed)
-    while owed.any() and any(h < 1.999 * span for h, span in zip(bandwidth, extent, strict=True)):
-        bandwidth = tuple(2 * h for h in bandwidth)
-        wider, support = fit(bandwidth)
-        share = np.minimum(support / least, owed)
-        estimate, owed = estimate + share * wider, owed - share
-    return estimate + owed * overall, thin
+
+    polynomial: LocalPolynomial
+    records: SubjectRecords
+    times: Array
+    nodes: Array | None
+
+    @property
+    def depth(self) -> int:
+        """The length of the covariate's axis in any result."""
+        return 1 if self.nodes is None else len(self.nodes)
+
+    @cached_property
+    def extent(self) -> Bandwidth:
+        """How far time, and with nodes the bulk of the covariate, extend."""
+        if self.nodes is None:
+            return (1.0,)
+        low, high = bulk(self.records.covariates[:, 0])
+        return (1.0, high - low)
+
+    def nearest_node(self, records: SubjectRecords) -> Array:
+        """Each subject's position on the covariate's axis."""
+        if self.nodes is None:
+            return np.zeros(records.n_subjects, dtype=np.intp)
+        return snap(records.covariates[:, 0], self.nodes)
+
+    def widen(
+        self,
+        fit: Callable[[Bandwidth], LocalFit],
+        bandwidth: Bandwidth,
+        overall: float | Array,
+        pairs: bool = False,
+    ) -> tuple[Array, Array]:
+        """The estimate with thin windows widened, and where they were thin.
+
+        A window is thin if its support s is below `least`: two observations, or on dense curves
+        about what two subjects put in half a window. It keeps the share s / least. The rest goes to
+        the fit at twice the bandwidth, and so on until the windows span the data; what then remains
+        goes to the `overall` average. Filled windows are untouched, and the surface is continuous.
+        """
+        counts, half = self.records.counts, min(1.0, bandwidth[0] * self.polynomial.kernel.area / 2)
+        load = np.mean(counts * (counts - 1.0)) * half**2 if pairs else np.mean(counts) * half
+        least = 2 * max(1.0, float(load))
+        estimate, support = fit(bandwidth)
+        thin = support < least
+        if not thin.any():
+            return estimate, thin
+        owed = np.maximum(1 - support / least, 0)
+        estimate = estimate * (1 - owed)
+        while owed.any() and (np.divide(bandwidth, self.extent) < 1.999).any():
+            bandwidth = tuple(2 * h for h in bandwidth)
+            wider, support = fit(bandwidth)
+            share = np.minimum(support / least, owed)
+            estimate, owed = estimate + share * wider, owed - share
+        return estimate + owed * overall, thin

@@ -7,9 +7,6 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.smoothing.local import Bandwidth
 
-# Smaller gains are rounding, and following them would make the choice depend on units.
-_TOLERANCE = 1e-9
-
 
 def candidates(least: float, most: float) -> Array:
     """Bandwidths from `least` up to about `most`, each exactly double the last but one.
@@ -39,7 +36,8 @@ def minimise(
         return scores[bandwidth]
 
     def better(new: Bandwidth, old: Bandwidth) -> bool:
-        return scored(new) < scored(old) - _TOLERANCE * (abs(scored(old)) + 1e-3)
+        # Smaller gains are rounding, and following them would make the choice depend on units.
+        return scored(new) < scored(old) - 1e-9 * (abs(scored(old)) + 1e-3)
 
     def moved(position: list[int], direction: int, step: int) -> list[int]:
         new = list(position)
@@ -62,9 +60,8 @@ def minimise(
         previous = best
         for direction in range(len(axes)):
             for step in (1, -1):
-                if better(
-                    bandwidth_at(position := moved(best, direction, step)), bandwidth_at(best)
-                ):
+                position = moved(best, direction, step)
+                if better(bandwidth_at(position), bandwidth_at(best)):
                     best = position
 
     chosen = bandwidth_at(best)

@@ -12,20 +12,19 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fpcovariate.arrays import Array, locate
+from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.smoothing.collapse import Collapse
 from fpcovariate.engines.kernel.smoothing.local import (
     Bandwidth,
     LocalFit,
-    LocalPolynomial,
     Moments,
-    widen,
+    Smoothing,
+    pair_bandwidth,
+    snap,
 )
 from fpcovariate.engines.kernel.smoothing.overlaps import Overlaps
 from fpcovariate.records import SubjectRecords
-from fpcovariate.splines.knots import bulk
 
-_SMALL_CHUNK = 2_048
 # A finer grid's covariance is smoothed in square tiles of at most this many times a side. A tile
 # fits the cache, needs only the rows within its windows, and widens only its own thin ones.
 _TILE = 64
@@ -34,43 +33,18 @@ _TILE = 64
 _PairKey = tuple[bool, int, int, int]
 
 
-def snap(values: Array, lattice: Array) -> Array:
-    """The position of the lattice point nearest to each value."""
-    # Just past the midpoint, so that rounding cannot send a value on it either way.
-    return locate(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
+def totals(records: SubjectRecords, pairs: bool) -> Array:
+    """How many values are smoothed, and their sum: the rows, or the raw covariances j ≠ k."""
+    if not pairs:
+        return np.array([records.n_rows, records.response.sum()])
+    counts, sums = records.counts, np.bincount(records.subject, records.response)
+    return np.array([counts @ (counts - 1.0), sums @ sums - records.response @ records.response])
 
 
-def extent(records: SubjectRecords, directions: int) -> Bandwidth:
-    """How far time, and for two directions the bulk of the covariate, extend."""
-    if directions == 1:
-        return (1.0,)
-    low, high = bulk(records.covariates[:, 0])
-    return (1.0, high - low)
+@dataclass(eq=False)
+class GridSmoother(Smoothing):
+    """The smoother itself, with every row at its own time and covariate."""
 
-
-def pair_bandwidth(bandwidth: Bandwidth) -> Bandwidth:
-    """One bandwidth for each direction of a covariance: t, s and perhaps z."""
-    return (bandwidth[0], *bandwidth)
-
-
-def pair_totals(records: SubjectRecords) -> tuple[Array, Array]:
-    """Each subject's number of pairs j ≠ k, and the sum of its raw covariances."""
-    sums = np.bincount(records.subject, records.response, records.n_subjects)
-    squares = np.bincount(records.subject, records.response**2, records.n_subjects)
-    return records.counts * (records.counts - 1.0), sums**2 - squares
-
-
-@dataclass(frozen=True, eq=False)
-class GridSmoother:
-    """Smooths `records.response` at `times` and, unless None, at `nodes` of the covariate.
-
-    A bandwidth is (time,) without nodes and (time, covariate) with them.
-    """
-
-    polynomial: LocalPolynomial
-    records: SubjectRecords
-    times: Array
-    nodes: Array | None
     _row_fits: dict[Bandwidth, LocalFit] = field(default_factory=dict, init=False)
     _tables: dict[Bandwidth, dict[tuple[bool, int], Array]] = field(
         default_factory=dict, init=False
@@ -78,8 +52,7 @@ class GridSmoother:
 
     def rows(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         """Equations 3.1 and 3.2: the (times, nodes) estimate, and where windows were thin."""
-        limits = self._limits(bandwidth, pairs=False)
-        return widen(self.fit_rows, bandwidth, *limits, self.records.response.mean())
+        return self.widen(self.fit_rows, bandwidth, self.records.response.mean())
 
     def trace(self, bandwidth: Bandwidth) -> float:
         """The trace of the hat matrix of `rows`, with each row moved to its nearest target.
@@ -91,31 +64,36 @@ class GridSmoother:
             support = self.fit_rows(bandwidth)[1]
             return 1 / np.maximum(support, 1), support
 
-        records, limits = self.records, self._limits(bandwidth, pairs=False)
-        weights = widen(own_weight, bandwidth, *limits, 1 / records.n_rows)[0]
-        node: Array | int = 0
-        if self.nodes is not None:
-            node = np.repeat(snap(records.covariates[:, 0], self.nodes), records.counts)
+        records = self.records
+        weights = self.widen(own_weight, bandwidth, 1 / records.n_rows)[0]
+        node = self.nearest_node(records)[records.subject]
         return float(weights[snap(records.time, self.times), node].sum())
 
     def pairs(self, bandwidth: Bandwidth) -> tuple[Array, Array]:
         """Equations 2.6, 2.8 and 3.3 on residuals: (nodes, times, times), and where thin."""
-        counts, sums = pair_totals(self.records)
-        limits, overall = self._limits(bandwidth, pairs=True), sums.sum() / max(counts.sum(), 1)
-        size, depth = len(self.times), 1 if self.nodes is None else len(self.nodes)
-        found = np.empty((depth, size, size)), np.empty((depth, size, size), dtype=bool)
+        (count, total), size = totals(self.records, pairs=True), len(self.times)
+        found = np.empty((self.depth, size, size)), np.empty((self.depth, size, size), dtype=bool)
         step = -(-size // -(-size // _TILE))
         sides = [slice(first, first + step) for first in range(0, size, step)]
         for a, b in combinations_with_replacement(sides, 2):
-            tile = widen(partial(self.fit_pairs, tile=(a, b)), bandwidth, *limits, overall)
+            fit = partial(self.fit_pairs, tile=(a, b))
+            tile = self.widen(fit, bandwidth, total / max(count, 1), pairs=True)
             for whole, part in zip(found, tile, strict=True):
                 whole[:, b, a], whole[:, a, b] = part.swapaxes(1, 2), part
         return found
 
     def fit_rows(self, bandwidth: Bandwidth) -> LocalFit:
         """`rows` with no widening."""
-        if bandwidth in self._row_fits:
-            return self._row_fits[bandwidth]
+        if bandwidth not in self._row_fits:
+            moments = self.row_moments(bandwidth)
+            self._row_fits[bandwidth] = self.polynomial.solve(moments, bandwidth)
+        return self._row_fits[bandwidth]
+
+    def fit_pairs(self, bandwidth: Bandwidth, tile: tuple[slice, slice] | None = None) -> LocalFit:
+        """`pairs` with no widening, everywhere or at a `tile` of the two times."""
+        return self.polynomial.solve(self.pair_moments(bandwidth, tile), pair_bandwidth(bandwidth))
+
+    def row_moments(self, bandwidth: Bandwidth) -> Moments:
         collapse = self._collapse(self.records, self.times, bandwidth)
         in_time = self.polynomial.powers(collapse.nodes, self.times, bandwidth[0])
         tables: dict[tuple[bool, int], Array] = {}
@@ -125,18 +103,17 @@ class GridSmoother:
             for weighted, r in self._covariate_keys():
                 part = spread[weighted] @ weights[r]
                 tables[weighted, r] = tables.get((weighted, r), 0.0) + part
-        moments = {
+        return {
             (weighted, p): in_time[p[0]].T @ tables[weighted, sum(p[1:])]
             for weighted, p in self.polynomial.keys(len(bandwidth))
         }
-        return self._row_fits.setdefault(bandwidth, self.polynomial.solve(moments, bandwidth))
 
-    def fit_pairs(
-        self, bandwidth: Bandwidth, tile: tuple[slice, slice] = (slice(None), slice(None))
-    ) -> LocalFit:
-        """`pairs` with no widening, at a `tile` of the two times."""
-        first, square = self.times[tile[0]], tile[0] == tile[1]
-        second = first if square else self.times[tile[1]]
+    def pair_moments(
+        self, bandwidth: Bandwidth, tile: tuple[slice, slice] | None = None
+    ) -> Moments:
+        first, second = (self.times[side] for side in tile or [slice(None)] * 2)
+        if square := np.array_equal(first, second):
+            second = first
         keys = {
             (w, p): (w, p[0], p[1], sum(p[2:])) for w, p in self.polynomial.keys(len(bandwidth) + 1)
         }
@@ -145,11 +122,10 @@ class GridSmoother:
         few = len(self.records.distinct_times) <= 1.5 * _TILE
         sum_pairs = self._pairs_by_table if few else self._pairs_by_kernel
         sums = sum_pairs(first, second, bandwidth, needed)
-        moments: Moments = {
+        return {
             key: sums[w, p, q, r] if (w, p, q, r) in sums else sums[w, q, p, r].swapaxes(1, 2)
             for key, (w, p, q, r) in keys.items()
         }
-        return self.polynomial.solve(moments, pair_bandwidth(bandwidth))
 
     def _pairs_by_table(
         self, first: Array, second: Array, bandwidth: Bandwidth, needed: list[_PairKey]
@@ -227,21 +203,12 @@ class GridSmoother:
     def _pair_chunks(self, records: SubjectRecords) -> list[SubjectRecords]:
         if self.nodes is None:
             return list(records.chunks())
-        return list(records.chunks(max(_SMALL_CHUNK, 100 * (records.n_rows // records.n_subjects))))
+        return list(records.chunks(max(2_048, 100 * (records.n_rows // records.n_subjects))))
 
     def _collapse(self, records: SubjectRecords, targets: Array, bandwidth: Bandwidth) -> Collapse:
         whole = records.n_rows == self.records.n_rows
         times = (self.records if whole else records).distinct_times
         return Collapse.exact(times, targets, self.polynomial.kernel, bandwidth[0])
-
-    def _limits(self, bandwidth: Bandwidth, pairs: bool) -> tuple[float, Bandwidth]:
-        """When a window is thin, and how far it may be widened."""
-        least = self.polynomial.least_support(self.records.counts, bandwidth[0], pairs)
-        return least, self._extent
-
-    @cached_property
-    def _extent(self) -> Bandwidth:
-        return extent(self.records, 1 if self.nodes is None else 2)
 
     def _covariate_keys(self) -> list[tuple[bool, int]]:
         degree = 0 if self.nodes is None else self.polynomial.degree
