@@ -2,9 +2,9 @@
 
 import fpcovariate.datasets as datasets
 from fpcovariate.api import cafpca
-from fpcovariate.inference.groups.curves import Curves
 from fpcovariate.inputs.files.table import read_table
 from fpcovariate.results.comparison import compare
+from fpcovariate.results.curves import Curves
 from fpcovariate.results.results import FPCAResults, load
 
 __all__ = ["Curves", "FPCAResults", "cafpca", "compare", "datasets", "load", "read_table"]

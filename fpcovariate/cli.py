@@ -168,6 +168,8 @@ def _parser() -> argparse.ArgumentParser:
     about = "a curve for each of a covariate's values, as arm or age=40,60; may be repeated"
     add("--by", metavar="COLUMN", type=_text, action="append", help=about)
     add("--reference", metavar="VALUE", type=_text, help="contrast the others with this one")
+    about = "how --contrasts compares the means (default: difference)"
+    add("--measure", choices=("difference", "ratio", "odds_ratio"), help=about)
     add("--scale", choices=_SCALES, help="of those curves (default: the formula's left side)")
 
     about = "predict from a saved model and write CSV"

@@ -28,6 +28,7 @@ _NEEDS = {
     "by": ("means", "contrasts", "centiles"),
     "contrasts": ("by",),
     "reference": ("contrasts",),
+    "measure": ("contrasts",),
     "scale": ("means", "contrasts", "centiles"),
 }
 
@@ -122,7 +123,7 @@ def _write_curves(result: FPCAResults, by: Mapping[str, list[str]], arguments: N
         if (reference := arguments.reference) is not None:
             words = reference.split(",", len(by) - 1)
             reference = {name: typed(w.strip(), name) for name, w in zip(by, words, strict=True)}
-        curves = result.contrasts(groups, reference=reference, **scale)
+        curves = result.contrasts(groups, reference=reference, **_given(arguments, "scale measure"))
         _write(arguments.contrasts, curves.summary_frame())
     if arguments.centiles:
         tables = {

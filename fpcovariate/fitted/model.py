@@ -50,7 +50,11 @@ class Training:
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """All the state behind `FPCAResults`. `cache` holds what is computed on first request."""
+    """All the state behind `FPCAResults`. `cache` holds what is computed on first request.
+
+    `marginal` says whether a new subject's expected count comes from a regression of its own,
+    which agrees with the data's totals. Otherwise it is read off the model.
+    """
 
     design: Design
     settings: Settings
@@ -58,6 +62,7 @@ class FittedModel:
     facts: Facts
     training: Training | None
     cache: dict[str, Any] = field(default_factory=dict)
+    marginal: bool = True
 
     @classmethod
     def assemble(

@@ -85,6 +85,12 @@ class TimeAxis:
             return self.clock.times(self._invert(u), width).rename(self.name)
         return self.clock.times(self.low + u * self.span, self.span).rename(self.name)
 
+    def elapsed(self, u: Array) -> Array:
+        """The share of the domain that has passed at these internal times, in the user's time."""
+        if not self.bracket:
+            return u
+        return (self._invert(u) - self.bracket[0]) / (self.bracket[1] - self.bracket[0])
+
     def slope(self, u: Any) -> Array:
         """du/dt at these internal times, per unit of the user's time or per day.
 

@@ -11,8 +11,8 @@ from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.sweep import MOST_LEVELS, describe, pinned
 from fpcovariate.fitted.wording import spell
+from fpcovariate.inference.regression.links import is_curved
 from fpcovariate.inference.subjects.centiles import centiles
-from fpcovariate.inference.subjects.scales import is_curved
 from fpcovariate.inputs.frames.values import as_series, read_quantities
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import is_single, panels

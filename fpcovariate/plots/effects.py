@@ -1,7 +1,7 @@
 """Group means, their differences and each term's effect, over time."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from matplotlib.patches import Patch
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.wording import spell
-from fpcovariate.inference.groups.curves import Curves, Question
+from fpcovariate.inference.groups import labels as words
+from fpcovariate.inference.groups.curves import CurveEstimates, Question
 from fpcovariate.inference.groups.effects import effect_curves
 from fpcovariate.inference.groups.observed import observed
+from fpcovariate.inference.regression.schedule import schedule
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, Canvas, is_single, panels
 
@@ -25,13 +27,12 @@ _TITLE_WIDTH = 26
 # How many times taller the outlying data may make an axis before they are left off it.
 _MOST_STRETCH = 1.5
 _BAND = ["ci_lower", "ci_upper"]
+_MARKERS = "os^Dvp"
 
 
 def plot_effects(model: FittedModel, ax: Any) -> Figure:
-    curves, family = effect_curves(model), model.process.family
-    terms, name = curves.labels, str(model.design.response_name)
-    if family.discrete:
-        name = f"{family.link}({_expected(model, name)})"
+    curves = _through_visits(effect_curves(model))
+    terms, name = curves.labels, words.response(model, False, not model.process.family.discrete)
     canvas, shown = _canvas(ax, terms, together=False, share_y=False)
     _draw(canvas, model, curves.summary_frame(), shown, shown, f"Effect on {name}")
     for panel in canvas.axes:
@@ -41,25 +42,48 @@ def plot_effects(model: FittedModel, ax: Any) -> Figure:
     return canvas.figure
 
 
-def plot_curves(curves: Curves, question: Question, ax: Any) -> Figure:
+def plot_curves(curves: CurveEstimates, ax: Any) -> Figure:
     """See `Curves.plot`."""
+    curves, question = _through_visits(curves), curves._question
     model, labels, table = question.scale.model, curves.labels, curves.summary_frame()
-    means, by = question.kind == "mean", ", ".join(question.by)
+    means, by = question.measure == "mean", ", ".join(question.by)
     canvas, shown = _canvas(ax, labels, means and len(labels) <= _MOST_TOGETHER, share_y=True)
-    quantity, names = _quantity(question), list(shown)
-    held = [f"{name} = {spell(pd.Index([value]))[0]}" for name, value in question.held.items()]
+    heading, quantity = words.title(question), words.quantity(question)
+    remarks = [f"{name} = {spell(pd.Index([value]))[0]}" for name, value in question.held.items()]
     if means:
-        heading = f"{quantity[0].upper()}{quantity[1:]}" + f" by {by}" * bool(by)
-        _draw(canvas, model, table, shown, names, _quantity(question, axis=True), by)
-        remarks = ["95% pointwise band" + "s" * (len(shown) > 1), *_data(canvas, question, table)]
+        _draw(canvas, model, table, shown, shown, quantity, by)
+        remarks += ["95% pointwise band" + "s" * (len(shown) > 1), *_data(canvas, question, table)]
     else:
-        names = [f"{question.names[row.argmax()]} minus {question.names[row.argmin()]}"
-                 for row in question.weights[: len(shown)]]  # fmt: skip
-        _draw(canvas, model, table, shown, names, f"Difference in {quantity}", by)
-        heading = f"{by}: {names[0]}" if len(labels) == 1 else f"Differences by {by}"
-        remarks = _simultaneous(canvas, model, curves, shown)
-    style.plain(canvas.title(heading + _share(shown, labels), "; ".join(held + remarks)))
+        names = list(map(_compared(question), shown, question.weights))
+        _draw(canvas, model, table, shown, names, words.capital(quantity), by)
+        if len(labels) == 1:
+            heading = f"{words.capital(quantity)}: {by} {names[0]}"
+        remarks += _simultaneous(canvas, curves, shown)
+    if words.is_conditional(question):
+        remarks.append("a subject's effect, not the population's (see measure=)")
+    style.plain(canvas.title(heading + _share(shown, labels), "; ".join(remarks)))
     return canvas.figure
+
+
+def _compared(question: Question) -> Callable[[str, Array], str]:
+    """From a contrast's label and weights to its words. A label of the user's own stays."""
+
+    def spelled(label: str, row: Array) -> str:
+        first, second = question.names[row.argmax()], question.names[row.argmin()]
+        usual = {f"{first} - {second}": "minus", f"{first} / {second}": "versus"}
+        return f"{first} {usual[label]} {second}" if label in usual else label
+
+    return spelled
+
+
+def _through_visits(curves: CurveEstimates) -> CurveEstimates:
+    """With the scheduled visits among the default times, so that no corner is cut."""
+    model = curves._question.scale.model
+    if curves._given or not len(visits := schedule(model)[:, 0]):
+        return curves
+    apart = np.abs(curves._times[:, None] - visits).min(axis=1) > 1e-6
+    times = model.design.time.from_unit(np.union1d(curves._times[apart], visits))
+    return CurveEstimates(curves._question, times)
 
 
 def _canvas(ax: Any, labels: list[str], together: bool, share_y: bool) -> tuple[Canvas, list[str]]:
@@ -89,11 +113,13 @@ def _draw(
     heading: str | None = None,
 ) -> None:
     """Each curve with its pointwise band, named by its panel's title or in a legend."""
-    time, keys = style.time_ruler(model)[0], []
+    time, visits, keys = style.time_ruler(model)[0], schedule(model)[:, 0], []
     for k, (label, name) in enumerate(zip(shown, names, strict=True)):
         (panel, rank), own = _place(canvas, k), table.loc[label].sort_index()
         grid, colour = time.place(own.index), style.colour(rank)
-        look = {"color": colour, "ls": style.dashes(rank), "marker": "o" * (len(grid) == 1)}
+        marked = np.isclose(model.design.time.to_unit(own.index)[:, None], visits).any(axis=1)
+        look = {"color": colour, "ls": style.dashes(rank), "markevery": marked | (len(grid) == 1)}
+        look |= {"marker": _MARKERS[rank % len(_MARKERS)] * bool(look["markevery"].any()), "ms": 5}
         keys += panel.plot(grid, own["estimate"].to_numpy(), lw=2, zorder=3, **look)
         _band(panel, grid, own, colour, 0.22)
         if len(canvas.axes) > 1:
@@ -108,10 +134,9 @@ def _band(panel: Any, grid: Array, table: pd.DataFrame, colour: str, alpha: floa
     panel.fill_between(grid, *table[_BAND].to_numpy().T, color=colour, alpha=alpha, lw=width)
 
 
-def _simultaneous(
-    canvas: Canvas, model: FittedModel, curves: Curves, shown: list[str]
-) -> list[str]:
-    """The outer bands, and bars where they exclude zero. Returns what the title must explain."""
+def _simultaneous(canvas: Canvas, curves: CurveEstimates, shown: list[str]) -> list[str]:
+    """The outer bands, and bars where they show a difference. Returns what the title must say."""
+    model, null = curves._question.scale.model, curves._question.null
     time, table = style.time_ruler(model)[0], curves.summary_frame(simultaneous=True)
     stretches = curves.where_nonzero()
     for k, label in enumerate(shown):
@@ -123,20 +148,23 @@ def _simultaneous(
         level = np.full(len(found), 0.018 * (rank + 1))
         panel.hlines(level, *ends, transform=panel.get_xaxis_transform(), **bar)
     for panel in canvas.axes:
-        style.zero_line(panel)
-        panel.update_datalim([(0, 0)], updatex=False)
+        panel.set_yscale("log" if null else "linear")
+        style.zero_line(panel, null)
+        panel.update_datalim([(0, null)], updatex=False)
         panel.autoscale_view()
+        if null:
+            style.logarithmic_ticks(panel.yaxis)
     if len(shown) > len(canvas.axes) or not canvas.own:
         return ["95% pointwise and simultaneous bands"]
     keys = [Patch(color=style.BLUE, alpha=alpha, lw=0) for alpha in (0.31, 0.12)]
-    names = ["95% pointwise", "95% simultaneous", "differs from zero"]
+    names = ["95% pointwise", "95% simultaneous", f"differs from {'one' if null else 'zero'}"]
     style.legend(canvas, [*keys, style.key(color=style.BLUE, lw=3)], names)
     return []
 
 
 def _data(canvas: Canvas, question: Question, table: pd.DataFrame) -> list[str]:
     """Each group's observations behind its mean. Returns what the title must explain."""
-    found = None if question.deriv else observed(question.groups, question.by, question.scale)
+    found = observed(question.groups, question.by, question.scale) if question.plain else None
     if found is None:
         return []
     model, (group, times, values, remark) = question.scale.model, found
@@ -148,10 +176,25 @@ def _data(canvas: Canvas, question: Question, table: pd.DataFrame) -> list[str]:
     kept, thinned = style.thinned(len(rows), model.settings.seed)
     rows, dots = rows[kept], style.dots(len(kept))
     dots |= {"alpha": dots["alpha"] * 0.55, "s": dots["s"] * 0.6, "zorder": 0.8}
-    for k in range(len(question.groups) if len(canvas.axes) == 1 else len(canvas.axes)):
-        (panel, rank), own = _place(canvas, k), rows[group[rows] == k]
-        panel.scatter(places[own], values[own], color=style.colour(rank), **dots)
+    if len(canvas.axes) > 1:
+        for k, panel in enumerate(canvas.axes):
+            own = rows[group[rows] == k]
+            panel.scatter(places[own], values[own], color=style.colour(0), **dots)
+    else:
+        # In a shuffled order, and side by side at shared times, no group lies on top of another.
+        own = np.random.default_rng(0).permutation(rows[group[rows] >= 0])
+        places = places[own] + _dodge(places[own], group[own], len(question.groups))
+        canvas.axes[0].scatter(places, values[own], c=list(map(style.colour, group[own])), **dots)
     return [f"dots: {remark or 'data'}{thinned}{far}"] if remark or thinned or far else []
+
+
+def _dodge(places: Array, group: Array, count: int) -> Array:
+    """Each point's shift along the time axis. It is zero unless visits share their times."""
+    distinct = np.unique(places)
+    if not 1 < len(distinct) <= len(places) / 2:
+        return np.zeros(len(places))
+    step = min(np.diff(distinct).min() * 0.6 / count, np.ptp(distinct) / 60)
+    return step * (group - (count - 1) / 2)
 
 
 def _near(values: Array, bands: Array) -> Array:
@@ -167,28 +210,6 @@ def _near(values: Array, bands: Array) -> Array:
 def _ends(places: Array) -> tuple[float, float]:
     slack = 1e-9 * np.ptp(places)
     return places.min() - slack, places.max() + slack
-
-
-def _quantity(question: Question, axis: bool = False) -> str:
-    """What the curves are means of, in the user's words. An `axis` also holds the data."""
-    model, scale = question.scale.model, question.scale
-    design, family = model.design, model.process.family
-    name = str(design.response_column if scale.transformed else design.response_name)
-    name = _expected(model, name, bare=axis or bool(question.deriv))
-    if family.discrete and not scale.curved:
-        name = f"{family.link}({name})"
-    if question.deriv:
-        name = f"change in {name} per {'day' if design.time.unit else design.time.name}"
-    return name
-
-
-def _expected(model: FittedModel, name: str, bare: bool = False) -> str:
-    design, family = model.design, model.process.family
-    if family.name == "binomial":
-        return f"probability of {name}" + f" = {design.event}" * (design.event is not None)
-    if family.discrete and design.parsed.offset:
-        return f"rate of {name}"
-    return name if bare else f"mean {name}"
 
 
 def _wrapped(term: str) -> str:

@@ -73,9 +73,9 @@ def title(ax: Any, text: str) -> None:
     plain(ax.set_title(text, fontsize="medium"))
 
 
-def zero_line(ax: Any) -> None:
-    """Mark zero. It is a grid line, so that `ax.lines` holds only estimates."""
-    ax.hlines(0, 0, 1, transform=ax.get_yaxis_transform(), color="#cccccc", lw=0.8, zorder=0.5)
+def zero_line(ax: Any, level: float = 0) -> None:
+    """Mark zero, or `level`. It is a grid line, so that `ax.lines` holds only estimates."""
+    ax.hlines(level, 0, 1, transform=ax.get_yaxis_transform(), color="#cccccc", lw=0.8, zorder=0.5)
 
 
 def key(**style: Any) -> Line2D:

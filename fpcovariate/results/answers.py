@@ -6,22 +6,31 @@ from typing import Any
 
 import pandas as pd
 
+from fpcovariate.errors import warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.inference.groups import questions as groups
-from fpcovariate.inference.groups.coefficients import coefficients
-from fpcovariate.inference.groups.curves import Curves
+from fpcovariate.inference.groups import cautions, effects, questions
+from fpcovariate.results.curves import Curves, answer
 
 
 class AnswerMethods:
     _model: FittedModel
 
     def means(
-        self, by: Any = None, t: Any = None, *, at: Any = None, deriv: int = 0, scale: Any = None
+        self,
+        by: Any = None,
+        t: Any = None,
+        *,
+        at: Any = None,
+        deriv: int = 0,
+        scale: Any = None,
+        since: Any = None,
     ) -> Curves:
         """A mean curve for each value of `by`, adjusted for the other covariates.
 
-        Each is the mean that all the subjects would have if `by` had that value. An ``offset()``
-        is taken as zero, so counts are per unit of exposure; a binomial mean is a probability.
+        Each is the mean that all the subjects would have if `by` had that value. With complete
+        scheduled visits and no other covariate it is the group's raw mean; the model only fills
+        the gaps. An ``offset()`` is taken as zero, so counts are per unit of exposure; a binomial
+        mean is a probability.
 
         Parameters
         ----------
@@ -38,6 +47,8 @@ class AnswerMethods:
             By default the expected value of the formula's left side. "link" is the linear
             predictor. "response" is the expected value in the column's own units: for
             ``log(y)``, the mean of y and not its median.
+        since : optional
+            A time. The curves are then the changes from that time.
 
         Returns
         -------
@@ -50,7 +61,9 @@ class AnswerMethods:
         >>> fit.means({"z": [0.25, 0.75]}).labels
         ['0.25', '0.75']
         """
-        return groups.means(self._model, by, t, at, deriv, scale)
+        return answer(
+            questions.means(self._model, by, at=at, deriv=deriv, scale=scale, since=since), t
+        )
 
     def contrasts(
         self,
@@ -61,6 +74,9 @@ class AnswerMethods:
         at: Any = None,
         deriv: int = 0,
         scale: Any = None,
+        measure: str = "difference",
+        custom: Any = None,
+        since: Any = None,
     ) -> Curves:
         """The differences between the curves of `means`, whose arguments it shares.
 
@@ -69,11 +85,18 @@ class AnswerMethods:
         reference : optional
             The value of `by` that each other one is compared with; with several columns, a
             mapping. By default every pair is compared, the later value less the earlier.
+        measure : {"difference", "ratio", "odds_ratio"}
+            A ratio is that of the groups' means or their odds, so it is the population's. With
+            ``scale="link"`` a difference is a subject's own effect, which is often larger.
+        custom : mapping, optional
+            From labels to weights by level, as in
+            ``{"doses - placebo": {"placebo": -1, "low": 0.5, "high": 0.5}}``. For a ratio, the
+            weights apply to the logs.
 
         Returns
         -------
         Curves
-            With labels that read ``"b - a"``.
+            With labels that read ``"b - a"``, or ``"b / a"`` for a ratio.
 
         Examples
         --------
@@ -82,13 +105,18 @@ class AnswerMethods:
         >>> fit.contrasts({"z": [0.25, 0.75]}).average().index.tolist()
         ['0.75 - 0.25']
         """
-        return groups.contrasts(self._model, by, t, reference, at, deriv, scale)
+        options = {"at": at, "deriv": deriv, "scale": scale, "since": since}
+        return answer(
+            questions.contrasts(self._model, by, reference, measure, custom, **options), t
+        )
 
     def anova(self) -> pd.DataFrame:
         """Test each term of the formula, adjusting for the others. Nothing is resampled.
 
-        Where terms interact, a main effect is the average over its partner's levels. The tests are
-        on the link scale, and hold when groups differ in variance.
+        Where terms interact, a main effect is the average over its partner's levels. The tests hold
+        when groups differ in variance. For counts and binary responses they are about the
+        population's expected response, and a constant effect is one on the link scale. A ``tv()``
+        term that time determines has no p-values.
 
         Returns
         -------
@@ -103,10 +131,12 @@ class AnswerMethods:
         >>> bool(fit.anova().loc["s(z)", "pvalue"] < 0.001)
         True
         """
-        terms = pd.Index([term.name for term in self._model.design.terms], name="term")
-        columns = ["edf", "pvalue", "pvalue_time"]
-        if terms.empty:
-            return pd.DataFrame(index=terms, columns=columns, dtype=float)
-        groups.require_effects(self._model)
-        groups.warn_of_lone_subjects(self._model)
-        return pd.DataFrame(coefficients(self._model).tests, terms, columns, copy=True)
+        model = self._model
+        if not model.design.terms:
+            columns = ["edf", "pvalue", "pvalue_time"]
+            return pd.DataFrame(index=pd.Index([], name="term"), columns=columns, dtype=float)
+        questions.require_effects(model)
+        lone = cautions.lone_subjects(model, cautions.every_level(model))
+        for text in (*lone, *cautions.confounded(model).values()):
+            warn(text)
+        return effects.anova(model)

@@ -3,21 +3,17 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.overview import Overview, overview
 from fpcovariate.fitted.sweep import describe, in_own_type
-from fpcovariate.fitted.wording import duration, expected_name, number, percent, spell
-from fpcovariate.inference.groups.coefficients import coefficients
-from fpcovariate.inference.groups.curves import Curves
+from fpcovariate.fitted.wording import duration, number, percent, spell
+from fpcovariate.inference.groups.cautions import design_warnings
 from fpcovariate.inputs.time_axis import TimeAxis
 from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.results.tables import Table
 
 _MOST_LEVELS = 12
 _MOST_NAMED = 4
-# Other engines' tests need a likelihood fit, which up to this size takes under a second or so.
-_QUICK_ROWS = 20_000
 # As a share of the time range.
 _LONG_MEMORY = 0.5
 # Of the noise-free variance.
@@ -52,62 +48,6 @@ def groups(model: FittedModel) -> Table | None:
     header = ["Covariate", "Group", "Subjects", "Visits", "Median last visit"]
     header += ["Events" if family.name == "binomial" else "Mean count"] * family.discrete
     return Table("Subjects by group", header, rows, "ll" + "r" * (len(header) - 2), foot)
-
-
-def terms(model: FittedModel, wait: bool = False) -> Table | None:
-    """The table of `anova`. Unless told to `wait`, it leaves out one that needs a long fit."""
-    if not model.adjusted or not model.design.terms:
-        return None
-    title, borrowed = "Covariate terms", model.process.posterior is None
-    if borrowed and not wait and model.facts.nobs > _QUICK_ROWS:
-        return Table(
-            title, None, [["Call `anova()` to test each term. It takes a second fit."]], "l"
-        )
-    if model.training is None and "coefficients" not in model.cache:
-        return None
-    try:
-        tests = coefficients(model).tests
-    except FPCAError as error:
-        return Table(title, None, [[f"The terms were not tested. {error}"]], "l")
-    rows = [
-        [term.name, f"{edf:.1f}", *map(_pvalue, pvalues)]
-        for term, (edf, *pvalues) in zip(model.design.terms, tests, strict=True)
-    ]
-    foot = [
-        "A small first p-value says that the term changes the mean curve; a small second one, that "
-        "its effect grows, shrinks or turns with time. Each allows for the other terms. edf is how "
-        "many parameters the term is worth after smoothing.",
-        *["The tests use the likelihood engine's fit to the same data."] * borrowed,
-    ]
-    header = ["Term", "edf", "p, any effect", "p, changes with time"]
-    return Table(title, header, rows, "lrrr", foot)
-
-
-def differences(model: FittedModel, name: str, contrasts: Curves) -> Table:
-    """Each difference between groups, on average and where its simultaneous band excludes zero."""
-    stretches, axis, rows = contrasts.where_nonzero(), model.design.time, []
-    for label, own in contrasts.average().iterrows():
-        size = (own["ci_upper"] - own["ci_lower"]) / 2
-        value, low, high = (
-            number(own[key], size, 2) for key in ("estimate", "ci_lower", "ci_upper")
-        )
-        spans = [
-            f"{'higher' if sign > 0 else 'lower'} from {_span(axis, axis.to_unit([start, end]))}"
-            for start, end, sign in stretches[stretches.index == label].itertuples(index=False)
-        ]
-        when = "; ".join(spans) or "at no time"
-        rows.append([str(label), value, f"{low} to {high}", _pvalue(own["pvalue"]), when])
-    header = [name, "Average", "95% interval", "p-value", f"Clearly differs ({axis.name})"]
-    foot = [
-        "The average is over the whole time range. A difference is clear where its 95% band for "
-        "the whole curve excludes zero.",
-        *["Nothing is corrected for multiple comparisons."] * (len(rows) > 1),
-    ]
-    return Table(f"Differences in {expected_name(model.design)}", header, rows, "lrrrl", foot)
-
-
-def _pvalue(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else number(value, digits=2)
 
 
 def variation(model: FittedModel) -> Table | None:
@@ -177,7 +117,8 @@ def _span(axis: TimeAxis, ends: Iterable[float]) -> str:
 def notes(model: FittedModel) -> Table | None:
     found = overview(model)
     texts = [*(_cautions(model, found) if found else ()), *model.facts.notes, *_reading(model)]
-    rows = [("Warning:", text) for text in model.process.diagnostics.warnings]
+    warnings = *design_warnings(model), *model.process.diagnostics.warnings
+    rows = [("Warning:", text) for text in warnings]
     rows += [("Note:", text) for text in texts]
     return Table("Notes", None, rows, "ll") if rows else None
 

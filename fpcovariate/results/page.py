@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from fpcovariate._version import __version__
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.sweep import MOST_LEVELS, describe, in_own_type
-from fpcovariate.inference.groups import questions as groups
+from fpcovariate.fitted.sweep import MOST_LEVELS
+from fpcovariate.inference.groups import questions
+from fpcovariate.inference.groups.labels import remarks
 from fpcovariate.inputs.design import Variable
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.plots.canvas import OFFSCREEN
@@ -22,8 +23,9 @@ from fpcovariate.plots.diagnostics import plot_diagnostics
 from fpcovariate.plots.scores import plot_scores
 from fpcovariate.plots.surface import plot_surface
 from fpcovariate.plots.trajectories import plot_trajectories
-from fpcovariate.results import findings
-from fpcovariate.results.summary import summarise
+from fpcovariate.results import effects
+from fpcovariate.results.curves import Curves
+from fpcovariate.results.summary import background, study_table
 from fpcovariate.results.tables import Table
 
 # Twice the resolution at which they are shown, for sharp screens and for print.
@@ -72,13 +74,12 @@ def write_page(model: FittedModel, path: str | os.PathLike[str]) -> None:
 def _page(model: FittedModel) -> str:
     facts, design = model.facts, model.design
     heading = html.escape(f"{design.response_name} over {design.time.name}")
-    tables = {table.title: table for table in summarise(model).tables}
+    tables = {table.title: table for table in [study_table(model), *background(model)]}
     study = next(iter(tables))
 
     def take(*titles: str) -> str:
         return _row(_table(tables.pop(title)) for title in titles if title in tables)
 
-    tables.pop("Covariate terms", None)
     sections = {
         "Findings": "".join(_findings(model)) + take("Notes"),
         "The study": take(study, "Subjects by group", "Covariates"),
@@ -121,52 +122,44 @@ def _page(model: FittedModel) -> str:
 
 
 def _findings(model: FittedModel) -> Iterator[str]:
-    """The leading covariates' mean curves and differences. The tests go beside the first."""
-    variables = sorted(model.design.variables * model.adjusted, key=lambda own: own.levels is None)
-    tests = findings.terms(model, wait=True)
+    """The leading covariates' effects and mean curves, factors first; then the tests."""
+    variables = [*model.design.variables * model.adjusted]
+    variables.sort(key=lambda own: not effects.levels(model, own))
     shown: list[Variable | None] = [*variables[:_MOST_COVARIATES]]
     for variable in shown or [None]:
         if variable and len(variables) > 1:
             yield f"<h3>By {html.escape(variable.name)}</h3>\n"
         try:
-            means, *differences = _compared(model, variable)
+            yield _compared(model, variable)
         except FPCAError as error:
-            means, differences = _absent(f"The mean curves cannot be shown. {error}"), []
-        yield _row([means, _table(tests)] if tests else [means]) + _row(differences)
-        tests = None
+            yield _absent(f"The mean curves cannot be shown. {error}")
     if others := [variable.name for variable in variables[_MOST_COVARIATES:]]:
         yield _absent(f"For the curves by {', '.join(others)}, call `means` and `contrasts`.")
+    if variables:
+        yield _row([_table(effects.terms(model))])
 
 
-def _compared(model: FittedModel, variable: Variable | None) -> list[str]:
-    """The figure of one covariate's means, then the figure and table of their differences."""
+def _compared(model: FittedModel, variable: Variable | None) -> str:
+    """The tables of one covariate's effect, then the figures of its means and differences."""
     band = "A band is the 95% interval for the mean at each time, not the spread of subjects."
     if variable is None:
-        mean = groups.means(model, None, None, None, 0, None)
-        return [_figure(mean.plot(OFFSCREEN), f"The mean curve. {band}")]
+        mean = Curves(questions.means(model, None), None)
+        return _row([_figure(mean.plot(OFFSCREEN), f"The mean curve. {band}")])
     name, levels = variable.name, variable.levels
-    by = {name: levels and levels[:MOST_LEVELS]}
-    others = [own for own in model.design.variables if own is not variable]
-    at, adjusted = None, ", adjusted for the other covariates"
-    if model.training is None:
-        # There are no subjects to average over.
-        at = {own.name: in_own_type(model.design, own, [own.typical])[0] for own in others}
-        adjusted = f", for {describe(model, {}, name)}"
-    means = groups.means(model, by, None, at, 0, None)
-    contrasts = groups.contrasts(model, by, None, means.labels[0], at, 0, None)
+    means, contrasts = effects.compared(model, variable, levels and levels[:MOST_LEVELS])
     text = f"The mean curve at {'each level' if levels else 'low to high values'} of {name}"
-    text += f" (the first {MOST_LEVELS} of {len(levels)})" if levels != by[name] and levels else ""
-    text += adjusted * bool(others)
+    if levels and len(levels) > MOST_LEVELS:
+        text += f" (the first {MOST_LEVELS} of {len(levels)})"
     text += ", for an offset of zero" * bool(model.design.parsed.offset)
     gap = (
         f"How much higher or lower the mean is than at {name} = {means.labels[0]}. The difference "
         "is clear at the times when the wider band, which covers the whole curve, excludes zero."
     )
-    return [
-        _figure(means.plot(OFFSCREEN), f"{text}. {band}"),
-        _figure(contrasts.plot(OFFSCREEN), gap),
-        _table(findings.differences(model, name, contrasts)),
+    figures = [
+        (means.plot(OFFSCREEN), " ".join([f"{text}.", *remarks(means._question), band])),
+        (contrasts.plot(OFFSCREEN), gap),
     ]
+    return _row(map(_table, effects.findings(contrasts))) + _figures(figures)
 
 
 def _components(model: FittedModel) -> Iterator[tuple[Figure, str]]:

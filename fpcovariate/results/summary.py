@@ -14,7 +14,7 @@ from fpcovariate.model.families import Family
 from fpcovariate.model.terms.noise import Residual
 from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.options import bandwidth_scales
-from fpcovariate.results import findings
+from fpcovariate.results import effects, findings
 from fpcovariate.results.tables import Summary, Table
 
 __all__ = ["Summary", "summarise"]
@@ -38,10 +38,13 @@ _FAMILIES = {
 
 def summarise(model: FittedModel) -> Summary:
     """The summary. Whatever it needs from the data stays in the model's cache."""
+    return Summary([study_table(model), *effects.tables(model), *background(model)])
+
+
+def background(model: FittedModel) -> list[Table]:
+    """The tables that follow the findings."""
     tables = [
-        _study(model),
         findings.groups(model),
-        findings.terms(model),
         findings.variation(model),
         _components(model),
         _fit(model),
@@ -52,10 +55,10 @@ def summarise(model: FittedModel) -> Summary:
         _comparison(model),
         findings.notes(model),
     ]
-    return Summary([table for table in tables if table is not None])
+    return [table for table in tables if table is not None]
 
 
-def _study(model: FittedModel) -> Table:
+def study_table(model: FittedModel) -> Table:
     settings, design, facts = model.settings, model.design, model.facts
     method, family = f"{settings.method} ({_METHODS[settings.method]})", model.process.family
     low, high = spell(design.time.from_unit([0.0, 1.0]).sort_values())

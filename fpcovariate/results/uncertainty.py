@@ -124,7 +124,7 @@ class UncertaintyMethods:
         DataFrame
             ``effect``, ``se``, ``ci_lower`` and ``ci_upper`` in the units of the formula's left
             side, or for counts and binary responses on the link scale. They are indexed by
-            ``term`` and ``time``. The standard errors are those of `contrasts`.
+            ``term`` and ``time``. The estimates and errors are those of `contrasts`.
 
         Examples
         --------

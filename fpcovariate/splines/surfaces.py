@@ -38,6 +38,11 @@ class Block:
     margins: tuple[Margin, ...] = ()
     linear: tuple[int, ...] = ()
 
+    @property
+    def columns(self) -> list[int]:
+        """The covariate columns that it reads."""
+        return [*self.linear, *(margin.column for margin in self.margins)]
+
     def __call__(self, covariates: Array) -> Array:
         values = covariates[:, self.linear] if self.linear else np.ones((len(covariates), 1))
         for margin in self.margins:

@@ -8,6 +8,7 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.storage.archive import Archive, Unreadable, pack
+from fpcovariate.storage.old_errors import OLD_ERRORS, restore
 from fpcovariate.storage.recovery import recover_variables
 from fpcovariate.storage.schema import MODEL
 from fpcovariate.storage.upgrade import Upgraded
@@ -37,7 +38,10 @@ def read_model(path: str | os.PathLike[str]) -> FittedModel:
             archive = Archive(stream)
             current = Upgraded(archive)
             model: FittedModel = MODEL.read(current.content, current.get, "model")
+            old = OLD_ERRORS.read(current.old_errors, current.get, "model")
         validate(model)
+        if restore(model, old):
+            validate(model)
         # This comes last, because the checks above can say what is wrong.
         archive.verify()
     except Unreadable as error:

@@ -1,4 +1,4 @@
-"""Version 2 of the model document: every entry, and the attribute that it stores.
+"""Today's version of the model document: every entry, and the attribute that it stores.
 
 The keywords below are the file format, and none may be renamed or change its meaning. Classes
 and attributes are private: when one changes, change the path or the builder beside the keyword.
@@ -11,8 +11,9 @@ from typing import Any
 from fpcovariate.engines.auto import Candidate
 from fpcovariate.fitted.model import Facts, FittedModel, Training
 from fpcovariate.fitted.overview import Group, Overview
-from fpcovariate.inference import version1
-from fpcovariate.inference.groups.coefficients import Coefficients
+from fpcovariate.inference.groups.attendance import Attendance
+from fpcovariate.inference.groups.population import Standardised
+from fpcovariate.inference.regression.estimate import Regression
 from fpcovariate.inference.subjects.calibration import Calibration
 from fpcovariate.inference.subjects.error_law import ErrorLaw
 from fpcovariate.inputs import design_json
@@ -121,33 +122,18 @@ _CALIBRATION = record(
     errors_without_history=(optional(_LAW), "unseen"),
 )
 
-_COEFFICIENTS = record(
-    Coefficients,
-    covariance=ARRAY,
-    scarcity=ARRAY,
+_REGRESSION = record(
+    Regression,
+    surface=SURFACE,
+    average=optional(ARRAY),
+    leverage=ARRAY,
     residual_freedom=REAL,
-    own_average=ARRAY,
-    reference_average=ARRAY,
-    tests=ARRAY,
-    level_sizes=ARRAY,
-    quartiles=ARRAY,
+    tests=optional(ARRAY),
 )
-
-# Only release 0.1.0 made these.
-_ERROR_LAW = record(
-    version1.ErrorLaw,
-    log_variance=(ARRAY, "shape"),
-    normal_scores=(ARRAY, "scores"),
-    quantiles=ARRAY,
+_ATTENDANCE = record(
+    Attendance, names=sequence(TEXT), cells=ARRAY, subjects=ARRAY, seen=ARRAY, extreme=ARRAY
 )
-_BANDS = record(
-    version1.Calibration,
-    jackknife=record(version1.Jackknife, refits=sequence(ESTIMATE), share=REAL, bias=SURFACE),
-    misfit=record(version1.Misfit, used=REAL, spare=REAL, slow=REAL, quick=REAL, noise=REAL),
-    errors_with_history=(_ERROR_LAW, "seen"),
-    errors_without_history=(_ERROR_LAW, "unseen"),
-    covariate_quartiles=(ARRAY, "quartiles"),
-)
+_STANDARDISED = record(Standardised, names=sequence(TEXT), row=ARRAY, curved=FLAG, surface=SURFACE)
 
 _GROUP = record(
     Group,
@@ -177,13 +163,14 @@ def _model(
     process: Process,
     facts: Facts,
     training: Training | None,
+    marginal: bool,
     **computed: Any,
 ) -> FittedModel:
     if training is not None:
         records = replace(training.sample.records, terms=design.terms)
         training = replace(training, sample=replace(training.sample, records=records))
     cache = {key: value for key, value in computed.items() if value is not None}
-    return FittedModel(design, settings, process, facts, training, cache)
+    return FittedModel(design, settings, process, facts, training, cache, marginal)
 
 
 MODEL = record(
@@ -193,10 +180,17 @@ MODEL = record(
     estimate=(ESTIMATE, "process"),
     facts=_FACTS,
     data=(optional(_DATA), "training"),
-    bands=(optional(_BANDS), f"cache.{version1.CACHE_KEY}"),
+    marginal_predictions=(FLAG, "marginal"),
     calibration=(optional(_CALIBRATION), "cache.calibration"),
     reference=(optional(ESTIMATE), "cache.reference"),
-    mean_errors=(optional(_COEFFICIENTS), "cache.coefficients"),
+    schedule=(optional(ARRAY), "cache.schedule"),
+    regression=(optional(_REGRESSION), "cache.regression"),
+    marginal_regression=(optional(_REGRESSION), "cache.marginal_regression"),
+    attendance=(optional(sequence(_ATTENDANCE)), "cache.attendance"),
+    standardised_means=(optional(sequence(_STANDARDISED)), "cache.standardised"),
+    quartiles=(optional(ARRAY), "cache.quartiles"),
+    confounded_terms=(optional(mapping(TEXT)), "cache.confounded"),
+    design_warnings=(optional(sequence(TEXT)), "cache.design_warnings"),
     error_table=(optional(ARRAY), "cache.report"),
     likelihood_noise=(optional(REAL), "cache.likelihood_noise"),
     overview=(optional(_OVERVIEW), "cache.overview"),

@@ -18,6 +18,8 @@ class Upgraded:
     def __init__(self, archive: Archive) -> None:
         self.content, self._archive = deepcopy(archive.content), archive
         self._added: dict[object, Array] = {}
+        # The entries that `old_errors.py` reads, which today's format lacks.
+        self.old_errors: dict[str, Any] = {}
         for step in _STEPS[archive.version - 1 :]:
             step(self.content, self)
 
@@ -61,6 +63,8 @@ def _to_version_2(model: Any, arrays: Upgraded) -> None:
 def _to_version_3(model: Any, arrays: Upgraded) -> None:
     for estimate in _estimates(model):
         _as_terms(estimate, arrays)
+    model["marginal_predictions"] = False
+    arrays.old_errors.update({key: model.pop(key) for key in {"bands", "mean_errors"} & set(model)})
 
 
 def _as_terms(estimate: Any, arrays: Upgraded) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from fpcovariate import options
 from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS
 from fpcovariate.fitted.model import FittedModel, Training
-from fpcovariate.inference import version1
-from fpcovariate.inference.groups.coefficients import Coefficients
+from fpcovariate.inference.groups.attendance import windows
+from fpcovariate.inference.regression.estimate import Regression
 from fpcovariate.inference.subjects.calibration import Calibration, regressors
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
@@ -29,8 +29,6 @@ from fpcovariate.storage.array_checks import (
     check_surface,
 )
 from fpcovariate.storage.process_checks import SURFACES, check_bandwidth, check_process
-
-_MOST_REFITS = 200
 
 
 def validate(model: FittedModel) -> None:
@@ -156,16 +154,13 @@ def _variables(sample: Sample, design: Design) -> None:
 
 def _cache(model: FittedModel) -> None:
     check_positive(model.cache.get("likelihood_noise"), "noise variance")
-    if (bands := version1.stored(model)) is not None:
-        _version1_bands(model, bands)
     if (reference := model.cache.get("reference")) is not None:
         check_process(reference, len(model.design.columns))
         require(reference.posterior is not None, "reference fit")
         _try_out(model, reference)
     if "calibration" in model.cache:
         _calibration(model, model.cache["calibration"], reference or model.process)
-    if "coefficients" in model.cache:
-        _coefficients(model, model.cache["coefficients"], reference or model.process)
+    _groups(model)
     if (table := model.cache.get("report")) is not None:
         shape = 4 + (not model.process.projection), 2 + model.process.family.discrete
         require(np.shape(table) == shape, "error table")
@@ -173,19 +168,40 @@ def _cache(model: FittedModel) -> None:
         require(((table[:, 0] >= 1) & (table[:, 0] <= MAX_GRID)).all(), "error table")
 
 
-def _coefficients(model: FittedModel, known: Coefficients, process: Process) -> None:
-    design, part = model.design, "errors of the mean"
-    require(process.posterior is not None and 1 <= known.residual_freedom < LARGEST, part)
-    assert process.posterior is not None
-    check_reals(known.covariance, process.posterior.covariance.shape, part)
-    check_reals(known.scarcity, (1 + process.posterior.expansion.features.size,) * 2, part)
-    check_reals(known.own_average, (model.process.mean.coefficients.shape[1],), part)
-    check_reals(known.reference_average, (process.mean.coefficients.shape[1],), part)
-    check_reals(known.tests, (len(design.terms) * model.adjusted, 3), part)
-    smooth = sum(item.kind == "smooth" for item in design.columns)
-    check_reals(known.quartiles, (2, smooth * model.adjusted), part)
-    levels = sum(len(item.levels or ()) for item in design.variables)
-    check_positions(known.level_sizes, levels, part)
+def _groups(model: FittedModel) -> None:
+    """What means and contrasts rest on."""
+    cache, columns = model.cache, len(model.design.columns)
+    for name in {"regression", "marginal_regression"} & set(cache):
+        require("schedule" in cache, "schedule")
+        _regression(model, cache[name])
+    if "schedule" in cache:
+        check_reals(cache["schedule"], (len(cache["schedule"]), 3), "schedule")
+        require((np.diff(cache["schedule"], axis=0) > 0).all(), "schedule")
+    if "quartiles" in cache:
+        smooth = sum(item.kind == "smooth" for item in model.design.columns)
+        check_reals(cache["quartiles"], (2, smooth), "quartiles")
+    for table in cache.get("attendance", ()):
+        shape = len(table.cells), len(windows(model))
+        check_reals(table.cells, (shape[0], len(table.names)), "attendance")
+        check_reals(table.subjects, shape[:1], "attendance")
+        check_reals(table.extreme, shape, "attendance")
+        require(table.seen.shape == shape and not (table.seen < 0).any(), "attendance")
+    for kept in cache.get("standardised", ()):
+        fit = cache["marginal_" * kept.curved + "regression"]
+        check_reals(kept.row, (1, columns), "standardised means")
+        check_surface(kept.surface, 0, 1 + len(fit.leverage), "standardised means")
+
+
+def _regression(model: FittedModel, fit: Regression) -> None:
+    part = "regression of the means"
+    check_surface(fit.surface, len(model.design.columns), None, part)
+    size = fit.surface.coefficients.shape[1]
+    require(1 <= fit.residual_freedom < LARGEST and not fit.surface.blocks[0].columns, part)
+    check_reals(fit.leverage, (size, size), part)
+    if fit.average is not None:
+        check_reals(fit.average, (size,), part)
+    if fit.tests is not None:
+        check_reals(fit.tests, (len(model.design.terms) * model.adjusted, 2), part)
 
 
 def _calibration(model: FittedModel, calibration: Calibration, process: Process) -> None:
@@ -204,23 +220,6 @@ def _calibration(model: FittedModel, calibration: Calibration, process: Process)
             check_reals(law.slopes, (None, len(law.log_scale) + 2), "error quantiles")
             sound = law.scores[-1] > 0 and law.freedom >= 1 and np.abs(law.log_scale).max() < 100
             require(sound and np.isfinite(law.errors(row, one)).all(), "law of errors")
-
-
-def _version1_bands(model: FittedModel, calibration: version1.Calibration) -> None:
-    columns, jackknife = len(model.design.columns), calibration.jackknife
-    require(2 <= len(jackknife.refits) <= _MOST_REFITS and 0 < jackknife.share <= 1, "jackknife")
-    check_surface(jackknife.bias, columns, 1, "bias")
-    for refit in jackknife.refits:
-        check_process(refit, columns)
-        _try_out(model, refit)
-    require(all(0 <= part < LARGEST for part in vars(calibration.misfit).values()), "misfit")
-    check_positive(calibration.misfit.noise, "misfit")
-    check_reals(calibration.quartiles, (2, columns), "quartiles")
-    for law in (calibration.seen, calibration.unseen):
-        check_ascending(law.scores, 3, MAX_GRID, "error quantiles")
-        check_reals(law.quantiles, law.scores.shape, "error quantiles")
-        check_reals(law.shape, (version1.N_FEATURES,), "variance of errors")
-        require(law.scores[-1] > 0 and np.abs(law.shape).max() < 100, "law of errors")
 
 
 def _try_out(model: FittedModel, process: Process) -> None:

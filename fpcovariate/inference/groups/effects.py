@@ -1,7 +1,7 @@
-"""Each covariate term's effect on the mean: contrasts that the formula itself suggests."""
+"""Each covariate term's effect on the mean, and its test: what the formula itself suggests."""
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from fpcovariate.arrays import Array
-from fpcovariate.fitted.functions import resolve_times
+from fpcovariate.errors import warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.inference.groups.coefficients import coefficients
-from fpcovariate.inference.groups.curves import Curves, Question
+from fpcovariate.inference.groups import cautions
+from fpcovariate.inference.groups.curves import CurveEstimates, Question
 from fpcovariate.inference.groups.population import Group, Scale
-from fpcovariate.inference.groups.questions import require_effects, warn_of_lone_subjects
-from fpcovariate.inference.version1 import stored
+from fpcovariate.inference.groups.questions import require_effects
+from fpcovariate.inference.reference import reference
 
 # A change in one covariate column: its label, the column, the value before and the value after.
 _Change = tuple[str, int, float, float]
@@ -27,28 +27,56 @@ def effects(model: FittedModel, t: Any = None, alpha: Any = 0.05) -> pd.DataFram
     return table.rename(columns={"estimate": "effect"}).rename_axis(["term", "time"])
 
 
-def effect_curves(model: FittedModel, t: Any = None) -> Curves:
+def effect_curves(model: FittedModel, t: Any = None) -> CurveEstimates:
     """A difference for each change, or a difference of differences for several at once."""
     require_effects(model)
-    times = resolve_times(model, t)
-    warn_of_lone_subjects(model)
     fixed = {item.name: item.typical for item in model.design.variables}
     labels, groups, weights = [], [], []
     for start, changes, per_unit in _changes(model):
         corners = np.repeat(start, 2 ** len(changes), axis=0)
         corners[:, [change[1] for change in changes]] = list(product(*(c[2:] for c in changes)))
         labels.append(":".join(label for label, *_ in changes))
-        groups += [Group(model, fixed, corner[None]) for corner in corners]
+        groups += [Group(model, fixed, corner[None], {}) for corner in corners]
         weights.append(per_unit * np.prod(list(product([-1, 1], repeat=len(changes))), axis=1))
-    return Curves(Question(groups, block_diag(*weights), Scale(model, False)), labels, *times)
+    curves = CurveEstimates(Question(groups, block_diag(*weights), labels, Scale(model, False)), t)
+    levels = cautions.every_level(model)
+    for text in chain(
+        cautions.lone_subjects(model, levels), cautions.unseen(model, levels, curves._times)
+    ):
+        warn(text)
+    return curves
+
+
+def anova(model: FittedModel) -> pd.DataFrame:
+    """The table of `FPCAResults.anova`, for a model with covariates."""
+    found = Scale(model, model.process.family.discrete).regression.tests
+    if found is None:
+        model.require_data("`anova`")
+    tests, terms = np.array(found), [term.name for term in model.design.terms]
+    tests[np.isin(terms, list(cautions.confounded(model)))] = np.nan
+    posterior = reference(model).posterior
+    assert posterior is not None
+    edf = np.bincount(1 + posterior.expansion.owner, posterior.freedom, 1 + len(terms))[1:]
+    columns = {"edf": edf, "pvalue": tests[:, 0], "pvalue_time": tests[:, 1]}
+    return pd.DataFrame(columns, pd.Index(terms, name="term"))
+
+
+def quartiles(model: FittedModel) -> Array:
+    """(2, smooth columns): the lower and the upper quartile of each."""
+
+    def find() -> Array:
+        covariates = model.require_data("`effects`").sample.records.places[1]
+        smooth = sum(column.kind == "smooth" for column in model.design.columns)
+        return np.quantile(covariates[:, :smooth], [0.25, 0.75], axis=0).reshape(2, -1)
+
+    return model.remember("quartiles", find)
 
 
 def _changes(model: FittedModel) -> Iterator[tuple[Array, list[_Change], float]]:
     """For each curve: the covariates to start from, the changes, and a factor for the result."""
-    columns, quartiles = model.design.columns, (stored(model) or coefficients(model)).quartiles
-    typical = model.design.at()
+    columns, typical = model.design.columns, model.design.at()
     for term in model.design.terms:
-        smooth = [_smooth_change(model, column, quartiles[:, column]) for column in term.smooth]
+        smooth = [_smooth_change(model, column) for column in term.smooth]
         if not term.linear:
             yield typical, smooth, 1.0
         # The effect is the same from any start, but its degrees of freedom are those of the
@@ -62,10 +90,10 @@ def _changes(model: FittedModel) -> Iterator[tuple[Array, list[_Change], float]]
             yield start, [*smooth, (own.label, position, low, low + 1)], 1 / own.scale
 
 
-def _smooth_change(model: FittedModel, position: int, quartiles: Array) -> _Change:
+def _smooth_change(model: FittedModel, position: int) -> _Change:
     """From the lower quartile to the upper, or if they are equal, across the range."""
-    column = model.design.columns[position]
-    ends = quartiles if quartiles[0] < quartiles[1] else model.facts.covariate_range[:, position]
+    column, ends = model.design.columns[position], quartiles(model)[:, position]
+    ends = ends if ends[0] < ends[1] else model.facts.covariate_range[:, position]
     low, high = column.center + column.scale * ends
     # Enough digits to give the step between them to three.
     digits = 3 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low))))

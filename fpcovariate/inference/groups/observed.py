@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
+from fpcovariate.inference.groups.attendance import codes, row_codes
 from fpcovariate.inference.groups.population import Group, Scale
-from fpcovariate.inputs.frames.levels import level_codes
-from fpcovariate.inputs.frames.values import as_series, read_quantities
 
 _STRETCHES = 12
 
@@ -27,9 +26,9 @@ def observed(
     values, family = records.response, model.process.family
     if not family.discrete:
         values = values if records.shift is None else values - records.shift
-        values = scale.unlink(values) if scale.curved else model.to_response(values)
+        values = scale.link.mean(values) if scale.curved else model.to_response(values)
         return group, records.time, values, ""
-    if family.name != "binomial":
+    if not family.bounded:
         exposure = 1.0 if records.shift is None else np.exp(records.shift)
         return group, records.time, values / exposure, ""
     if records.trials is not None:
@@ -49,19 +48,10 @@ def _membership(groups: list[Group], by: tuple[str, ...]) -> Array:
     sample = model.require_data("Drawing the data").sample
     rows, keys = np.zeros(sample.records.n_rows, dtype=np.intp), np.zeros(len(groups), np.intp)
     for variable in (item for item in model.design.variables if item.name in by):
-        name, values = variable.name, sample.variables[variable.name]
-        asked = [group.fixed[name] for group in groups]
-        if variable.levels is None:
-            numbers = read_quantities(as_series(asked, name), name).floats()
-            distinct, codes = np.unique(numbers, return_inverse=True)
-            own, count = (
-                np.searchsorted(distinct[1:] / 2 + distinct[:-1] / 2, values),
-                len(distinct),
-            )
-        else:
-            codes = pd.Index(variable.levels).get_indexer(asked)
-            own, count = level_codes(values, variable.levels, name), len(variable.levels)
-        own = own if variable.changes else own[sample.records.subject]
-        rows, keys = rows * count + own.astype(np.intp), keys * count + codes
+        asked = codes(model.design, variable.name, [group.fixed[variable.name] for group in groups])
+        distinct = np.unique(asked) if variable.levels is None else np.arange(len(variable.levels))
+        middles = distinct[1:] / 2 + distinct[:-1] / 2
+        rows = rows * len(distinct) + np.searchsorted(middles, row_codes(model, variable))
+        keys = keys * len(distinct) + np.searchsorted(middles, asked)
     table = pd.Series(np.arange(len(groups)), keys)
     return table[~table.index.duplicated()].reindex(rows, fill_value=-1).to_numpy()

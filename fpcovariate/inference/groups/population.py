@@ -2,65 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
-from fpcovariate.inference.groups.coefficients import coefficients, raw_values
-from fpcovariate.inference.reference import reference
+from fpcovariate.inference.groups.attendance import counts, windows
+from fpcovariate.inference.regression.estimate import Regression, regression
+from fpcovariate.inference.regression.links import response_link
 from fpcovariate.inference.subjects.predictive import Predictive
-from fpcovariate.inference.subjects.scales import SHARES, Expectation, in_column_units, is_curved
-from fpcovariate.inference.version1 import Jackknife, stored
-from fpcovariate.model.process import Process
+from fpcovariate.inference.subjects.scales import Expectation
+from fpcovariate.model.families.links import Identity, Link
+from fpcovariate.model.process import STEP
 from fpcovariate.records import on_grid
+from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
 
-# An expected value on a curved scale is averaged over at most this many kinds of subject.
-_MOST_KINDS = 1_000
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_STEP = 1e-5
+_PIECE = 4_096
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Curves at some times, in the user's units.
+    """Curves at some times.
 
     Attributes
     ----------
-    values : (curves, times) array
+    values, freedom : (curves, times) arrays
+        The latter has the degrees of freedom of the standard errors.
     errors : (curves, times, sources) array
         The loadings of each value's error on independent standard normal sources.
-    freedom : (curves,) array
-        The degrees of freedom of a curve's standard errors.
-    most_freedom
-        The most that a combination of the curves can have.
     """
 
     values: Array
     errors: Array
     freedom: Array
-    most_freedom: float
+
+    def mixed(self, weights: Array) -> Estimates:
+        """Combinations of the times, with (new times, times) `weights`."""
+        shares = np.abs(weights) / np.abs(weights).sum(axis=1, keepdims=True)
+        return Estimates(self.values @ weights.T, weights @ self.errors, self.freedom @ shares.T)
+
+    def less(self, other: Estimates, rate: Array) -> Estimates:
+        """The change from `other`, times a `rate` for each time."""
+        values, errors = self.values - other.values, self.errors - other.errors
+        return Estimates(
+            values * rate, errors * rate[:, None], np.fmin(self.freedom, other.freedom)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """A group's `averaged` values over time, kept by a model that forgets its subjects."""
+
+    names: tuple[str, ...]
+    row: Array
+    curved: bool
+    surface: Surface
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
     """The subjects, with the data columns in `fixed` set to one value each.
 
-    `row` is the (1, columns) internal covariates, with the other data columns typical.
+    `row` is the (1, columns) internal covariates, with the other data columns typical. `compared`
+    holds the values by which the group differs from those beside it.
     """
 
     model: FittedModel
     fixed: Mapping[str, Any]
     row: Array
+    compared: Mapping[str, Any]
 
     @cached_property
     def _reads(self) -> tuple[Array, Array]:
@@ -101,149 +118,115 @@ class Group:
             data = dict(self.fixed)
             for item in model.design.variables:
                 spread = by_row and not item.changes
-                own = raw_values(model)[item.name][records.subject[first] if spread else first]
+                own = model.training.sample.variables[item.name][
+                    records.subject[first] if spread else first
+                ]
                 data.setdefault(item.name, own)
             rows = model.design.at_many(data)
         return rows, np.bincount(kind, shares) / shares.sum()
 
-    def features(self, surface: Surface, average: Array) -> Array:
-        """The group's average of `surface.features`, given everyone's `average`."""
+    def features(self, fit: Regression) -> Array:
+        """The group's average of the regression's features."""
         (fixed, free), parts, start = self._reads, [], 0
-        for block in surface.blocks:
-            columns = [*block.linear, *(margin.column for margin in block.margins)]
+        for block in fit.surface.blocks:
+            columns = block.columns
             part = block(self.row)[0]
-            if free[columns].any() and fixed[columns].any():
+            if free[columns].any() and (fixed[columns].any() or fit.average is None):
                 part = self.members[1] @ block(self.members[0])
-            elif free[columns].any():
-                part = average[start : start + len(part)]
+            elif free[columns].any() and fit.average is not None:
+                part = fit.average[start : start + len(part)]
             parts.append(part)
             start += len(part)
         return np.concatenate(parts)
 
-    @cached_property
-    def kinds(self) -> tuple[Array, Array]:
-        """`members`, thinned evenly along the mean's level if they are very many."""
-        rows, shares = self.members
-        if len(rows) <= _MOST_KINDS:
-            return rows, shares
-        mean, middle = self.model.process.mean, np.array([0.5])
-        runs = np.array_split(rows, 1 + len(rows) // 50_000)
-        order = np.argsort(np.concatenate([mean.curves(middle, run)[:, 0, 0] for run in runs]))
-        steps = (np.arange(_MOST_KINDS) + 0.5) / _MOST_KINDS
-        chosen = order[np.searchsorted(np.cumsum(shares[order]), steps)]
-        return rows[chosen], np.full(_MOST_KINDS, 1 / _MOST_KINDS)
+    def is_average(self, scale: Scale) -> bool:
+        """Whether the mean on this scale needs the subjects' own covariates."""
+        fixed, free = self._reads
+        blocks = [block.columns for block in scale.regression.surface.blocks]
+        return any(free[own].any() and (scale.curved or fixed[own].any()) for own in blocks)
+
+    def averaged(self, scale: Scale, times: Array) -> Array:
+        """(times, 1 + D): the mean on the link scale, and the features that have its error."""
+        for kept in self.model.cache.get("standardised", ()):
+            same = set(kept.names) == set(self.fixed) and kept.curved == scale.curved
+            if same and np.allclose(kept.row, self.row, 0, 1e-12):
+                return np.asarray(kept.surface.curves(times, self.row)[0])
+        surface = scale.regression.surface
+        by_feature = surface.time_basis.dense(times, continued=True) @ surface.coefficients[:, :, 0]
+        if not scale.curved:
+            features = self.features(scale.regression)
+            return np.column_stack([by_feature @ features, np.tile(features, (len(times), 1))])
+        (rows, shares), mean, moves = self.members, np.zeros(len(times)), 0 * by_feature
+        for start in range(0, len(rows), _PIECE):
+            own, features = slice(start, start + _PIECE), surface.features(rows[start:][:_PIECE])
+            values, slopes = scale.expected(features @ by_feature.T, rows[own], times)
+            mean += shares[own] @ values
+            moves += (slopes.T * shares[own]) @ features
+        # A chance may have been rounded to zero or one.
+        if (family := self.model.process.family).discrete:
+            mean = np.clip(mean, 1e-100, 1 - 1e-15 if family.bounded else None)
+        eta = scale.link.predictor(mean)
+        return np.column_stack([eta, moves / scale.link.slope(eta)[:, None]])
+
+    def standardised(self, scale: Scale) -> Standardised:
+        """`averaged`, as splines on knots three times as close as the regression's."""
+        basis = scale.regression.surface.time_basis
+        if basis.degree > 1 or basis.size == 2:
+            breaks = np.unique(basis.knots)
+            steps = np.linspace(0, len(breaks) - 1, 3 * len(breaks) - 2)
+            basis = SplineBasis.on(np.interp(steps, np.arange(len(breaks)), breaks))
+        table = basis.interpolate(basis.centres, self.averaged(scale, basis.centres))
+        return Standardised(
+            tuple(self.fixed), self.row, scale.curved, Surface(basis, table[:, None])
+        )
+
+    def estimates(self, scale: Scale, times: Array) -> tuple[Array, Array, Array]:
+        """A row of `Estimates`, in the user's units."""
+        model, fit, table = self.model, scale.regression, self.averaged(scale, times)
+        eta, features, loadings = table[:, 0], table[:, 1:], fit.surface.coefficients[:, :, 1:]
+        errors = np.zeros((len(times), loadings.shape[2]))
+        first, values = fit.surface.time_basis.local(times, continued=True)
+        for cell in np.unique(first):
+            moves = features[first == cell] @ loadings[cell : cell + len(values)]
+            errors[first == cell] = np.einsum("at,ats->ts", values[:, first == cell], moves)
+        # The fewest subjects at any of the group's levels bound the degrees of freedom.
+        levels = [counts(model, dict([pair])) for pair in self.compared.items()]
+        levels = levels or [counts(model, {})]
+        seen = np.interp(times, windows(model)[:, 0], np.min([own.seen for own in levels], axis=0))
+        least = min((own.subjects - 1 for own in levels if 2 <= own.subjects < 5), default=4)
+        if scale.curved:
+            values, errors = scale.link.mean(eta), errors * scale.link.slope(eta)[:, None]
+        else:
+            values, errors = model.to_response(eta), errors * model.design.response_scale
+        return values, errors, fit.freedom(features / features[:, :1], seen, least)
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """What `scale=` asks for: the linear predictor, or if `curved` the mean of its `unlink`."""
+    """What `scale=` asks for: the linear predictor, or if `curved` the expected response."""
 
     model: FittedModel
     curved: bool
 
-    @classmethod
-    def of(cls, model: FittedModel, scale: Any) -> Scale:
-        return cls(model, is_curved(model, scale))
+    @property
+    def _marginal(self) -> bool:
+        """Whether the expected response has its own regression, as it does wherever it can."""
+        model = self.model
+        return self.curved and (model.training is not None or "marginal_regression" in model.cache)
 
     @property
-    def transformed(self) -> bool:
-        """Whether a transform of the response is undone, so that the noise matters too."""
-        return self.curved and not self.model.process.family.discrete
+    def regression(self) -> Regression:
+        return regression(self.model, self._marginal)
 
-    def unlink(self, eta: Array) -> Array:
-        if self.transformed:
-            return in_column_units(self.model, eta)
-        return self.model.process.family.mean(eta)
+    @property
+    def link(self) -> Link:
+        return response_link(self.model) if self.curved else Identity()
 
-    def table(self, low: float, high: float) -> Callable[..., Array]:
-        """`unlink` as a spline, which has a slope and is quick whatever the transform."""
-        points = np.linspace(low - 1e-3, high + 1e-3, 4_001)
-        values = self.unlink(points)
-        if not np.isfinite(values).all():
-            raise FPCAError(
-                f"`{self.model.design.response_name}` has no finite expected value in its "
-                "column's units, since the fitted curves reach values that the transform cannot "
-                "give. Omit `scale`."
-            )
-        spline: Callable[..., Array] = PchipInterpolator(points, values)
-        return spline
-
-    def departures(self, process: Process, times: Array, rows: Array) -> tuple[Array, Array]:
-        """(rows, times, nodes) departures from the mean to integrate over, and their weights."""
-        grid, shape = on_grid(rows, times), (len(rows), len(times), -1)
-        if not self.transformed:
-            return np.sqrt(process.curve_at(grid).variance).reshape(shape) * _NODES, _WEIGHTS
-        # These follow the skew of the errors, as the expected values of `predict` do.
-        law = Predictive(self.model, Query.of(on_grid(rows, times[:0]), grid))
-        return Expectation.of(law).spread.reshape(shape), SHARES
-
-
-def estimates(groups: list[Group], scale: Scale, times: Array, deriv: int) -> Estimates:
-    """Each group's curve, or its slope per unit of the user's time."""
-    model = scale.model
-    if deriv:
-        around = estimates(groups, scale, np.append(times - _STEP, times + _STEP), 0)
-        rate, count = model.design.time.slope(times) / (2 * _STEP), len(times)
-        values = (around.values[:, count:] - around.values[:, :count]) * rate
-        errors = (around.errors[:, count:] - around.errors[:, :count]) * rate[:, None]
-        return replace(around, values=values, errors=errors)
-    if (bands := stored(model)) and not scale.curved:
-        return _released(groups, bands.jackknife, times)
-    known, posterior = coefficients(model), reference(model).posterior
-    assert posterior is not None
-    mean, mixing = reference(model).mean, posterior.expansion.features.mixing
-    centres = np.array([group.features(mean, known.reference_average) for group in groups]) @ mixing
-    parts = [
-        _curved(group, scale, times) if scale.curved else _straight(group, centre, times)
-        for group, centre in zip(groups, centres, strict=True)
-    ]
-    values, gradients, extra = (np.array(part) for part in zip(*parts, strict=True))
-    errors = np.concatenate([gradients @ known.root, extra], axis=2)
-    return Estimates(values, errors, known.freedom(centres), known.residual_freedom)
-
-
-def _released(groups: list[Group], jackknife: Jackknife, times: Array) -> Estimates:
-    """From the refits that release 0.1.0 saved in a model's file."""
-    model, members = groups[0].model, [group.members for group in groups]
-    surfaces = [model.process.mean, jackknife.bias, *(fit.mean for fit in jackknife.refits)]
-    found = [
-        np.column_stack([shares @ mean.curves(times, rows)[:, :, 0] for mean in surfaces])
-        for rows, shares in members
-    ]
-    values, freedom = np.array(found), jackknife.freedom
-    errors = model.design.response_scale * jackknife.factors(values[:, :, 2:], values[:, :, 1])
-    own = np.full(len(groups), freedom)
-    return Estimates(model.to_response(values[:, :, 0]), errors, own, freedom)
-
-
-def _straight(group: Group, centre: Array, times: Array) -> tuple[Array, Array, Array]:
-    """The values, their gradient in the reference's coefficients, and further errors."""
-    model, mean = group.model, group.model.process.mean
-    posterior, unit = reference(model).posterior, model.design.response_scale
-    assert posterior is not None
-    weights = group.features(mean, coefficients(model).own_average)
-    values = mean.time_basis.dense(times, continued=True) @ (mean.coefficients[:, :, 0] @ weights)
-    modes = posterior.expansion.time(times)
-    gradient = posterior.expansion.combine(modes, np.tile(centre, (len(times), 1)))
-    apart = (values - gradient @ posterior.coefficients) * (reference(model) is not model.process)
-    return model.to_response(values), unit * gradient, unit * apart[:, None]
-
-
-def _curved(group: Group, scale: Scale, times: Array) -> tuple[Array, Array, Array]:
-    """As `_straight`, by quadrature over each kind of subject's own curve."""
-    model, (rows, shares) = group.model, group.kinds
-    posterior = reference(model).posterior
-    assert posterior is not None
-    found, (departures, weights) = [], scale.departures(reference(model), times, rows)
-    for process in dict.fromkeys([model.process, reference(model)]):
-        eta = process.mean.curves(times, rows) + departures
-        table = scale.table(eta.min(), eta.max())
-        found.append(shares @ (table(eta) @ weights))
-    slopes = table(eta, 1) * shares[:, None, None]
-    expansion, by_mean = posterior.expansion, slopes @ weights
-    features = by_mean.T @ np.column_stack([np.ones(len(rows)), expansion.features(rows)])
-    gradient = expansion.time(times)[:, expansion.mode] * features[:, expansion.feature]
-    # A standard deviation that is estimated on f degrees of freedom errs by 1/√(2f) of itself.
-    by_spread = (slopes * departures).sum(axis=0) @ weights
-    by_spread /= np.sqrt(2 * coefficients(model).residual_freedom)
-    return found[0], gradient, np.column_stack([found[0] - found[-1], by_spread])
+    def expected(self, eta: Array, rows: Array, times: Array) -> tuple[Array, Array]:
+        """The expected response where the regression has (rows, times) `eta`, and its slope."""
+        if self._marginal:
+            return self.link.mean(eta), self.link.slope(eta)
+        query = Query.on_grid(on_grid(rows, times[:0]), times, rows)
+        expected = Expectation.of(Predictive(self.model, query))
+        values, ahead = (expected(eta.ravel() + step).reshape(eta.shape) for step in (0, STEP))
+        return values, (ahead - values) / STEP

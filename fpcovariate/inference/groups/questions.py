@@ -2,60 +2,119 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations, product
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fpcovariate.errors import FPCAError, suggestion, warn, whole_number
+from fpcovariate.errors import FPCAError, one_of, suggestion, warn, whole_number
 from fpcovariate.fitted.functions import resolve_times
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.ranges import check_covariates
 from fpcovariate.fitted.sweep import pinned
 from fpcovariate.fitted.wording import spell
-from fpcovariate.inference.groups.coefficients import coefficients
-from fpcovariate.inference.groups.curves import Curves, Question
+from fpcovariate.inference.groups.curves import Question
 from fpcovariate.inference.groups.population import Group, Scale
-from fpcovariate.inference.version1 import stored
+from fpcovariate.inference.regression.links import is_curved
 from fpcovariate.inputs.design import Design, Variable
 
 MOST_CURVES = 5_000
+MEASURES = ("difference", "ratio", "odds_ratio")
 
 
-def means(model: FittedModel, by: Any, t: Any, at: Any, deriv: Any, scale: Any) -> Curves:
+def means(model: FittedModel, by: Any, **options: Any) -> Question:
     """See `FPCAResults.means`."""
-    question = _question(model, _read_by(model, by), at, deriv, scale)
-    return Curves(question, list(question.names), *resolve_times(model, t))
+    return _question(model, _read_by(model, by), **options)
 
 
 def contrasts(
-    model: FittedModel, by: Any, t: Any, reference: Any, at: Any, deriv: Any, scale: Any
-) -> Curves:
+    model: FittedModel,
+    by: Any,
+    reference: Any = None,
+    measure: Any = "difference",
+    custom: Any = None,
+    **options: Any,
+) -> Question:
     """See `FPCAResults.contrasts`."""
     if not (values := _read_by(model, by)):
         raise FPCAError(
             'Contrasts need `by`, the column whose values are compared, as in by="arm".'
         )
-    base = None if reference is None else _reference(model.design, values, reference)
-    question = _question(model, values, at, deriv, scale)
+    if custom is not None and reference is not None:
+        raise FPCAError("`custom` already says what is compared. Leave out `reference`.")
+    measure = one_of("measure", measure, MEASURES)
+    base = None if reference is None else _group(model.design, values, reference, "reference=")
+    own = None if custom is None else _read_custom(model.design, values, custom)
+    question, groups = _question(model, values, **options), list(product(*values.values()))
     if len(names := question.names) < 2:
         raise FPCAError(f"`by` gives one group, {names[0]}. Give two values or more to compare.")
-    pairs = list(combinations(range(len(names)), 2))
+    if own is not None:
+        labels = [str(label) for label in custom]
+        weights = np.array([[row.get(group, 0.0) for group in groups] for row in own])
+    else:
+        pairs = _pairs(len(names), None if base is None else groups.index(base))
+        sign = "-" if measure == "difference" else "/"
+        labels = [f"{names[other]} {sign} {names[first]}" for first, other in pairs]
+        weights = np.zeros((len(pairs), len(names)))
+        np.put_along_axis(weights, np.array(pairs), np.array([-1.0, 1.0]), axis=1)
+    question = replace(question, weights=weights, labels=labels, measure=measure)
+    if question.null:
+        _check_ratio(question, options.get("scale"))
+    return question
+
+
+def _pairs(count: int, base: int | None) -> list[tuple[int, int]]:
     if base is not None:
-        pairs = [(base, other) for other in range(len(names)) if other != base]
-    if len(pairs) > MOST_CURVES:
+        return [(base, other) for other in range(count) if other != base]
+    if (pairs := count * (count - 1) // 2) > MOST_CURVES:
         raise FPCAError(
-            f"{len(names)} groups make {len(pairs):,} pairs, and the limit is {MOST_CURVES:,}. "
+            f"{count} groups make {pairs:,} pairs, and the limit is {MOST_CURVES:,}. "
             "Give a `reference`, or fewer values in `by`."
         )
-    weights = np.zeros((len(pairs), len(names)))
-    np.put_along_axis(weights, np.array(pairs), np.array([-1.0, 1.0]), axis=1)
-    labels = [f"{names[other]} - {names[first]}" for first, other in pairs]
-    question = replace(question, weights=weights, kind="difference")
-    return Curves(question, labels, *resolve_times(model, t))
+    return list(combinations(range(count), 2))
+
+
+def _read_custom(design: Design, by: dict[str, list[Any]], custom: Any) -> list[dict[Any, float]]:
+    """For each contrast, the weight of each `_group` that it names."""
+    rows = list(custom.values()) if isinstance(custom, Mapping) else []
+    if not rows or not all(isinstance(row, Mapping | pd.Series) for row in rows):
+        raise FPCAError(
+            "`custom` must map each label to weights by level, as in "
+            '{"doses - placebo": {"placebo": -1, "low": 0.5, "high": 0.5}}.'
+        )
+    for label, row in custom.items():
+        weights = list(dict(row).values())
+        if not all(isinstance(w, Real) and math.isfinite(w) for w in weights) or not any(weights):
+            raise FPCAError(
+                f"`custom` has the weights {weights} for {label!r}. Give finite numbers, not all 0."
+            )
+    return [
+        {_group(design, by, key, "In `custom`, "): float(weight) for key, weight in row.items()}
+        for row in rows
+    ]
+
+
+def _check_ratio(question: Question, scale: Any) -> None:
+    model, asked = question.scale.model, f'measure="{question.measure}"'
+    family, response = model.process.family, model.design.response.expression
+    if question.deriv:
+        raise FPCAError(f"{asked} compares means, not slopes. Leave out `deriv` or `measure`.")
+    if family.discrete and not question.scale.curved:
+        raise FPCAError(
+            f'{asked} compares the groups\' expected responses. Leave out scale="link".'
+        )
+    if question.measure == "odds_ratio" and family.discrete and not family.bounded:
+        raise FPCAError(f'Counts have no odds. Use measure="ratio" in place of {asked}.')
+    if response.column is None and not family.discrete and scale is None:
+        warn(
+            f"{asked} compares means of `{response.label}`. For those in the column's own units, "
+            'add scale="response".'
+        )
 
 
 def require_effects(model: FittedModel) -> None:
@@ -103,32 +162,32 @@ def _usual_values(design: Design, variable: Variable) -> list[Any]:
     return list(values.tolist() if not clock or clock.kind == "number" else clock.times(values, 1))
 
 
-def _reference(design: Design, by: dict[str, list[Any]], reference: Any) -> int:
-    """Its position among the groups. A number's reference joins the values in `by`."""
-    if isinstance(reference, Mapping):
-        reference = tuple(reference.get(name) for name in by)
-    elif isinstance(reference, str) and reference in (labels := _labels(by)):
-        return labels.index(reference)
-    parts = tuple(reference) if pd.api.types.is_list_like(reference) else (reference,)
+def _group(design: Design, by: dict[str, list[Any]], given: Any, where: str) -> tuple[Any, ...]:
+    """The values of `by` that the user's `given` stands for. A new number joins those in `by`."""
+    if isinstance(given, Mapping):
+        given = tuple(given.get(name) for name in by)
+    elif isinstance(given, str) and given in (labels := _labels(by)):
+        return list(product(*by.values()))[labels.index(given)]
+    parts = tuple(given) if pd.api.types.is_list_like(given) else (given,)
     if len(parts) != len(by) or any(part is None for part in parts):
         raise FPCAError(
-            f"reference={reference!r} must have a value for each of {', '.join(by)}. Give a "
-            "mapping from column to value."
+            f"{where}{given!r} must have a value for each of {', '.join(by)}. Give a tuple of "
+            "them, or as a reference a mapping from column to value."
         )
     for (name, values), part in zip(by.items(), parts, strict=True):
         levels = next(item.levels for item in design.variables if item.name == name)
         if levels is not None and part not in levels:
             raise FPCAError(
-                f"reference={part!r} is not a level of `{name}`.{suggestion(part, levels)} Use "
+                f"{where}{part!r} is not a level of `{name}`.{suggestion(part, levels)} Use "
                 f"one of {', '.join(map(repr, levels))}."
             )
         if part not in values:
             try:
                 design.at({name: part})
             except FPCAError as error:
-                raise FPCAError(f"reference={part!r} is not a value of `{name}`. {error}") from None
+                raise FPCAError(f"{where}{part!r} is not a value of `{name}`. {error}") from None
             values.insert(0, part)
-    return list(product(*by.values())).index(parts)
+    return parts
 
 
 def _labels(by: Mapping[str, list[Any]]) -> list[str]:
@@ -140,7 +199,12 @@ def _labels(by: Mapping[str, list[Any]]) -> list[str]:
 
 
 def _question(
-    model: FittedModel, by: Mapping[str, list[Any]], at: Any, deriv: Any, scale: Any
+    model: FittedModel,
+    by: Mapping[str, list[Any]],
+    at: Any = None,
+    deriv: Any = 0,
+    scale: Any = None,
+    since: Any = None,
 ) -> Question:
     """A mean for each combination of the values in `by`."""
     held, deriv = pinned(model, at), whole_number("deriv", deriv, 0, 1)
@@ -148,25 +212,15 @@ def _question(
         raise FPCAError(f"`{both[0]}` is in both `by` and `at`. Leave it out of one.")
     if (count := np.prod([float(len(values)) for values in by.values()])) > MOST_CURVES:
         raise FPCAError(f"`by` gives {count:,.0f} curves, and the limit is {MOST_CURVES:,}.")
-    fixed = [{**held, **dict(zip(by, values, strict=True))} for values in product(*by.values())]
-    groups = [Group(model, own, model.design.at(own)) for own in fixed]
-    rows = np.vstack([group.row for group in groups])
+    if since is not None:
+        if pd.api.types.is_list_like(since):
+            raise FPCAError(f"since={since!r} is not allowed. Give one time.")
+        since = float(resolve_times(model, since)[0][0])
+    compared = [dict(zip(by, values, strict=True)) for values in product(*by.values())]
+    groups = [Group(model, held | own, model.design.at(held | own), own) for own in compared]
     if by:
-        check_covariates(model, rows)
-        warn_of_lone_subjects(model, by)
-    names, scale = tuple(_labels(by)), Scale.of(model, scale)
-    return Question(groups, np.eye(len(groups)), scale, deriv, "mean", names, tuple(by), held)
-
-
-def warn_of_lone_subjects(model: FittedModel, by: Mapping[str, list[Any]] | None = None) -> None:
-    """Among the levels in `by`, or among all."""
-    if stored(model):  # Release 0.1.0 did not count them.
-        return
-    levels = [(item.name, level) for item in model.design.variables for level in item.levels or ()]
-    for (name, level), size in zip(levels, coefficients(model).level_sizes, strict=True):
-        if size == 1 and (by is None or level in by.get(name, ())):
-            warn(
-                f"Level {level!r} of `{name}` has one subject, so its curve cannot be told from "
-                "that subject's own. Bands and tests assume that it varies as the others do. "
-                "Merge it with another level, or leave that subject out."
-            )
+        check_covariates(model, np.vstack([group.row for group in groups]))
+    names, scale = _labels(by), Scale(model, is_curved(model, scale))
+    return Question(
+        groups, np.eye(len(groups)), names, scale, "mean", deriv, since, (*names,), (*by,), held
+    )

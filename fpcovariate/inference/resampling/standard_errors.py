@@ -13,12 +13,13 @@ from fpcovariate.engines.registry import refit
 from fpcovariate.errors import one_of
 from fpcovariate.fitted.functions import resolve_at, resolve_times
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.inference.groups.coefficients import coefficients
+from fpcovariate.fitted.prediction import Query
 from fpcovariate.inference.reference import reference
+from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.resampling.surface_errors import smoother_errors
 from fpcovariate.model.process import Process
 from fpcovariate.parallel import run_tasks, single_threaded_blas
-from fpcovariate.records import SubjectRecords
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver.conditional import residuals_of, solve, working
 
 _KINDS = ["sandwich", "plugin"]
@@ -35,12 +36,13 @@ def mean_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.Series:
         records = model.require_data("`mean_se`").sample.records
         errors = smoother_errors(model, "mean", own, records, times, covariates, kind)
     else:
-        fit = reference(model)
-        assert fit.posterior is not None
-        source = coefficients(model) if kind == "sandwich" else fit.posterior
-        design = fit.posterior.expansion.design(times, np.repeat(covariates, len(times), axis=0))
-        apart = (own.curves(times, covariates) - fit.mean.curves(times, covariates))[0, :, 0]
-        errors = np.sqrt(np.einsum("tp,tp->t", design @ source.covariance, design) + apart**2)
+        rows = on_grid(covariates, times)
+        if kind == "sandwich":
+            mean, variance = regression(model).at(rows)
+        else:
+            found = Query.of(rows, rows).without_history().forecast(reference(model))
+            mean, variance = found.mean, found.estimation
+        errors = np.sqrt(variance + (own.curves(times, covariates)[0, :, 0] - mean) ** 2)
     return pd.Series(errors * model.design.response_scale, labels, name="mean_se")
 
 

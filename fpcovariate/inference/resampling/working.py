@@ -15,19 +15,19 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import estimate
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.inference.groups.sandwich import (
+from fpcovariate.inference.reference import reference
+from fpcovariate.inference.regression.sandwich import (
     Subjects,
     gaussian_form,
     solver_columns,
     subjects_of,
 )
-from fpcovariate.inference.reference import reference
 from fpcovariate.inference.resampling.hypotheses import Columns
 from fpcovariate.model.process import Process
 from fpcovariate.model.terms.noise import VaryingNoise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.solver.conditional import mean_at
+from fpcovariate.solver.conditional import mean_at, residuals_of
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import Features
 from fpcovariate.splines.surfaces import Block, Surface
@@ -103,7 +103,9 @@ class WorkingModel:
     def _least_squares(self) -> tuple[Array, Array, Process]:
         size, free = self.expansion.size, np.ix_(~self.tested, ~self.tested)
         (information, spread), score = np.zeros((2, size, size)), np.zeros(size)
-        for run in subjects_of(self.process, self.records, self.expansion):
+        for run in subjects_of(
+            self.process, residuals_of(self.process.mean, self.records), self.expansion
+        ):
             information += run.total(run.information)
             score += run.lift(run.score).sum(axis=0)
         spread[free] = np.linalg.inv((information + _RIDGE * np.eye(size))[free])
@@ -124,7 +126,7 @@ class WorkingModel:
         alone determines part of the mean.
         """
         _, spread, fitted = self._least_squares
-        for run in subjects_of(fitted, self.records, self.expansion):
+        for run in subjects_of(fitted, residuals_of(fitted.mean, self.records), self.expansion):
             own, term = run.project(spread), run.score[:, :, None]
             change = np.zeros_like(term)
             for power in range(1, _LEVERAGE_TERMS + 1):

@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from fpcovariate.arrays import Array, flip
-from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
 from fpcovariate.inference.critical import angle_turned, critical_value
-from fpcovariate.inference.groups.coefficients import coefficients
+from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.subjects.predictive import Predictive, extrapolation
-from fpcovariate.model.terms.remainder import Remainder
+from fpcovariate.model.process import STEP
 from fpcovariate.solver.forecast import covariance_given
 
 # Times at which a band is made simultaneous. A remainder's rough paths need more of them.
 _SMOOTH_TIMES, _ROUGH_TIMES = 51, 101
 _CURVES_AT_ONCE = 100
 _MANY_DEGREES = 200
-_STEP = 1e-5
 
 
 class Bands:
-    """For the curves of subjects, or if not `subject` for the population's mean.
+    """For the curves of subjects.
 
     Attributes
     ----------
@@ -33,20 +30,12 @@ class Bands:
         The prediction and its mean squared error, on the internal scales.
     """
 
-    def __init__(self, model: FittedModel, query: Query, subject: bool, deriv: int) -> None:
-        self.law = law = Predictive(model, query, deriv)
-        self._subject, self.mean = subject, law.reported
-        self._posterior = posterior = law.process.posterior
-        assert posterior is not None
-        if subject:
-            self._covariance, known = posterior.covariance, law.curve_variance
-        else:
-            self._covariance = coefficients(model).covariance
-            robust = replace(law.process, posterior=replace(posterior, covariance=self._covariance))
-            known = query.forecast(robust, deriv).estimation
-            known += extrapolation(robust, query, deriv, subject=False)
+    def __init__(self, law: Predictive) -> None:
+        self.law, self.mean = law, law.reported
         self._squared_bias = (law.reported - law.mean) ** 2
-        self.variance = known + self._squared_bias
+        self.variance = law.curve_variance + self._squared_bias
+        # Each curve's degrees of freedom. A subject's variance already allows for its error.
+        self._freedom = np.full(law.query.targets.n_subjects, np.inf)
 
     @property
     def observation_variance(self) -> Array:
@@ -54,16 +43,6 @@ class Bands:
         law = self.law
         noise = law.process.family.variance(law.mean, law.size)
         return law.curve_variance + self._squared_bias + noise
-
-    @cached_property
-    def _freedom(self) -> Array:
-        """Each curve's degrees of freedom. A subject's variance already allows for its error."""
-        model, targets = self.law.model, self.law.query.targets
-        if self._subject:
-            return np.full(targets.n_subjects, np.inf)
-        assert self._posterior is not None
-        features = self._posterior.expansion.features(_first_covariates(self.law.query))
-        return coefficients(model).freedom(features)
 
     def half_width(self, alpha: float, simultaneous: bool) -> Array:
         distinct, kind = np.unique(self._freedom, return_inverse=True)
@@ -89,8 +68,8 @@ class Bands:
     @cached_property
     def _lengths(self) -> Array:
         """How far each curve's standardised error turns over the whole domain."""
-        law, query = self.law, self.law.query
-        rough = self._subject and law.process.term(Remainder) is not None
+        query = self.law.query
+        rough = self.law.process.curve_at(query.targets.take(np.arange(0))).serial
         times = np.linspace(0, 1, _ROUGH_TIMES if rough else _SMOOTH_TIMES)
         covariates, parts = _first_covariates(query), [np.empty(0)]
         for start in range(0, len(covariates), _CURVES_AT_ONCE):
@@ -103,23 +82,56 @@ class Bands:
 
     def _error_covariance(self, grid: Query, times: Array) -> Array:
         """(curves, times, times). What is estimated is taken to be correlated as the mean is."""
-        assert self._posterior is not None
-        law, expansion, covariates = self.law, self._posterior.expansion, grid.targets.covariates
+        law, posterior, covariates = self.law, self.law.process.posterior, grid.targets.covariates
+        assert posterior is not None
+        expansion = posterior.expansion
         modes = expansion.time(times)
         if law.deriv:
-            modes = (expansion.time(times + _STEP) - expansion.time(times - _STEP)) / (2 * _STEP)
+            modes = (expansion.time(times + STEP) - expansion.time(times - STEP)) / (2 * STEP)
         features = expansion.features(covariates)[grid.targets.subject]
         design = expansion.combine(np.tile(modes, (len(covariates), 1)), features)
         design = design.reshape(len(covariates), len(times), -1)
-        covariance = design @ self._covariance @ flip(design)
-        own = Predictive(law.model, grid, law.deriv)
-        if self._subject:
-            estimated = (own.curve_variance - own.variance).reshape(design.shape[:2])
-            scale = np.sqrt(estimated / np.maximum(np.einsum("ntt->nt", covariance), 1e-300))
-            covariance *= scale[:, :, None] * scale[:, None, :]
-            covariance += covariance_given(law.process, grid.history, times, law.deriv)
+        covariance, own = (
+            design @ posterior.covariance @ flip(design),
+            Predictive(law.model, grid, law.deriv),
+        )
+        estimated = (own.curve_variance - own.variance).reshape(design.shape[:2])
+        scale = np.sqrt(estimated / np.maximum(np.einsum("ntt->nt", covariance), 1e-300))
+        covariance *= scale[:, :, None] * scale[:, None, :]
+        covariance += covariance_given(law.process, grid.history, times, law.deriv)
         apart = (own.reported - own.mean).reshape(-1, len(times), 1)
         return covariance + apart @ flip(apart)
+
+
+class MeanBands(Bands):
+    """For the population's mean, from the regression behind `means`.
+
+    The model's own mean is smoother. Its mean squared error is the regression's variance plus
+    their squared difference. If `marginal`, the prediction is that regression's itself.
+    """
+
+    def __init__(self, law: Predictive, marginal: bool) -> None:
+        super().__init__(law)
+        self.regression, self._marginal = regression(law.model, marginal), marginal
+        values, variance = self.regression.at(law.query.targets, law.deriv)
+        self.mean = values if marginal else law.reported
+        self.variance = variance + (self.mean - values) ** 2
+        self.variance += extrapolation(law.process, law.query, law.deriv, subject=False)
+        features = self.regression.surface.features(_first_covariates(law.query))
+        self._freedom = self.regression.freedom(features)
+
+    def _error_covariance(self, grid: Query, times: Array) -> Array:
+        surface, covariates, deriv = (
+            self.regression.surface,
+            grid.targets.covariates,
+            self.law.deriv,
+        )
+        errors = surface.curves(times + deriv * STEP, covariates)
+        if deriv:
+            errors = (errors - surface.curves(times - STEP, covariates)) / (2 * STEP)
+        own = grid.evaluate(self.law.model.process, deriv).reshape(errors.shape[:2])
+        errors[:, :, 0] = 0.0 if self._marginal else own - errors[:, :, 0]
+        return errors @ flip(errors)
 
 
 def _first_covariates(query: Query) -> Array:

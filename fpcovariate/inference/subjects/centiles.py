@@ -16,8 +16,8 @@ from fpcovariate.fitted.histories import read_history, warn_of_absent_weights
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, build_query, query_rows
 from fpcovariate.fitted.ranges import check_covariates, check_times
+from fpcovariate.inference.regression.links import is_curved
 from fpcovariate.inference.subjects.predictive import Predictive
-from fpcovariate.inference.subjects.scales import is_curved
 from fpcovariate.inputs.checks import evaluate_finite
 from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.parallel import single_threaded_blas

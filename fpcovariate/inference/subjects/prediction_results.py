@@ -12,11 +12,16 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.functions import per_unit_time
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, build_query, check_request
-from fpcovariate.inference import version1
 from fpcovariate.inference.critical import check_alpha
-from fpcovariate.inference.groups.coefficients import coefficients
-from fpcovariate.inference.subjects.bands import Bands
-from fpcovariate.inference.subjects.scales import Expectation, expected_slope, is_curved
+from fpcovariate.inference.regression.links import is_curved
+from fpcovariate.inference.subjects.bands import Bands, MeanBands
+from fpcovariate.inference.subjects.predictive import Predictive
+from fpcovariate.inference.subjects.scales import (
+    Expectation,
+    expected_slope,
+    for_new_subjects,
+    is_marginal,
+)
 from fpcovariate.parallel import single_threaded_blas
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -30,40 +35,45 @@ class PredictionResults:
         self, model: FittedModel, query: Query, level: str, deriv: int, curved: bool = False
     ) -> None:
         self._model, self._query, self._level, self._deriv = model, query, level, deriv
-        kind = Bands if curved or version1.stored(model) is None else version1.StoredBands
+        self._marginal = level != "subject" and is_marginal(model, curved)
         # What turns the linear predictor's internal units into the user's.
         self._unit: Array | float = 1.0 if curved else model.design.response_scale
         if deriv:
             self._unit = self._unit * per_unit_time(model, query.targets.time)
         self._curve: Expectation | None = None
         with single_threaded_blas():
-            self._bands = bands = kind(model, query, level == "subject", deriv)
+            self._bands = bands = self._bands_of(deriv)
             self._se = np.sqrt(bands.variance) * np.abs(self._unit)
             self._mean = bands.mean * self._unit if deriv else model.to_response(bands.mean)
-            if curved and isinstance(bands, Bands):
+            if curved:
                 self._mean, self._se = self._curved_slopes(bands) if deriv else self._curved(bands)
+
+    def _bands_of(self, deriv: int) -> Bands:
+        law = Predictive(self._model, self._query, deriv)
+        return Bands(law) if self._level == "subject" else MeanBands(law, self._marginal)
 
     def _curved(self, bands: Bands) -> tuple[Array, Array]:
         """The expected response, and its root mean squared error."""
-        self._curve = Expectation.of(bands.law, curve=self._level != "subject")
-        if self._level != "subject":
-            freedom = coefficients(self._model).residual_freedom
+        self._curve = Expectation.of(bands.law, self._level != "subject" and not self._marginal)
+        if isinstance(bands, MeanBands):
+            freedom = bands.regression.residual_freedom
             bands.variance = bands.variance + self._curve.spread_error(bands.mean, freedom)
         values = [self._curve(bands.mean + node * np.sqrt(bands.variance)) for node in _NODES]
         deviations = values - np.average(values, 0, _WEIGHTS)
-        return Expectation.of(bands.law)(bands.mean), np.sqrt(
-            np.average(deviations**2, 0, _WEIGHTS)
-        )
+        mean = for_new_subjects(self._model, self._query, Expectation.of(bands.law)(bands.mean), 0)
+        return mean, np.sqrt(np.average(deviations**2, 0, _WEIGHTS))
 
     def _curved_slopes(self, slopes: Bands) -> tuple[Array, Array]:
         """By the delta method, for the errors of the linear predictor's slope and level."""
-        level = Bands(self._model, self._query, self._level == "subject", 0)
-        expected = Expectation.of(level.law)
+        level = self._bands_of(0)
+        expected = Expectation.of(level.law, not self._marginal)
         low, middle, high = (expected(level.mean + step) for step in (-_STEP, 0, _STEP))
         gain, bend = (high - low) / (2 * _STEP), (high - 2 * middle + low) / _STEP**2
         se = np.sqrt(gain**2 * slopes.variance + (bend * slopes.mean) ** 2 * level.variance)
         mean = expected_slope(self._model, self._query, level.mean, slopes.mean)
-        return mean * self._unit, se * np.abs(self._unit)
+        return for_new_subjects(self._model, self._query, mean, 1) * self._unit, se * np.abs(
+            self._unit
+        )
 
     def __repr__(self) -> str:
         what = "slopes" if self._deriv else "values"
@@ -84,9 +94,9 @@ class PredictionResults:
         """That of `predicted_mean` as a forecast of a new observation."""
         self._require_observed("se_obs")
         bands = self._bands
-        if self._curve is None or not isinstance(bands, Bands):
+        if self._curve is None:
             return self._series(np.sqrt(bands.observation_variance) * self._unit, "obs_se")
-        variance = Expectation.of(bands.law, estimation=True).variance(bands.mean)
+        variance = Expectation.of(bands.law, estimation=True).variance(bands.law.reported)
         return self._series(np.sqrt(variance), "obs_se")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:

@@ -9,47 +9,18 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import one_of
 from fpcovariate.fitted.functions import per_unit_time
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, build_query, check_request, mean_over
+from fpcovariate.inference.regression.estimate import regression
+from fpcovariate.inference.regression.links import in_column_units, is_curved
 from fpcovariate.inference.subjects.predictive import Predictive
-from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.parallel import single_threaded_blas
 
 # Errors are averaged over their quantiles at these normal scores.
 _SCORES = np.linspace(-4.0, 4.0, 33)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2)
-SHARES = _WEIGHTS / _WEIGHTS.sum()
 _STEP = 1e-5
-
-
-def is_curved(model: FittedModel, scale: Any) -> bool:
-    """Whether values on `scale` are a non-linear function of the linear predictor."""
-    scale = None if scale is None else one_of("scale", scale, ["link", "response"])
-    if model.process.family.discrete:
-        return scale != "link"
-    if scale != "response" or model.design.response.expression.column is not None:
-        return False
-    # This raises the error for a left side that has no inverse.
-    model.design.response_inverse(model.design.response_center)
-    return True
-
-
-def in_column_units(model: FittedModel, link: Array) -> Array:
-    """Internal values with the response's transform undone, for taking a mean.
-
-    1/y has no mean if it can reach zero. So where a transform levels off at such a limit, values
-    stop halfway between that and the observed range.
-    """
-    response = model.design.response
-    low, high = response.observed_range()
-    with np.errstate(all="ignore"):
-        far = Transform(response.expression, response.moments)(np.array([-1e300, 1e300]))
-    far = (far - response.center) / response.scale
-    least = (far[far < low].max(initial=-np.inf) + low) / 2
-    most = (far[far > high].min(initial=np.inf) + high) / 2
-    return response.inverse(model.to_response(np.clip(link, least, most)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +104,29 @@ def expected_slope(model: FittedModel, query: Query, link: Array, slope: Array) 
     return (after - before) / (2 * _STEP)
 
 
+def is_marginal(model: FittedModel, curved: bool) -> bool:
+    """Whether a new subject's value on this scale comes from the marginal regression."""
+    return curved and model.marginal and model.process.family.discrete
+
+
+def for_new_subjects(model: FittedModel, query: Query, values: Array, deriv: int) -> Array:
+    """Expected responses or their slopes, with the marginal regression's for new subjects.
+
+    The model's own would hold only if the subjects' curves were normal, with one variance.
+    """
+    if not is_marginal(model, True) or (seen := query.has_history).all():
+        return values
+    fit, family, rows = (
+        regression(model, True),
+        model.process.family,
+        query.targets.keep_rows(~seen),
+    )
+    eta, values = fit.at(rows)[0], values.copy()
+    values[~seen] = family.slope(eta) * fit.at(rows, 1)[0] if deriv else family.mean(eta)
+    values[~seen] *= 1.0 if rows.trials is None else rows.trials
+    return values
+
+
 def predict(
     model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any, scale: Any
 ) -> pd.Series:
@@ -145,12 +139,13 @@ def predict(
             values = query.evaluate(process, 1)
             if curved:
                 values = expected_slope(model, query, query.evaluate(process), values)
+                values = for_new_subjects(model, query, values, 1)
             values *= per_unit_time(model, query.targets.time)
             values *= 1.0 if curved else design.response_scale
         elif not curved:
             values = model.to_response(query.evaluate(process))
         elif process.family.discrete:
-            values = query.expected(process)
+            values = for_new_subjects(model, query, query.expected(process), 0)
         else:
             law = Predictive(model, query)
             values = Expectation.of(law)(law.reported)

@@ -1,4 +1,4 @@
-"""Tests of each term, from the sums that a fit leaves behind.
+"""Tests of each term, from the sums that the regression leaves behind.
 
 A penalised estimate makes a poor test, since the data chose its smoothness. So a term is tested
 by its unpenalised score, with the other terms profiled out. The score is tried at several fixed
@@ -8,40 +8,72 @@ Xie's Cauchy rule, which holds under dependence.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
 from fpcovariate.arrays import Array
-from fpcovariate.inference.groups.smoothness import Sums, feature_ranks
+from fpcovariate.splines.expansion import Expansion
 
 # How many of a smooth covariate's functions, and how many time modes.
 _RESOLUTIONS = ((1, 1), (1, 2), (1, 3), (1, 5), (2, 2), (3, 4), (5, 2))
 
 
-def term_tests(sums: Sums, features: Array, weights: Array, spare: float) -> Array:
-    """(terms, 3): edf, and the p-values of no effect and of an effect constant over time.
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The regression's `coefficients`, and its I, M, B and diagonal S in the module `estimate`."""
+
+    expansion: Expansion
+    coefficients: Array
+    information: Array
+    variance: Array
+    bread: Array
+    shrinkage: Array
+
+    def profiled(self, own: Array) -> tuple[Array, Array, Array]:
+        """The score of the coefficients `own` at zero, with the others fitted.
+
+        Also its variance under I and under M.
+        """
+        bread, scale = self.bread[own], np.diag(self.bread)[own, None] ** -0.5
+        solved = scale * np.linalg.solve(
+            scale * bread[:, own] * scale.T,
+            scale * np.column_stack([self.coefficients[own], bread]),
+        )
+        score, mixing, others = solved[:, 0], solved[:, 1:], self.shrinkage.copy()
+        others[own] = 0.0
+        bias = (mixing * others) @ mixing.T
+        expected, seen = (mixing @ m @ mixing.T + bias for m in (self.information, self.variance))
+        return score, expected, seen
+
+
+def term_tests(sums: Sums, features: Array, spare: float, scheduled: bool) -> Array:
+    """(terms, 2): the p-values of no effect, and of an effect that is constant over time.
 
     Parameters
     ----------
-    features, weights : (subjects, features) and (subjects,) arrays
-        Of the subjects behind M.
+    features : (subjects, features) array
     spare
         The residual degrees of freedom among subjects.
+    scheduled
+        Whether visits are, so that an effect at any one of them is tried as well.
     """
-    posterior, expansion, rows = sums.posterior, sums.posterior.expansion, []
-    owner, mode, rank = expansion.owner, expansion.mode, feature_ranks(expansion)
+    expansion, pvalues = sums.expansion, []
+    resolutions = _RESOLUTIONS + ((1, expansion.time.size),) * scheduled
     for term in np.unique(expansion.features.owner):
         own = expansion.features.owner == term
+        rank = np.zeros(len(own), dtype=np.intp)
+        rank[own] = np.unique(expansion.features.roughness[own], return_inverse=True)[1]
         freedom = spare
         if own.argmax() < expansion.features.steady:
-            freedom *= _effective(features[:, own & (rank[1:] < 2)], weights) / weights.sum()
-        row = [posterior.freedom[owner == term].sum()]
+            freedom *= _effective(features[:, own & (rank < 2)]) / len(features)
         for least in (0, 1):
-            tested = np.flatnonzero((owner == term) & (mode >= least))
-            score, expected, seen, _ = sums.profiled(tested)
-            feature = expansion.feature[tested]
-            masks = np.array([(rank[feature] < a) & (mode[tested] < b) for a, b in _RESOLUTIONS])
-            pvalues = [
+            tested = np.flatnonzero((expansion.owner == term) & (expansion.mode >= least))
+            score, expected, seen = sums.profiled(tested)
+            feature, mode = expansion.feature[tested] - 1, expansion.mode[tested]
+            masks = np.array([(rank[feature] < a) & (mode < b) for a, b in resolutions])
+            found = [
                 _pvalue(
                     score[mask],
                     expected[np.ix_(mask, mask)],
@@ -51,16 +83,14 @@ def term_tests(sums: Sums, features: Array, weights: Array, spare: float) -> Arr
                 )
                 for mask in np.unique(masks[masks.any(axis=1)], axis=0)
             ]
-            row.append(_combined(np.array(pvalues)))
-        rows.append(row)
-    return np.array(rows).reshape(-1, 3)
+            pvalues.append(_combined(np.array(found)))
+    return np.reshape(pvalues, (-1, 2))
 
 
-def _effective(features: Array, weights: Array) -> float:
+def _effective(features: Array) -> float:
     """How many subjects the variance of these features' scores rests on, by Satterthwaite."""
-    centred = features - weights @ features / weights.sum()
-    inverse = np.linalg.pinv((centred.T * weights) @ centred)
-    shares = weights * np.einsum("nf,nf->n", centred @ inverse, centred)
+    centred = features - features.mean(axis=0)
+    shares = np.einsum("nf,nf->n", centred @ np.linalg.pinv(centred.T @ centred), centred)
     return float(shares.sum() ** 2 / (shares**2).sum())
 
 

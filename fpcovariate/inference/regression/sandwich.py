@@ -6,7 +6,7 @@ multiplies the leading modes by the subject's features. So the solver sees Bᵢ 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,8 +16,11 @@ from fpcovariate.arrays import Array, flip, row_kronecker
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.solver.conditional import CHUNK_ROWS, condition, mean_at, solvers
+from fpcovariate.solver.conditional import CHUNK_ROWS, condition, solvers
 from fpcovariate.splines.expansion import Expansion
+
+# Of the series for the small-sample form.
+_TERMS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,31 +79,37 @@ class Subjects:
         out[:, :depth, :depth] += inner.reshape(n, depth, depth)
         return out
 
-    def restored(self, covariance: Array) -> tuple[Array, Array]:
-        """Scores with the variance that fitting the mean took from them, and what is still lacking.
+    def shifts(self, covariance: Array) -> tuple[Array, Array]:
+        """The (n, m) δ for which r + Bδ has the variance back that fitting the mean took from r.
 
-        Where a subject's leverage is h, its score keeps the share 1 − h of its variance. Scaling
-        by 1 + h/2, the start of the series of Bell and McCaffrey's (1 − h)^(−1/2), restores all
-        but 3h²/4 + h³/4. That rest, (n, m, m), is taken from the model. So a subject who alone
-        determines an effect, and has no residual, gives the model's variance and not zero.
+        This is Bell and McCaffrey's (I − H)^(−1/2) r, where H is the subject's block of the hat
+        matrix, by the binomial series. A subject who alone determines an effect has no residual
+        to restore. So the second result, (n, m, m), is the part of the score's variance that the
+        series leaves out, about Hᵏ after k terms, as the working covariance has it.
         """
-        leverage = self.information @ self.project(covariance)
-        twice = leverage @ (leverage @ self.information)
-        scores = self.score + (leverage @ self.score[:, :, None])[:, :, 0] / 2
-        return scores, (3 * twice + leverage @ twice) / 4
+        own, term = self.project(covariance), self.score[:, :, None]
+        leverage = self.information @ own
+        total, weight = term.copy() / 2, 0.5
+        for power in range(2, _TERMS + 1):
+            term, weight = leverage @ term, weight * (1 - 0.5 / power)
+            total += weight * term
+            if np.abs(term).max() <= 1e-9 * np.abs(total).max():
+                break
+        lacking, lone = np.zeros_like(own), np.einsum("nmm->n", leverage) > 0.5
+        lacking[lone] = np.linalg.matrix_power(leverage[lone], _TERMS) @ self.information[lone]
+        return (own @ total)[:, :, 0], lacking
 
 
 def gaussian_form(process: Process, records: SubjectRecords) -> tuple[Process, SubjectRecords]:
     """A Gaussian model and records with the scores and the information of the given ones."""
-    if process.family.name == "gaussian":
+    if process.family.exact:
         return process, records
     given, gaussian = condition(process, records), replace(process, family=Family())
     if process.family.discrete:
         return gaussian, given.records
-    # The t's working weights give its score but overstate its curvature, which Fisher's do not.
-    assert process.family.shape is not None
+    # A robust family's working weights give its score but overstate its curvature. Fisher's do not.
     weights = np.ones(records.n_rows) if records.weights is None else records.weights
-    weights = weights * (process.family.shape + 1) / (process.family.shape + 3)
+    weights = weights * process.family.information
     response = given.fitted + given.solved * given.noise / weights
     return gaussian, records.with_response(response, weights=weights)
 
@@ -116,13 +125,14 @@ def solver_columns(expansion: Expansion, records: SubjectRecords) -> Array:
 
 
 def subjects_of(
-    process: Process, records: SubjectRecords, expansion: Expansion
+    process: Process, residuals: SubjectRecords, expansion: Expansion, scale: Array | None = None
 ) -> Iterator[Subjects]:
-    """Every subject of Gaussian or working records, about the mean of `process`."""
-    first, steady = 0, expansion.features.steady
-    for chunk in records.chunks(CHUNK_ROWS):
-        residuals = chunk.response - mean_at(process.mean, chunk)
-        table = np.column_stack([solver_columns(expansion, chunk), residuals])
+    """Every subject of Gaussian `residuals`. Each row of B is multiplied by its `scale`."""
+    first, row, steady = 0, 0, expansion.features.steady
+    for chunk in residuals.chunks(CHUNK_ROWS):
+        table = np.column_stack([solver_columns(expansion, chunk), chunk.response])
+        if scale is not None:
+            table[:, :-1] *= scale[row : (row := row + chunk.n_rows), None]
         features = expansion.features(chunk.covariates)[:, :steady]
         for batch, solver in solvers(process, chunk):
             own, who = batch.gather(table), batch.subjects
@@ -132,14 +142,29 @@ def subjects_of(
         first += chunk.n_subjects
 
 
-def sandwich(process: Process, records: SubjectRecords, weights: Array) -> tuple[Array, Array]:
-    """XᵀV⁻¹X, and the score's variance as the subjects show it. Each counts `weights` times."""
-    posterior = process.posterior
-    assert posterior is not None
-    information, variance = np.zeros((2, *posterior.covariance.shape))
-    for run in subjects_of(*gaussian_form(process, records), posterior.expansion):
-        own, (scores, lacking) = weights[run.positions, None], run.restored(posterior.covariance)
-        information += run.total(run.information * own[:, :, None])
-        scores = run.lift(scores * np.sqrt(own))
-        variance += scores.T @ scores + run.total(lacking * own[:, :, None])
-    return information, variance
+def normal_equations(runs: Iterable[Subjects]) -> tuple[Array, Array]:
+    """XᵀV⁻¹X and XᵀV⁻¹r."""
+    information, score = np.zeros((2, 1))
+    for run in runs:
+        information = information + run.total(run.information)
+        score = score + run.lift(run.score).sum(axis=0)
+    return information, score
+
+
+def score_variance(runs: Iterable[Subjects], bread: Array) -> Array:
+    """The variance of XᵀV⁻¹r as the subjects show it, in the small-sample form CR2."""
+    variance = np.zeros_like(bread)
+    for run in runs:
+        shifts, lacking = run.shifts(bread)
+        scores = run.lift(run.score + np.einsum("nab,nb->na", run.information, shifts))
+        variance += scores.T @ scores
+        if lacking.any():
+            variance += run.total(lacking)
+    return variance
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a positive definite matrix whose diagonal may span many orders of magnitude."""
+    scale = np.diag(matrix) ** -0.5
+    scale = np.outer(scale, scale)
+    return np.linalg.inv(matrix * scale) * scale

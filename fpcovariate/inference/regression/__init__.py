@@ -1,0 +1,1 @@
+"""The regression behind every group mean, contrast and test of a term."""

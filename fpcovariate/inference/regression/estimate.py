@@ -1,0 +1,276 @@
+"""`Regression`: means that hold when the model is a little wrong.
+
+A group's mean is the augmented estimator: the average of its subjects' responses, adjusted for
+the covariates, with each gap filled by its expected value given the subject's visits. When the
+filling uses that same mean, the estimate solves the estimating equations
+
+    Σᵢ Xᵢᵀ V⁻¹ (yᵢ − Xᵢβ) = Pβ
+
+where the working covariance V is common to all subjects. The penalty P is next to nothing at
+scheduled visits, and light elsewhere. With I = XᵀV⁻¹X and B = (I + P)⁻¹, the errors have the
+covariance B(M + S)B. M is the variance of the left side as the subjects show it, and S is that of
+Pβ under the prior, which allows for smoothing bias.
+
+An expected count, or a mean in the column's own units, has the same equations on Pearson
+residuals. Their weights are those of a canonical link, so that fitted and raw totals agree.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.errors import FPCAError
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.inference.reference import reference
+from fpcovariate.inference.regression import covariance
+from fpcovariate.inference.regression.anova import Sums, term_tests
+from fpcovariate.inference.regression.links import in_column_units, response_link
+from fpcovariate.inference.regression.sandwich import (
+    Subjects,
+    gaussian_form,
+    inverse,
+    normal_equations,
+    score_variance,
+    subjects_of,
+)
+from fpcovariate.inference.regression.schedule import schedule, visit_modes
+from fpcovariate.model.families.links import Identity, Link
+from fpcovariate.model.process import STEP, Process
+from fpcovariate.records import SubjectRecords
+from fpcovariate.solver.conditional import mean_at
+from fpcovariate.splines.expansion import Expansion
+from fpcovariate.splines.surfaces import Surface
+
+_STIFFNESS = float(os.environ.get("C", 4))
+# The share of the prior's precision that penalises a mean at a scheduled visit. It only settles
+# what no row informs. A discrete response needs more, for a group and visit without events.
+_FREE, _FREE_IF_DISCRETE = 1e-4, 1e-2
+_MOST_FREE, _MOST_STEPS = 1_000, 100
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """What answers about groups rest on. It names no subject.
+
+    Attributes
+    ----------
+    surface
+        Its first function is the linear predictor, on the internal scales. The others are its
+        error's loadings on independent standard normal sources.
+    average : (D,) array, if it is known
+        The subjects' average of `surface.features`.
+    leverage : (D, D) array
+        Its quadratic form in those features is one over the effective number of subjects there.
+    residual_freedom
+        The subjects, less the effective number of curves fitted to them.
+    tests : (terms, 2) array, if they are known
+        The p-values of `anova`.
+    """
+
+    surface: Surface
+    average: Array | None
+    leverage: Array
+    residual_freedom: float
+    tests: Array | None
+
+    def at(self, rows: SubjectRecords, deriv: int = 0) -> tuple[Array, Array]:
+        """The linear predictor, its offset included, or its slope; and the variance of that."""
+        size, _, width = self.surface.coefficients.shape
+        parts = []
+        for chunk in rows.chunks(max(2_000_000 // (size * width), 100)):
+            found = self.surface.at_rows(*chunk.later(deriv * STEP).places)
+            if deriv:
+                found = (found - self.surface.at_rows(*chunk.later(-STEP).places)) / (2 * STEP)
+            parts.append([found[:, 0], (found[:, 1:] ** 2).sum(axis=1)])
+        values, variances = np.hstack(parts)
+        return values + (0 if deriv or rows.shift is None else rows.shift), variances
+
+    def freedom(self, features: Array, seen: Array | float = np.inf, least: float = 4) -> Array:
+        """The degrees of freedom of the mean's standard error at (rows, D) features.
+
+        They are the effective number of subjects there, or the number `seen`, less one. Where
+        those are very few, the estimate borrows from other times and its error from the model,
+        which keeps its tails as light as those of a t with `least` degrees.
+        """
+        leverage = np.einsum("nd,nd->n", features @ self.leverage, features)
+        subjects = np.fmin(1 / np.maximum(leverage, 1e-300), seen)
+        return np.minimum(np.maximum(subjects - 1, least), self.residual_freedom)
+
+
+def regression(model: FittedModel, marginal: bool = False) -> Regression:
+    """That of the formula's left side or a family's link scale; or of the `marginal` mean.
+
+    The marginal mean is the population's expected response, in its column's own units.
+    """
+    return model.remember("marginal_" * marginal + "regression", lambda: _fit(model, marginal))
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    """The rows' response has the mean `link.mean(η)`, and a precision proportional to `size`."""
+
+    records: SubjectRecords
+    expansion: Expansion
+    penalty: Array
+    working: Process
+    link: Link
+    size: Array | float = 1.0
+
+    def residuals(self, eta: Array) -> tuple[Array, Array]:
+        """Pearson's, and their slope in the linear predictor."""
+        slope = self.link.slope(eta)
+        slope = np.copysign(np.maximum(np.abs(slope), 1e-12 * np.abs(slope).max()), slope)
+        scale = np.sqrt(self.size * np.abs(slope))
+        return scale * (self.records.response - self.link.mean(eta)) / slope, scale
+
+    def standardised(self, eta: Array) -> _Equations:
+        """With residuals of mean square one at `eta`."""
+        return replace(self, size=self.size / max(np.mean(self.residuals(eta)[0] ** 2), 1e-12))
+
+    def runs(self, residuals: Array, scale: Array) -> Iterator[Subjects]:
+        records = self.records.with_response(residuals)
+        return subjects_of(self.working, records, self.expansion, scale)
+
+    def step(self, eta: Array) -> tuple[Array, Array, Array]:
+        """A step of Fisher scoring from `eta`: the coefficients, their η, and the information."""
+        (residuals, scale), shift = self.residuals(eta), self.records.shift
+        residuals += scale * (eta if shift is None else eta - shift)
+        information, score = normal_equations(self.runs(residuals, scale))
+        coefficients = inverse(information + np.diag(self.penalty)) @ score
+        eta = mean_at(self.expansion.surface(coefficients[None]), self.records)
+        return coefficients, eta, information
+
+    def solve(self, eta: Array, tolerance: float) -> tuple[Array, Array, Array]:
+        """As `step`, once the estimate moves by less than `tolerance` standard errors."""
+        last = np.zeros(self.expansion.size)
+        for count in range(_MOST_STEPS):
+            coefficients, target, information = self.step(eta)
+            moved, last = coefficients - last, coefficients
+            if count and moved @ information @ moved < tolerance**2:
+                return coefficients, target, information
+            # Steps are kept short of where exp(η) overshoots, and slowed if they keep swinging.
+            eta = eta + (target - eta) / max(np.abs(target - eta).max() / 2, 1 + count // 20)
+        raise FPCAError(
+            "The population's expected response did not converge. Use fewer covariates, or "
+            'scale="link".'
+        )
+
+
+def _fit(model: FittedModel, marginal: bool) -> Regression:
+    records = model.require_data("This answer").sample.records
+    records = records if model.adjusted else records.without_covariates()
+    process, seed, visits = reference(model), model.settings.seed, schedule(model)[:, 0]
+    expansion, eta = _expansion(process, records, visits), mean_at(process.mean, records)
+    prior = _prior(expansion, process, records.sample(1_000, seed))
+    penalty = prior
+    if len(visits):
+        plain = np.append(True, expansion.features.roughness == 0)[expansion.feature]
+        free = plain & (np.arange(expansion.size) < expansion.steady_size)
+        if marginal and process.family.discrete:
+            prior = penalty = prior * np.where(free, _FREE_IF_DISCRETE, 1)
+        else:
+            penalty = prior * np.where(free, _FREE, 1)
+    if marginal:
+        equations, eta = _marginal(model, records, expansion, penalty, eta)
+        coefficients, eta, information = equations.solve(eta, 1e-3)
+    else:
+        working, rows = gaussian_form(process, records)
+        working = covariance.pooled(working, records, seed)
+        equations = _Equations(rows, expansion, penalty, working, Identity())
+        coefficients, eta, information = equations.step(eta)
+    bread = inverse(information + np.diag(penalty))
+    variance = score_variance(equations.runs(*equations.residuals(eta)), bread)
+    sums = Sums(expansion, coefficients, information, variance, bread, penalty**2 / prior)
+    return _assemble(sums, records, bool(len(visits)))
+
+
+def _expansion(process: Process, records: SubjectRecords, visits: Array) -> Expansion:
+    """The model's own; or on a schedule, its features at each visit."""
+    assert process.posterior is not None
+    own = process.posterior.expansion
+    if not len(visits):
+        return own
+    time = visit_modes(visits, records)
+    depth = min(max(_MOST_FREE // max(own.features.steady, 1), own.depths[1]), time.size)
+    return Expansion(time, own.features, (time.size, depth, min(own.depths[2], time.size)))
+
+
+def _prior(expansion: Expansion, process: Process, some: SubjectRecords) -> Array:
+    """Each coefficient's precision: it may be as large as the model found, and rougher besides.
+
+    The model may smooth a weak effect to a constant, whose band would admit no other shape.
+    """
+    assert process.posterior is not None
+    own = process.posterior.expansion
+    found = np.zeros((1 + own.features.size, max(own.time.size, expansion.time.size)))
+    found[own.feature, own.mode] = 1 / process.posterior.precision
+    across = np.append(0.0, expansion.features.roughness)[expansion.feature]
+    roughness = (1 + expansion.time.roughness[expansion.mode]) * (1 + across) - 1
+    unit = min(np.mean(process.curve_at(some).variance + process.noise_at(some)), 1.0)
+    return 1 / (
+        found[expansion.feature, expansion.mode] + 1 / (_STIFFNESS * roughness / unit + 0.01)
+    )
+
+
+def _marginal(
+    model: FittedModel, records: SubjectRecords, expansion: Expansion, penalty: Array, eta: Array
+) -> tuple[_Equations, Array]:
+    """The equations, with a covariance fitted to the residuals of independent rows, and their η."""
+    process, link = reference(model), response_link(model)
+    size = 1.0 if records.weights is None else records.weights
+    if not process.family.discrete:
+        response = in_column_units(model, records.response)
+    else:
+        trials = 1.0 if records.trials is None else records.trials
+        response, size = records.response / trials, size * trials
+    rows = replace(records, response=response, weights=None, trials=None)
+    equations = _Equations(rows, expansion, penalty, covariance.independent(process), link, size)
+    eta = equations.standardised(eta).solve(eta, 1.0)[1]
+    equations = equations.standardised(eta)
+    residuals = rows.with_response(equations.residuals(eta)[0], shift=None)
+    return replace(equations, working=covariance.fitted_to(residuals, model.settings.seed)), eta
+
+
+def _assemble(sums: Sums, records: SubjectRecords, scheduled: bool) -> Regression:
+    expansion, bread = sums.expansion, sums.bread
+    values, vectors = np.linalg.eigh(bread @ (sums.variance + np.diag(sums.shrinkage)) @ bread)
+    kept = values > 1e-14 * values[-1]
+    sources = (vectors[:, kept] * np.sqrt(values[kept])).T
+    surface = expansion.surface(np.vstack([sums.coefficients, sources]))
+    # The effective degrees of freedom of the constant and of each steady feature.
+    spent = np.einsum("ab,ba->a", bread, sums.information)[expansion.mode == 0]
+    spent = np.clip(spent[: 1 + expansion.features.steady], 1e-9, 1)
+    spare = max(records.n_subjects - float(spent.sum()), 1.0)
+    features = expansion.features(records.covariates)
+    return Regression(
+        surface,
+        _average(surface, records),
+        _leverage(expansion, features, spent),
+        spare,
+        term_tests(sums, features, spare, scheduled),
+    )
+
+
+def _average(surface: Surface, records: SubjectRecords) -> Array:
+    """Each subject counts once, and shares that among its visits where covariates change."""
+    total = np.zeros(surface.coefficients.shape[1])
+    for chunk in records.chunks(100_000):
+        if chunk.visit_covariates is None:
+            total += surface.features(chunk.covariates).sum(axis=0)
+        else:
+            total += (1 / chunk.counts[chunk.subject]) @ surface.features(chunk.visit_covariates)
+    return total / records.n_subjects
+
+
+def _leverage(expansion: Expansion, features: Array, spent: Array) -> Array:
+    """(FᵀF)⁻¹ for the subjects' steady features, each counting as far as its penalty leaves it."""
+    design = np.column_stack([np.ones(len(features)), features[:, : len(spent) - 1]])
+    ridge = len(design) * (design.var(axis=0) * (1 / spent - 1) + 1e-9)
+    mixing = expansion.features.mixing
+    mixing = np.column_stack([np.eye(len(mixing), 1), mixing])[:, : len(spent)]
+    return mixing @ np.linalg.solve(design.T @ design + np.diag(ridge), mixing.T)

@@ -1,0 +1,132 @@
+"""The tables that a summary leads with: each factor's effect, and the test of each term."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from fpcovariate.errors import FPCAError
+from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.sweep import MOST_LEVELS, in_own_type
+from fpcovariate.fitted.wording import number, spell
+from fpcovariate.inference.groups import effects, labels, questions
+from fpcovariate.inference.groups.attendance import attendance
+from fpcovariate.inputs.design import Variable
+from fpcovariate.results.curve_table import pvalue_text
+from fpcovariate.results.curves import Curves
+from fpcovariate.results.tables import Table
+
+# Other engines' answers need a likelihood fit, which up to this size takes under a second or so.
+_QUICK_ROWS = 20_000
+# A longer table by visit is left to `Curves.table`.
+_MOST_ROWS = 40
+
+
+def tables(model: FittedModel) -> Iterator[Table]:
+    """For each factor its effect and the table by visit, then the tests."""
+    if not model.adjusted or not model.design.terms:
+        return
+    if model.training is None and "regression" not in model.cache:
+        return
+    if model.process.posterior is None and model.facts.nobs > _QUICK_ROWS:
+        text = "Call `contrasts` for effects, and `anova()` for tests. They take a second fit."
+        yield Table("Covariate terms", None, [[text]], "l")
+        return
+    try:
+        for variable in model.design.variables:
+            if values := levels(model, variable):
+                yield from findings(compared(model, variable, values)[1])
+    except FPCAError as error:
+        yield Table("Effects", None, [[f"The effects were not estimated. {error}"]], "l")
+    yield terms(model)
+
+
+def levels(model: FittedModel, variable: Variable) -> list[Any]:
+    """Those of a factor, or the values of a number that has two. None if there are very many."""
+    if variable.levels is not None:
+        return list(variable.levels) * (len(variable.levels) <= MOST_LEVELS)
+    table = attendance(model, (variable.name,))
+    if table is None or len(table.cells) != 2:
+        return []
+    return list(in_own_type(model.design, variable, sorted(table.cells[:, 0])))
+
+
+def compared(model: FittedModel, variable: Variable, values: Any) -> tuple[Curves, Curves]:
+    """The means at these values of one covariate, and their differences from the first."""
+
+    def ask(at: Any) -> tuple[Curves, Curves]:
+        means = questions.means(model, by, at=at)
+        contrasts = questions.contrasts(model, by, means.labels[0], at=at)
+        return Curves(means, None), Curves(contrasts, None)
+
+    by = {variable.name: values}
+    try:
+        return ask(None)
+    except FPCAError:
+        if model.training is not None:
+            raise
+    # The model kept no average over its subjects, so the others are typical, as the table says.
+    others = (item for item in model.design.variables if item is not variable)
+    return ask({item.name: in_own_type(model.design, item, [item.typical])[0] for item in others})
+
+
+def findings(contrasts: Curves) -> list[Table]:
+    """Each difference on average, and where its simultaneous band excludes zero; then by visit."""
+    question, stretches, by_visit = (
+        contrasts._question,
+        contrasts.where_nonzero(),
+        contrasts.table(),
+    )
+    model, (name,), rows = question.scale.model, question.by, []
+    first, last = spell(contrasts._index[[0, -1]].sort_values())
+    for label, own in contrasts.average().iterrows():
+        size = (own["ci_upper"] - own["ci_lower"]) / 2
+        value, low, high = (
+            number(own[key], size, 2) for key in ("estimate", "ci_lower", "ci_upper")
+        )
+        spans = [
+            f"{'higher' if sign > 0 else 'lower'} from {_span(contrasts, start, end)}"
+            for start, end, sign in stretches[stretches.index == label].itertuples(index=False)
+        ]
+        when = "; ".join(spans) or "at no time"
+        rows.append([str(label), value, f"{low} to {high}", pvalue_text(own["pvalue"]), when])
+    time, response = model.design.time.name, labels.response(model, question.scale.curved)
+    header = [name, "Average", "95% CI", "p-value", f"Clearly differs ({time})"]
+    foot = [
+        f"The average is over `{time}` from {first} to {last}. A difference is clear where its 95% "
+        "band for the whole curve excludes zero.",
+        *["Nothing is corrected for multiple comparisons."] * (len(rows) > 1),
+    ]
+    if len(by_visit) > _MOST_ROWS:
+        foot += [*by_visit._foot, f'`contrasts("{name}").table()` gives the table by time.']
+    found = Table(f"Effect of {name} on {response}", header, rows, "lrrrl", foot)
+    return [found, *[by_visit.printed()] * (len(by_visit) <= _MOST_ROWS)]
+
+
+def _span(contrasts: Curves, start: Any, end: Any) -> str:
+    """With the digits that the whole study needs."""
+    words = spell(contrasts._index[[0, -1]].append(pd.Index([start, end])))[2:]
+    return " to ".join(dict.fromkeys(words))
+
+
+def terms(model: FittedModel) -> Table:
+    """The table of `anova`."""
+    title, borrowed = "Covariate terms", model.process.posterior is None
+    try:
+        tests = effects.anova(model)
+    except FPCAError as error:
+        return Table(title, None, [[f"The terms were not tested. {error}"]], "l")
+    rows = [
+        [term, f"{edf:.1f}", *map(pvalue_text, pvalues)]
+        for term, edf, *pvalues in tests.itertuples()
+    ]
+    foot = [
+        "A small first p-value says that the term changes the mean curve; a small second one, that "
+        "its effect grows, shrinks or turns with time. Each allows for the other terms. edf is how "
+        "many parameters the term is worth in the fitted model, after smoothing.",
+        *["The tests use the likelihood engine's fit to the same data."] * borrowed,
+    ]
+    header = ["Term", "edf", "p, any effect", "p, changes with time"]
+    return Table(title, header, rows, "lrrr", foot)
