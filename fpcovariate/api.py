@@ -9,7 +9,7 @@ from fpcovariate.engines.kernel.poor_fit import with_fit_warning
 from fpcovariate.engines.registry import estimate
 from fpcovariate.errors import one_of, warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.inference.groups.cautions import design_warnings
+from fpcovariate.inference.groups.caveats import design_warnings
 from fpcovariate.inference.subjects.gross_values import warn_of_gross_values
 from fpcovariate.inputs.prepare import prepare
 from fpcovariate.parallel import single_threaded_blas

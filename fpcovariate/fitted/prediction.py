@@ -24,7 +24,6 @@ from fpcovariate.fitted.histories import (
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inputs.sample import Rows
-from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver import forecast
@@ -101,10 +100,6 @@ class Query:
     def on_grid(cls, history: SubjectRecords, times: Array, covariates: Array) -> Query:
         """The curves of the subjects of `history` at all `times`, each with these covariates."""
         return cls.of(history, on_grid(covariates, times))
-
-
-def mean_over(family: Family, link: Array, variance: Array | float) -> Array:
-    return family.marginal_mean(link, variance)
 
 
 def check_request(level: Any, deriv: Any) -> str:

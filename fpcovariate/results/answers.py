@@ -8,7 +8,7 @@ import pandas as pd
 
 from fpcovariate.errors import warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.inference.groups import cautions, effects, questions
+from fpcovariate.inference.groups import caveats, effects, questions
 from fpcovariate.results.curves import Curves, answer
 
 
@@ -136,7 +136,7 @@ class AnswerMethods:
             columns = ["edf", "pvalue", "pvalue_time"]
             return pd.DataFrame(index=pd.Index([], name="term"), columns=columns, dtype=float)
         questions.require_effects(model)
-        lone = cautions.lone_subjects(model, cautions.every_level(model))
-        for text in (*lone, *cautions.confounded(model).values()):
+        lone = caveats.lone_subjects(model, caveats.every_level(model))
+        for text in (*lone, *caveats.confounded(model).values()):
             warn(text)
         return effects.anova(model)

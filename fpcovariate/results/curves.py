@@ -72,7 +72,7 @@ class Curves(CurveEstimates):
             times, index = table_times(model)
         rows = pd.MultiIndex.from_product([self._labels, index], names=["label", "time"])
         table = self._tested(question.evaluate(times), alpha, rows)
-        foot = [*remarks(question), *question.cautions(times)]
+        foot = [*remarks(question), *question.caveats(times)]
         if adjust is not None and one_of("adjust", adjust, ["holm"]):
             table["pvalue"] = multipletests(table["pvalue"], method="holm")[1]
             foot.append("The p-values are adjusted by Holm's method. The intervals are not.")
@@ -114,6 +114,6 @@ class Curves(CurveEstimates):
 def answer(question: Question, t: Any) -> Curves:
     """The curves, with a warning for whatever the data cannot say of them."""
     curves = Curves(question, t)
-    for text in question.cautions(curves._times):
+    for text in question.caveats(curves._times):
         warn(text)
     return curves

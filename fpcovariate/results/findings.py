@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.overview import Overview, overview
+from fpcovariate.fitted.overview import Overview, dispersion_note, overview
 from fpcovariate.fitted.sweep import describe, in_own_type
 from fpcovariate.fitted.wording import duration, number, percent, spell
-from fpcovariate.inference.groups.cautions import design_warnings
+from fpcovariate.inference.groups.caveats import design_warnings
 from fpcovariate.inputs.time_axis import TimeAxis
+from fpcovariate.model.families import FOR_BINARY, FOR_COUNTS
 from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.results.tables import Table
 
@@ -33,7 +34,7 @@ def groups(model: FittedModel) -> Table | None:
         lasts = _times(design.time, [group.last for group in own])
         for group, last in zip(own[:_MOST_LEVELS], lasts, strict=False):
             rate = group.total / group.trials
-            shown = percent(rate) if family.name == "binomial" else number(rate)
+            shown = percent(rate) if family.bounded else number(rate)
             counts = [str(group.subjects), str(group.visits), last, *[shown] * family.discrete]
             rows.append([variable.name, group.level, *counts])
         if len(own) > _MOST_LEVELS:
@@ -46,7 +47,7 @@ def groups(model: FittedModel) -> Table | None:
     if not rows:
         return Table("Covariates", None, [[text] for text in foot], "l") if foot else None
     header = ["Covariate", "Group", "Subjects", "Visits", "Median last visit"]
-    header += ["Events" if family.name == "binomial" else "Mean count"] * family.discrete
+    header += [family.mean_heading] * family.discrete
     return Table("Subjects by group", header, rows, "ll" + "r" * (len(header) - 2), foot)
 
 
@@ -56,7 +57,7 @@ def variation(model: FittedModel) -> Table | None:
     if found is None:
         return None
     sources = [
-        ("Components", "lasting differences between subjects"),
+        ("Subjects", "lasting differences between subjects"),
         ("Remainder", "departures that fade with time"),
         ("Noise", "independent from visit to visit"),
     ]
@@ -116,34 +117,39 @@ def _span(axis: TimeAxis, ends: Iterable[float]) -> str:
 
 def notes(model: FittedModel) -> Table | None:
     found = overview(model)
-    texts = [*(_cautions(model, found) if found else ()), *model.facts.notes, *_reading(model)]
+    texts = [
+        *(_caveats(model, found) if found else ()),
+        *model.facts.notes,
+        *_interpretation(model),
+    ]
     warnings = *design_warnings(model), *model.process.diagnostics.warnings
     rows = [("Warning:", text) for text in warnings]
     rows += [("Note:", text) for text in texts]
     return Table("Notes", None, rows, "ll") if rows else None
 
 
-def _cautions(model: FittedModel, found: Overview) -> Iterator[str]:
+def _caveats(model: FittedModel, found: Overview) -> Iterator[str]:
     """Where the family does not suit the response, or the data cannot fix its level."""
     name, family, axis = model.design.response_name, model.process.family, model.design.time
     engine = " with the default engine" * (model.process.posterior is None)
     if found.binary:
         yield (
             f"`{name}` is always 0 or 1, but was fitted as a measurement, so predictions and "
-            f'intervals can fall outside 0 to 1. Try family="binomial"{engine}.'
+            f'intervals can fall outside 0 to 1. Try family="{FOR_BINARY}"{engine}.'
         )
     elif found.below_zero > _BELOW_ZERO:
         yield (
             f"`{name}` holds whole numbers from 0 up, but at {found.below_zero:.0%} of the visits "
             "the model's normal noise has a 95% range that reaches below zero. If it is a count, "
-            f'try family="negativebinomial"{engine}.'
+            f'try family="{FOR_COUNTS}"{engine}.'
         )
     if not family.discrete:
         return
-    binomial = family.name == "binomial"
+    if note := dispersion_note(model, found):
+        yield note
     for wording, stretches, share in (
-        ("There are no events" if binomial else "Every count is zero", found.no_events, 0),
-        *[("Every trial is an event", found.all_events, 1)] * binomial,
+        (family.all_zero, found.no_events, 0),
+        *[("Every trial is an event", found.all_events, 1)] * family.bounded,
     ):
         empty = [group for group in found.groups if group.total == share * group.trials]
         places = [
@@ -164,7 +170,7 @@ def _either(names: list[str]) -> str:
     return " or ".join(names[:_MOST_NAMED] + [f"{more} more"] * (more > 0))
 
 
-def _reading(model: FittedModel) -> Iterator[str]:
+def _interpretation(model: FittedModel) -> Iterator[str]:
     """What the mean and the scores of an adjusted fit are not."""
     if not model.adjusted or not model.design.variables:
         return

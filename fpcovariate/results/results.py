@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fpcovariate.fitted import functions, prediction, simulation
+from fpcovariate.fitted import functions, prediction, reconstruction
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.results.answers import AnswerMethods
@@ -236,10 +236,10 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         >>> fit.inverse_transform(fit.scores, at=data.groupby("id").first()).shape
         (100, 51)
         """
-        return simulation.inverse_transform(self._model, scores, t, at)
+        return reconstruction.inverse_transform(self._model, scores, t, at)
 
     def simulate(self, design: Any = None, seed: int = 0) -> pd.DataFrame:
-        """Draw a response for new subjects from the fitted model.
+        """Draw responses for new subjects, from the distribution that `centiles` describes.
 
         Parameters
         ----------
@@ -260,7 +260,9 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         >>> list(fit.simulate(seed=1).columns)
         ['id', 't', 'z', 'y']
         """
-        return simulation.simulate(self._model, design, seed)
+        from fpcovariate.inference.subjects.simulation import simulate
+
+        return simulate(self._model, design, seed)
 
     def report(self, truth: Any = None, test: Any = None) -> pd.DataFrame:
         """Errors for each way of choosing K: FVE 80%, FVE 90%, AIC and BIC.

@@ -12,7 +12,7 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.inference.groups import questions
 from fpcovariate.inference.groups.attendance import attendance
-from fpcovariate.inference.groups.cautions import confounded
+from fpcovariate.inference.groups.caveats import confounded
 from fpcovariate.inference.groups.effects import quartiles
 from fpcovariate.inference.groups.population import Scale, Standardised
 from fpcovariate.inference.regression.links import is_curved

@@ -10,7 +10,6 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.fitted.sweep import sweep
 from fpcovariate.fitted.wording import SURFACES, bandwidth_names, number, percent, spell
-from fpcovariate.model.families import Family
 from fpcovariate.model.terms.noise import Residual
 from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.options import bandwidth_scales
@@ -26,13 +25,6 @@ _METHODS = {
     "eFPCA": "mean and eigenvalues depend on the covariate",
     "rFPCA": "reduced rank by EM, no covariates",
     "gFPCA": "reduced rank by Newton steps, no covariates",
-}
-_FAMILIES = {
-    "gaussian": "Gaussian",
-    "t": "Student t with {shape:.1f} degrees of freedom",
-    "poisson": "Poisson",
-    "negativebinomial": "negative binomial, variance = {variance}",
-    "binomial": "binomial",
 }
 
 
@@ -65,14 +57,14 @@ def study_table(model: FittedModel) -> Table:
     least, median, most = facts.visits
     visits = f"{least:.0f}" + f" to {most:.0f}, median {median:g}" * (least < most)
     dropped = f" ({facts.n_dropped} dropped)" * bool(facts.n_dropped)
-    # An offset leaves the engine no choice of link.
-    chosen = settings.link is None and family.link == "sqrt"
-    link = family.link + ", chosen from the data: it fits clearly better than log" * chosen
+    usual = next(iter(family.links))
+    chosen = settings.link is None and family.link != usual
+    link = family.link + f", chosen from the data: it fits clearly better than {usual}" * chosen
     event = f"{design.response_name} = {design.event!r}"
     rows = [
         ("Formula:", design.formula),
         ("Method:", method + (", chosen automatically" if facts.comparison else "")),
-        ("Family:", _family(family)),
+        ("Family:", family.describe()),
         ("Link:", link if family.discrete else None),
         ("Event:", None if design.event is None else event),
         ("Trials:", design.trials_name),
@@ -84,14 +76,6 @@ def study_table(model: FittedModel) -> Table:
     ]
     title = "Covariate-adjusted FPCA results" if model.adjusted else "FPCA results"
     return Table(title, None, [(label, text) for label, text in rows if text], "ll")
-
-
-def _family(family: Family) -> str:
-    shape = family.shape or 1.0
-    variance = f"{1 + 1 / shape:.4g} * mean"
-    if family.link == "log":
-        variance = f"mean + mean^2 / {shape:.4g}"
-    return _FAMILIES[family.name].format(shape=shape, variance=variance)
 
 
 def _rule(model: FittedModel) -> str:

@@ -17,7 +17,7 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inference.groups.attendance import Attendance, windows
 from fpcovariate.inference.regression.estimate import Regression
 from fpcovariate.inference.subjects.calibration import Calibration
-from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
+from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.process import Process
 from fpcovariate.model.terms.factors import Eigenpairs
 from fpcovariate.model.terms.noise import Noise, VaryingNoise

@@ -15,10 +15,10 @@ from fpcovariate.inference.groups.attendance import Attendance
 from fpcovariate.inference.groups.population import Standardised
 from fpcovariate.inference.regression.estimate import Regression
 from fpcovariate.inference.subjects.calibration import Calibration
-from fpcovariate.inference.subjects.error_law import ErrorLaw
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
+from fpcovariate.model.error_law import ErrorLaw
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings

@@ -11,7 +11,7 @@ from benchmarks.common import FORMULA
 from fpcovariate import cafpca, datasets
 from fpcovariate.inference.critical import angle_turned, critical_value, path_length
 from fpcovariate.inference.subjects import calibration
-from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
+from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import family_of
 from fpcovariate.solver.conditional import mean_at, noise_of
 

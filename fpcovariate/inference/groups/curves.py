@@ -14,7 +14,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.functions import resolve_times
 from fpcovariate.inference.critical import check_alpha, critical_value, path_length
-from fpcovariate.inference.groups import cautions
+from fpcovariate.inference.groups import caveats
 from fpcovariate.inference.groups.population import Estimates, Group, Scale
 from fpcovariate.inference.regression.schedule import schedule
 from fpcovariate.model.process import STEP
@@ -52,15 +52,15 @@ class Question:
         """Whether the curves are means as the data show them."""
         return self.measure == "mean" and not self.deriv and self.since is None
 
-    def cautions(self, times: Array) -> Iterator[str]:
+    def caveats(self, times: Array) -> Iterator[str]:
         """What the data cannot say at these times."""
         model, used = self.scale.model, np.flatnonzero(self.weights.any(axis=0))
         times = times if self.since is None else np.append(times, self.since)
         groups = [self.groups[k].compared for k in used]
-        yield from cautions.lone_subjects(model, groups)
-        yield from cautions.unseen(model, groups + [{k: v} for k, v in self.held.items()], times)
+        yield from caveats.lone_subjects(model, groups)
+        yield from caveats.unseen(model, groups + [{k: v} for k, v in self.held.items()], times)
         if self.null:
-            yield from cautions.no_events(model, groups, times, self.measure == "odds_ratio")
+            yield from caveats.no_events(model, groups, times, self.measure == "odds_ratio")
 
     def evaluate(self, times: Array) -> Estimates:
         """The groups' curves, not yet combined."""
@@ -215,7 +215,7 @@ class CurveEstimates:
             # The average is over the user's time, also where the formula transforms it.
             shares = np.outer(np.diff(cuts), weights).ravel() / model.design.time.slope(times)
         if min(first, last) < self._times.min() or max(first, last) > self._times.max():
-            for text in self._question.cautions(cuts):
+            for text in self._question.caveats(cuts):
                 warn(text)
         found = self._question.evaluate(times).mixed(shares[None] / shares.sum())
         return self._tested(found, alpha, self._labels).drop(columns="df")

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from fpcovariate.arrays import Array
 from fpcovariate.errors import warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.inference.groups import cautions
+from fpcovariate.inference.groups import caveats
 from fpcovariate.inference.groups.curves import CurveEstimates, Question
 from fpcovariate.inference.groups.population import Group, Scale
 from fpcovariate.inference.groups.questions import require_effects
@@ -39,9 +39,9 @@ def effect_curves(model: FittedModel, t: Any = None) -> CurveEstimates:
         groups += [Group(model, fixed, corner[None], {}) for corner in corners]
         weights.append(per_unit * np.prod(list(product([-1, 1], repeat=len(changes))), axis=1))
     curves = CurveEstimates(Question(groups, block_diag(*weights), labels, Scale(model, False)), t)
-    levels = cautions.every_level(model)
+    levels = caveats.every_level(model)
     for text in chain(
-        cautions.lone_subjects(model, levels), cautions.unseen(model, levels, curves._times)
+        caveats.lone_subjects(model, levels), caveats.unseen(model, levels, curves._times)
     ):
         warn(text)
     return curves
@@ -53,7 +53,7 @@ def anova(model: FittedModel) -> pd.DataFrame:
     if found is None:
         model.require_data("`anova`")
     tests, terms = np.array(found), [term.name for term in model.design.terms]
-    tests[np.isin(terms, list(cautions.confounded(model)))] = np.nan
+    tests[np.isin(terms, list(caveats.confounded(model)))] = np.nan
     posterior = reference(model).posterior
     assert posterior is not None
     edf = np.bincount(1 + posterior.expansion.owner, posterior.freedom, 1 + len(terms))[1:]

@@ -10,7 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
 from fpcovariate.inference.reference import reference
-from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
+from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords

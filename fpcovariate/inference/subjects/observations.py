@@ -4,16 +4,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.model.families import Family
 from fpcovariate.solver.conditional import condition, size_of
-
-
-def quantile(family: Family, chance: float, mean: Array, variance: Array, size: Array) -> Array:
-    return family.marginal_quantile(chance, mean, variance, size)
-
-
-def normal_scores(family: Family, y: Array, mean: Array, variance: Array, size: Array) -> Array:
-    return family.normal_scores(y, mean, variance, size)
 
 
 def quantile_residuals(model: FittedModel, seed: int = 0) -> Array:

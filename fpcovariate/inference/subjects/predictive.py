@@ -13,12 +13,12 @@ from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
 from fpcovariate.inference.reference import reference
-from fpcovariate.inference.subjects import observations
 from fpcovariate.inference.subjects.calibration import calibration, regressors, scatter_of
-from fpcovariate.inference.subjects.error_law import ErrorLaw, Regressors
+from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import Discrete
 from fpcovariate.model.process import Process
 from fpcovariate.solver.conditional import condition, noise_of, size_of
+from fpcovariate.solver.forecast import draw
 from fpcovariate.splines.basis import TANGENT_REACH
 
 _PIECE_ROWS = 16_384
@@ -102,12 +102,15 @@ class Predictive:
     def errors(self, scores: Array, estimated: bool = True) -> Array:
         """(rows, scores) quantiles of a continuous observation's difference from `mean`.
 
-        Unless `estimated`, the law is taken as known.
+        The normal `scores` are common to the rows, or each row's own. Unless `estimated`, the law
+        is taken as known.
         """
-        out = np.empty((len(self.mean), len(scores)))
+        out = np.empty((len(self.mean), scores.shape[-1]))
         for law, rows in self._laws():
             law = law if estimated else replace(law, freedom=np.inf)
-            out[rows] = law.errors(self._regressors.take(rows), scores)
+            out[rows] = law.errors(
+                self._regressors.take(rows), scores[rows] if scores.ndim > 1 else scores
+            )
         return out
 
     def quantiles(self, scores: Array) -> Array:
@@ -115,23 +118,35 @@ class Predictive:
         family = self.process.family
         if not isinstance(family, Discrete):
             return self.mean[:, None] + self.errors(scores)
-        out, law = (
-            np.empty((len(self.mean), len(scores))),
-            (self.mean, self.curve_variance, self.size),
-        )
+        out = np.empty((len(self.mean), len(scores)))
+        law = self.mean, self.curve_variance, self.size
         for start in range(0, len(out), _PIECE_ROWS):
             rows = slice(start, start + _PIECE_ROWS)
             for k, chance in enumerate(ndtr(scores)):
-                out[rows, k] = observations.quantile(family, chance, *(part[rows] for part in law))
+                out[rows, k] = family.marginal_quantile(chance, *(part[rows] for part in law))
         return out
 
     def normal_scores(self) -> Array:
         """Those of the target rows' own responses. A count stands in the middle of its chance."""
         family, observed = self.process.family, self.query.targets.response
         if family.discrete:
-            law = self.mean, self.curve_variance, self.size
-            return observations.normal_scores(family, observed, *law)
+            return family.normal_scores(observed, self.mean, self.curve_variance, self.size)
         out = np.empty(len(observed))
         for own, rows in self._laws():
             out[rows] = own.normal_scores(self._regressors.take(rows), (observed - self.mean)[rows])
         return out
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Responses of subjects without history. Each row has the `quantiles` above.
+
+        A subject's rows depend on each other through their normal scores, as the process says.
+        """
+        family, targets = self.process.family, self.query.targets
+        eta = draw(self.process, targets, rng)
+        if family.discrete:
+            estimated = np.sqrt(np.maximum(self.curve_variance - self.variance, 0))
+            eta += estimated * rng.normal(size=targets.n_subjects)[targets.subject]
+            return family.draw(eta, self.size, rng)
+        drawn = family.draw(eta, self.size, rng)
+        scores = family.normal_scores(drawn, self.mean, self.variance, self.size)
+        return self.mean + self.errors(scores[:, None])[:, 0]

@@ -11,7 +11,7 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.functions import per_unit_time
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, build_query, check_request, mean_over
+from fpcovariate.fitted.prediction import Query, build_query, check_request
 from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.regression.links import in_column_units, is_curved
 from fpcovariate.inference.subjects.predictive import Predictive
@@ -57,7 +57,7 @@ class Expectation:
 
     def __call__(self, link: Array) -> Array:
         if self.model.process.family.discrete:
-            return self.size * mean_over(self.model.process.family, link, self.spread)
+            return self.size * self.model.process.family.marginal_mean(link, self.spread)
         return self._average(self._values(link))
 
     def variance(self, link: Array) -> Array:

@@ -1,8 +1,7 @@
-"""From the model to data: simulated subjects, and the curves that have given scores."""
+"""Simulated subjects, drawn from the distribution that centiles and intervals describe."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,14 +10,15 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn, whole_number
-from fpcovariate.fitted import functions
 from fpcovariate.fitted.histories import warn_of_absent_weights
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import query_rows
+from fpcovariate.fitted.prediction import Query, query_rows
 from fpcovariate.fitted.ranges import check_covariates, check_times
+from fpcovariate.inference.subjects.predictive import Predictive
 from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.inputs.frames.frame import Frame
-from fpcovariate.records import SubjectRecords, on_grid
+from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.records import SubjectRecords
 from fpcovariate.solver import forecast
 from fpcovariate.solver.conditional import size_of
 
@@ -31,10 +31,7 @@ def simulate(model: FittedModel, design: Any, seed: Any) -> pd.DataFrame:
         frame, records, rows = _training_frame(model), sample.records, sample.order
     else:
         frame, (records, rows) = _as_pandas(design), _new_subjects(model, design)
-    process, response = model.process, model.design.response
-    drawn = process.family.draw(
-        forecast.draw(process, records, rng), size_of(process, records), rng
-    )
+    process, response, drawn = model.process, model.design.response, _draw(model, records, rng)
     name, values = response.expression.label, drawn
     if response.labels:
         values = np.array(response.labels, dtype=object)[drawn]
@@ -48,6 +45,15 @@ def simulate(model: FittedModel, design: Any, seed: Any) -> pd.DataFrame:
             name, values = response.expression.columns[0], response.inverse(values)
     frame[name] = pd.Series(values, rows).reindex(range(len(frame))).set_axis(frame.index)
     return frame
+
+
+def _draw(model: FittedModel, records: SubjectRecords, rng: np.random.Generator) -> Array:
+    if model.training is None and "calibration" not in model.cache:
+        # A model that was saved without its intervals has only its normal law.
+        eta = forecast.draw(model.process, records, rng)
+        return model.process.family.draw(eta, size_of(model.process, records), rng)
+    with single_threaded_blas():
+        return Predictive(model, Query.of(records, records).without_history()).draw(rng)
 
 
 def _as_pandas(design: Any) -> pd.DataFrame:
@@ -111,57 +117,3 @@ def _training_frame(model: FittedModel) -> pd.DataFrame:
             columns[name] = shift
     frame = pd.DataFrame(columns).infer_objects()
     return frame.take(np.argsort(sample.order)).set_axis(sample.index)
-
-
-def inverse_transform(model: FittedModel, scores: Any, t: Any, at: Any) -> pd.DataFrame:
-    """See `FPCAResults.inverse_transform`."""
-    table, (times, labels) = _read_scores(model, scores), functions.resolve_times(model, t)
-    covariates = _covariates(model, at, table.index)
-    components, weights = (
-        model.process.components,
-        np.zeros((len(table), model.process.n_components)),
-    )
-    weights[:, : table.shape[1]] = table.to_numpy()
-    weights /= np.sqrt(
-        np.maximum(components.eigenvalues(covariates) * model.eigenvalue_scale, 1e-300)
-    )
-    curves = forecast.from_weights(model.process, weights, on_grid(covariates, times))
-    return pd.DataFrame(model.to_response(curves).reshape(-1, len(times)), table.index, labels)
-
-
-def _read_scores(model: FittedModel, scores: Any) -> pd.DataFrame:
-    names = functions.component_names(model.process.n_components)
-    try:
-        table = scores.to_frame().T if isinstance(scores, pd.Series) else scores
-        if not isinstance(table, pd.DataFrame):
-            table = pd.DataFrame(np.atleast_2d(table))
-        table = table.astype(float)
-    except (TypeError, ValueError):
-        raise FPCAError("`scores` must be a table of numbers, with a row a subject.") from None
-    if not 1 <= table.shape[1] <= len(names):
-        raise FPCAError(
-            f"`scores` has {table.shape[1]} columns, but the fit has {len(names)} components. "
-            "Give a column for each, or for the first few."
-        )
-    if not np.isfinite(table.to_numpy()).all():
-        raise FPCAError("`scores` has missing or infinite values. Use 0 for an average score.")
-    return (
-        table.reindex(columns=names, fill_value=0.0) if table.columns.isin(names).all() else table
-    )
-
-
-def _covariates(model: FittedModel, at: Any, subjects: pd.Index) -> Array:
-    """A row for each subject, from one value of `at` or from one a subject."""
-    if isinstance(at, pd.DataFrame):
-        if at.index.is_unique and subjects.isin(at.index).all():
-            at = at.loc[subjects]
-        names = [variable.name for variable in model.design.variables]
-        at = {name: at[name].to_numpy() for name in names if name in at} or dict(at.items())
-    covariates = model.design.at_many(at) if isinstance(at, Mapping) else model.design.at(at)
-    if len(covariates) not in (1, len(subjects)):
-        raise FPCAError(
-            f"`at` has {len(covariates)} values for {len(subjects)} rows of `scores`. Give one "
-            "value, or one for each row."
-        )
-    check_covariates(model, covariates)
-    return np.broadcast_to(covariates, (len(subjects), covariates.shape[1]))

@@ -159,10 +159,14 @@ class ErrorLaw:
         return np.sort(self.quantiles + self._moves(columns), axis=1) + 1e-6 * self.scores
 
     def _at(self, columns: Array, scores: Array) -> Array:
+        """The quantiles at (scores,) or (rows, scores) normal scores, with linear tails."""
+        table, scores = self._table(columns), np.atleast_2d(scores)
+        place = np.interp(scores, self.scores, np.arange(len(self.scores)))
+        below = np.minimum(place.astype(np.intp), len(self.scores) - 2)
+        low, high = (np.take_along_axis(table, below + step, axis=1) for step in (0, 1))
+        middle = table[:, [len(self.scores) // 2]]
         stretch = np.maximum(np.abs(scores) / self.scores[-1], 1.0)
-        mix = SplineBasis.on(self.scores, 1).dense(scores) * stretch[:, None]
-        mix[:, len(self.scores) // 2] += 1 - stretch
-        return self._table(columns) @ mix.T
+        return middle + stretch * (low + (place - below) * (high - low) - middle)
 
     def _tabulated(self, columns: Array, errors: Array) -> ErrorLaw:
         ordered = np.sort(errors - self._moves(columns).T, axis=1)
