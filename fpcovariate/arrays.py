@@ -10,12 +10,6 @@ Array = NDArray[Any]
 _BUCKETS = 1_024
 
 
-def trapezoid_weights(points: Array) -> Array:
-    """Weights w for which `w @ f(points)` is the trapezoid rule; `points` ascend."""
-    half = np.diff(points) / 2
-    return np.append(half, 0.0) + np.append(0.0, half)
-
-
 def ranges(starts: Array, counts: Array) -> Array:
     """The concatenation of `arange(start, start + count)` over the pairs."""
     before = np.cumsum(counts) - counts

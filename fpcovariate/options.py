@@ -18,11 +18,6 @@ from fpcovariate.limits import MAX_GRID
 from fpcovariate.model.families import FAMILIES, FOR_COUNTS
 from fpcovariate.settings import Settings
 
-_LEAST_GRID = 5
-_KERNEL_OPTIONS = ("bandwidth", "kernel", "degree", "noise")
-# From simplest to richest. rFPCA and gFPCA are slower forms of the likelihood engine's uFPCA.
-_AUTO_METHODS = ("uFPCA", "mFPCA", "eFPCA", "fFPCA")
-
 
 def worker_count(n_jobs: Any) -> int:
     if isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool) and n_jobs != 0:
@@ -43,7 +38,7 @@ def requested(method: Any, engine: Any, **options: Any) -> Settings:
         kernel=one_of("kernel", options["kernel"], KERNELS),
         degree=whole_number("degree", options["degree"], 0, 1),
         noise=one_of("noise", options["noise"], ["likelihood", "constant", "diagonal", "varying"]),
-        grid=whole_number("grid", options["grid"], _LEAST_GRID, MAX_GRID),
+        grid=whole_number("grid", options["grid"], 5, MAX_GRID),
         seed=whole_number("seed", options["seed"], 0),
         n_jobs=worker_count(options["n_jobs"]),
         progress=options["progress"],
@@ -78,9 +73,8 @@ def _family(family: Any, link: Any) -> tuple[str, str | None]:
 
 def candidates(settings: Settings, bandwidth: Any, design: Design) -> list[Settings]:
     """The one estimator that the options name, or all that "auto" should compare."""
-    settings = replace(
-        settings, bandwidth=_bandwidths(bandwidth, design), time_size=design.time_size
-    )
+    bandwidth = _bandwidths(bandwidth, design)
+    settings = replace(settings, bandwidth=bandwidth, time_size=design.parsed.time_size)
     usual = "mFPCA" if design.terms else "uFPCA"
     method = usual if settings.method in ("", "auto") else settings.method
     engine = _engine(replace(settings, method=method), design)
@@ -92,11 +86,9 @@ def candidates(settings: Settings, bandwidth: Any, design: Design) -> list[Setti
         settings = replace(settings, method=method, engine=engine)
         _check_bandwidths(settings)
         return [settings]
-    return [
-        replace(settings, method=method, engine=engine)
-        for method in _AUTO_METHODS[: None if design.terms else 1]
-        if engine in ESTIMATORS[method]
-    ]
+    # From simplest to richest. rFPCA and gFPCA are slower forms of the likelihood engine's uFPCA.
+    methods = ("uFPCA", "mFPCA", "eFPCA", "fFPCA") if design.terms else ("uFPCA",)
+    return [replace(settings, method=m, engine=engine) for m in methods if engine in ESTIMATORS[m]]
 
 
 def _rank_rule(rule: Any) -> str | int | float | None:
@@ -131,7 +123,7 @@ def _engine(settings: Settings, design: Design) -> str:
         raise FPCAError(f'{method} does not run on engine="{settings.engine}". Leave `engine` out.')
     own = [
         name
-        for name in _KERNEL_OPTIONS
+        for name in ("bandwidth", "kernel", "degree", "noise")
         if getattr(settings, name) not in (getattr(default, name), "constant")
     ]
     if own and (settings.engine == "likelihood" or "kernel" not in ESTIMATORS[method]):
@@ -157,7 +149,7 @@ def _refuse_likelihood_options(settings: Settings, design: Design, comparator: s
         "`weights`": design.weights_name is not None,
         "offset()": design.parsed.offset is not None,
         "tv()": any(term.changes for term in design.terms),
-        "`k=`": design.time_size or any(any(term.sizes) for term in design.terms),
+        "`k=`": settings.time_size or any(any(term.sizes) for term in design.terms),
     }
     for name in (name for name, given in used.items() if given):
         raise FPCAError(

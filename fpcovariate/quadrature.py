@@ -1,4 +1,4 @@
-"""Rules for averaging over a distribution: `weights @ f(nodes)`, with weights that sum to one."""
+"""Rules of integration, as `weights @ f(nodes)`. A distribution's weights sum to one."""
 
 from functools import cache
 
@@ -6,6 +6,12 @@ import numpy as np
 from scipy.special import softmax
 
 from fpcovariate.arrays import Array
+
+
+def trapezoid_weights(points: Array) -> Array:
+    """Weights w for which `w @ f(points)` is the trapezoid rule; `points` ascend."""
+    half = np.diff(points) / 2
+    return np.append(half, 0.0) + np.append(0.0, half)
 
 
 @cache

@@ -13,10 +13,6 @@ from fpcovariate.options import bandwidth_scales, suits_kernel
 from fpcovariate.records import on_grid
 from fpcovariate.solver.forecast import mean_curve
 
-# A local linear smoother with Epanechnikov's kernel and a bandwidth of h times the range has
-# about 1.3 + 0.75 / h degrees of freedom.
-_LEAST_FREEDOM, _KERNEL_PEAK = 1.3, 0.75
-
 
 def component_names(count: int) -> pd.Index:
     return pd.Index([f"PC{k + 1}" for k in range(count)])
@@ -75,10 +71,8 @@ def eigenfunctions(model: FittedModel, t: Any = None, at: Any = None) -> pd.Data
 
 
 def eigenvalues(model: FittedModel, at: Any = None) -> pd.Series:
-    values = model.process.components.eigenvalues(resolve_at(model, at))[0]
-    return pd.Series(
-        values * model.eigenvalue_scale, component_names(len(values)), name="eigenvalue"
-    )
+    values = model.process.components.eigenvalues(resolve_at(model, at))[0] * model.eigenvalue_scale
+    return pd.Series(values, component_names(len(values)), name="eigenvalue")
 
 
 def fve(model: FittedModel, at: Any = None) -> pd.Series:
@@ -129,7 +123,9 @@ def _equivalent_bandwidths(model: FittedModel) -> dict[str, tuple[float, ...]]:
         return {}
 
     def widths(*freedoms: float) -> tuple[float, ...]:
-        return tuple(float(_KERNEL_PEAK / max(f - _LEAST_FREEDOM, _KERNEL_PEAK)) for f in freedoms)
+        # A local linear smoother with Epanechnikov's kernel and a bandwidth of h times the range
+        # has about 1.3 + 0.75 / h degrees of freedom.
+        return tuple(float(0.75 / max(f - 1.3, 0.75)) for f in freedoms)
 
     expansion, each = posterior.expansion, model.process.diagnostics.freedom["component"]
     mean = [posterior.freedom[along == 0].sum() for along in (expansion.feature, expansion.mode)]

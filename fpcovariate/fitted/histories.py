@@ -18,11 +18,10 @@ from fpcovariate.records import SubjectRecords
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A `history` frame as records, a subject for each of `ids`; None means one unnamed subject."""
+    """A `history` frame as records: a subject for each of `rows.ids`, or one without ids."""
 
     rows: Rows
     records: SubjectRecords
-    ids: pd.Index | None
 
 
 def read_history(model: FittedModel, frame: Any) -> History:
@@ -40,7 +39,7 @@ def read_history(model: FittedModel, frame: Any) -> History:
     warn_of_absent_weights(model, rows, "history")
     order = np.flatnonzero(usable)[np.lexsort((rows.time[usable], subject[usable]))]
     offsets = np.append(0, np.cumsum(np.bincount(subject[order], minlength=count)))
-    return History(rows, as_records(model, rows, order, offsets, covariates), rows.ids)
+    return History(rows, as_records(model, rows, order, offsets, covariates))
 
 
 def subjects_of(rows: Rows) -> tuple[Array, int]:
@@ -164,8 +163,8 @@ def gather(
 
 
 def _find(model: FittedModel, history: History, rows: Rows) -> Array:
-    if history.ids is not None and rows.ids is not None:
-        return match_ids(history.ids, rows.ids)
+    if history.rows.ids is not None and rows.ids is not None:
+        return match_ids(history.rows.ids, rows.ids)
     if history.records.n_subjects == 1 and (rows.ids is None or len(rows.ids) == 1):
         return np.zeros(1, dtype=np.intp)
     lacking = "newdata" if rows.ids is None else "history"

@@ -11,20 +11,13 @@ from scipy.special import chdtri
 
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.sweep import FEW_VALUES
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.families import FOR_BINARY
 from fpcovariate.model.process import Process
 from fpcovariate.quadrature import uniform_rule
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import condition, noise_of, size_of
-
-# Enough subjects for a share of the variance to about a per cent.
-_SUBJECTS = 5_000
-# A numeric covariate with no more values than this, such as a 0/1 treatment, marks groups.
-_FEW_VALUES = 4
-# A stretch without events has at least this many visits. It holds this share of all visits, or
-# one so long would arise by chance in only this share of studies.
-_LEAST_VISITS, _LONG_SHARE, _BY_CHANCE = 10, 0.1, 0.05
 
 
 @dataclass(frozen=True)
@@ -84,14 +77,12 @@ def overview(model: FittedModel) -> Overview | None:
 def _overview(model: FittedModel) -> Overview:
     sample, process = model.require_data("The summary").sample, model.process
     records, family = sample.records, process.family
-    some = records.sample(_SUBJECTS, model.settings.seed)
+    # Enough subjects for a share of the variance to about a per cent.
+    some = records.sample(5_000, model.settings.seed)
     by_term = {name: values.mean() for name, values in process.variances(some).items()}
     noise = 0.0 if family.discrete else family.variance(0 * some.time, noise_of(process, some))
-    variances = (
-        float(by_term["components"]),
-        float(by_term.get("remainder", 0)),
-        float(np.mean(noise)),
-    )
+    parts = by_term["components"], by_term.get("remainder", 0), np.mean(noise)
+    variances = tuple(map(float, parts))
     steps = np.diff(records.time)[np.diff(records.subject) == 0]
     shared = tuple(_groups(model, sample)), variances, float(np.median(steps[steps > 0]))
     if family.discrete:
@@ -149,7 +140,7 @@ def _groups(model: FittedModel, sample: Sample) -> Iterator[Group]:
         if values is None or (variable.levels is None and clock and clock.kind != "number"):
             continue
         levels = pd.Index(variable.levels or np.unique(values))
-        if variable.levels is None and len(levels) > _FEW_VALUES:
+        if variable.levels is None and len(levels) > FEW_VALUES:
             continue
         codes = levels.get_indexer(values)
         rows = pd.DataFrame(
@@ -168,13 +159,17 @@ def _groups(model: FittedModel, sample: Sample) -> Iterator[Group]:
 
 
 def _stretches(records: SubjectRecords, events: Array) -> tuple[tuple[float, ...], ...]:
-    """The ends of the long runs of times at which nobody has an event."""
+    """The ends of the long runs of times at which nobody has an event.
+
+    A long run has at least ten visits. It holds a tenth of all visits, or one so long would arise
+    by chance in only 5% of studies.
+    """
     times = records.distinct_times
     place = np.searchsorted(times, records.time)
     edges = np.diff(np.bincount(place, events) == 0, prepend=False, append=False)
     starts, stops = np.flatnonzero(edges).reshape(-1, 2).T
     before = np.append(0, np.cumsum(np.bincount(place)))
     visits, rate = before[stops] - before[starts], np.mean(events > 0)
-    unlikely = len(starts) * (1 - rate) ** visits < _BY_CHANCE
-    long = (visits >= _LEAST_VISITS) & (unlikely | (visits >= _LONG_SHARE * records.n_rows))
+    unlikely = len(starts) * (1 - rate) ** visits < 0.05
+    long = (visits >= 10) & (unlikely | (visits >= 0.1 * records.n_rows))
     return tuple(zip(times[starts[long]].tolist(), times[stops[long] - 1].tolist(), strict=True))

@@ -123,18 +123,15 @@ def build_query(
         records = sample.records
         query = Query(records, records, np.arange(records.n_subjects), sample.order, sample.index)
     else:
-        rows = (
-            replace(past.rows, response=None) if past and newdata is None else _read(model, newdata)
-        )
+        if past and newdata is None:
+            rows = replace(past.rows, response=None)
+        else:
+            rows = model.design.read(newdata, response=False, what="newdata")
         query = query_rows(model, rows, past, level)
         _warn_about(model, query, past, level)
         if noisy and newdata is not None:
             warn_of_absent_weights(model, rows, "newdata")
     return query.without_history() if level == "population" else query
-
-
-def _read(model: FittedModel, newdata: Any) -> Rows:
-    return model.design.read(newdata, response=False, what="newdata")
 
 
 def query_rows(
@@ -217,5 +214,5 @@ def transform(model: FittedModel, history: Any) -> pd.DataFrame:
     check_covariates(model, past.records.places[1])
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
     weights = forecast.weights(model.process, records)
-    ids = pd.RangeIndex(1) if past.ids is None else past.ids
+    ids = pd.RangeIndex(1) if past.rows.ids is None else past.rows.ids
     return functions.scores(model, weights, records.covariates, ids)

@@ -12,12 +12,10 @@ from fpcovariate.errors import warn
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.splines.basis import TANGENT_REACH
 
-_ROUNDING = 1e-7
-
 
 def _outside(values: Array, low: float, high: float) -> int:
-    slack = _ROUNDING * (high - low)
-    return int(np.count_nonzero((values < low - slack) | (values > high + slack)))
+    rounding = 1e-7 * (high - low)
+    return int(np.count_nonzero((values < low - rounding) | (values > high + rounding)))
 
 
 def check_times(model: FittedModel, time: Array) -> None:

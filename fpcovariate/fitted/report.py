@@ -46,17 +46,15 @@ def _choices(model: FittedModel) -> list[Process]:
         records, process = model.require_data("The error table").sample.records, model.process
         own, seed = model.settings.n_components, model.settings.seed
         form = "_conditional" if str(own).endswith("_conditional") else ""
-        cut = [
-            (
-                process
-                if process.projection
-                else with_rank(process, records, process.n_components, seed)
-            )
-            if rule == (own or "bic")
-            else select(process, records, rule, seed)
-            for rule in (0.8, 0.9, f"aic{form}", f"bic{form}")
-        ]
-        return cut + [process] * (not process.projection)
+
+        def cut(rule: str | float) -> Process:
+            if rule != (own or "bic"):
+                return select(process, records, rule, seed)
+            count = process.n_components
+            return process if process.projection else with_rank(process, records, count, seed)
+
+        rules: list[str | float] = [0.8, 0.9, f"aic{form}", f"bic{form}"]
+        return [*map(cut, rules)] + [process] * (not process.projection)
 
     return model.remember("choices", choose)
 

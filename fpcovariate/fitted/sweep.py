@@ -15,11 +15,9 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.wording import spell
 from fpcovariate.inputs.design import Design, Variable
 
-PERCENTILES = (10, 30, 50, 70, 90)
 MOST_LEVELS = 8
-_FEW_VALUES = 4
-# In interquartile ranges beyond the quartiles. Only a wild value or a long tail lies further out.
-_FENCE = 4.0
+# A numeric covariate with no more values than this, such as a 0/1 treatment, marks groups.
+FEW_VALUES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,20 +50,17 @@ class Sweep:
 def bulk(quantiles: Array) -> tuple[float, float]:
     """The range of these ascending quantiles, less any that would squash the rest of an axis."""
     low, high = np.quantile(quantiles, [0.25, 0.75])
-    reach = _FENCE * (high - low) or np.inf
+    # Only a wild value or a long tail lies over four interquartile ranges beyond the quartiles.
+    reach = 4 * (high - low) or np.inf
     kept = quantiles[(quantiles >= low - reach) & (quantiles <= high + reach)]
     return float(kept[0]), float(kept[-1])
 
 
 def ordered_variables(design: Design) -> list[Variable]:
     """The covariates' data columns, those inside s() first."""
-    smooth = {
-        name
-        for factor in design.parsed.factors
-        if factor.role == "smooth"
-        for name in factor.expression.columns
-    }
-    return sorted(design.variables, key=lambda variable: variable.name not in smooth)
+    return sorted(
+        design.variables, key=lambda variable: variable.name not in design.parsed.smoothed
+    )
 
 
 def pinned(model: FittedModel, at: Any) -> dict[str, Any]:
@@ -96,7 +91,7 @@ def sweep(
     model: FittedModel,
     shown: Callable[[Array], Array],
     at: Any = None,
-    points: int | tuple[int, ...] = PERCENTILES,
+    points: int | tuple[int, ...] = (10, 30, 50, 70, 90),
 ) -> Sweep | None:
     """Vary the first covariate that `at` leaves free and that changes `shown`, if there is one.
 
@@ -127,7 +122,7 @@ def _values(variable: Variable, points: int | tuple[int, ...]) -> tuple[list[Any
     distinct, counts = np.unique(quantiles, return_counts=True)
     # Percentiles that fall between two subjects are values that nobody has.
     common = distinct[counts > 1]
-    if 2 <= len(common) <= _FEW_VALUES and counts[counts > 1].sum() >= 90:
+    if 2 <= len(common) <= FEW_VALUES and counts[counts > 1].sum() >= 90:
         return common.tolist(), True, ""
     low, high = bulk(quantiles)
     if isinstance(points, int):

@@ -94,7 +94,7 @@ def expected_name(design: Design, offset: bool = False) -> str:
 
 def bandwidth_names(design: Design) -> list[str]:
     """Time and the covariate columns, with the unit of a bandwidth where it is not their own."""
-    names = [design.time_name + (f" ({design.time.unit})" if design.time.unit else "")]
+    names = [design.parsed.time.label + (f" ({design.time.unit})" if design.time.unit else "")]
     for column in design.columns:
         clock = design.clocks.get(column.label)
         names.append(column.label + (" (days)" if clock and clock.kind != "number" else ""))

@@ -29,8 +29,6 @@ from fpcovariate.inputs.frames.values import Level, plain
 from fpcovariate.limits import MAX_COVARIATE_COLUMNS
 from fpcovariate.records import Term
 
-_ALIASED = 1e-7
-
 
 @dataclass(frozen=True)
 class Column:
@@ -281,21 +279,21 @@ def _check_aliasing(matrix: Array, recipes: Sequence[_Recipe], terms: Sequence[T
             continue
         block = matrix[:, members] - (0 if smooth else matrix[:, members].mean(axis=0))
         triangle = np.asarray(np.linalg.qr(block / np.linalg.norm(block, axis=0), mode="r"))
-        weak = np.flatnonzero(np.abs(np.diag(triangle)) < _ALIASED)
-        if not len(weak) and len(members) <= len(matrix):
+        aliased = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)
+        if not len(aliased) and len(members) <= len(matrix):
             continue
         if len(members) >= len(matrix):
             raise FPCAError(
                 f"The covariate terms have {len(members)} columns, but there are only "
                 f"{len(matrix)} subjects. Use fewer terms or merge levels."
             )
-        j = weak[0]
-        weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+        j = aliased[0]
+        slopes = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
         labels = [
             ("`s({})`" if column.kind == "smooth" else "`{}`").format(column.label)
             for column in (recipes[member].column for member in members)
         ]
-        others = ", ".join(labels[i] for i in np.flatnonzero(weights > 1e-6 * weights.max()))
+        others = ", ".join(labels[i] for i in np.flatnonzero(slopes > 1e-6 * slopes.max()))
         raise FPCAError(
             f"{labels[j]} is collinear with {others}, so their effects cannot be told apart. "
             "Remove one of them, or use center() on a column that is far from zero."

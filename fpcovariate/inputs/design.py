@@ -32,8 +32,6 @@ from fpcovariate.inputs.sample import Rows
 from fpcovariate.inputs.time_axis import TimeAxis
 from fpcovariate.records import Term
 
-__all__ = ["Column", "Design", "Rows", "TimeAxis", "Variable"]
-
 
 @dataclass(frozen=True)
 class Variable:
@@ -102,10 +100,6 @@ class Design:
         return self.response.scale
 
     @property
-    def family(self) -> str:
-        return self.response.family
-
-    @property
     def event(self) -> Level | None:
         """The label that counts as 1, if the response is two labels."""
         return self.response.labels[1] if self.response.labels else None
@@ -122,16 +116,6 @@ class Design:
     def weight_scale(self) -> float:
         """What the user's weights are divided by."""
         return self.response.weight_scale
-
-    @property
-    def time_size(self) -> int | None:
-        """The `k=` of time, if the formula gives one."""
-        return self.parsed.time_size
-
-    @property
-    def time_name(self) -> str:
-        """The expression inside s(). An axis in the user's units is labelled `time.name`."""
-        return self.parsed.time.label
 
     @property
     def subject_name(self) -> str:
@@ -312,19 +296,13 @@ class Design:
 
     def _main_variable(self) -> str:
         """The column that a lone value in `at` is meant for."""
-        names = self.parsed.covariates
+        names, smooth = self.parsed.covariates, self.parsed.smoothed
         if not names:
             raise FPCAError("The formula has no covariate, so `at` does not apply. Omit it.")
-        smooth = {
-            name
-            for factor in self.parsed.factors
-            if factor.role == "smooth"
-            for name in factor.expression.columns
-        }
         if len(names) > 1 and len(smooth) != 1:
             example = f"{{{names[0]!r}: {self.variables[0].typical!r}}}"
             raise FPCAError(
                 f"There are {len(names)} covariates, so `at` must name its column, as in "
                 f"at={example}."
             )
-        return smooth.pop() if smooth else names[0]
+        return (smooth or names)[0]

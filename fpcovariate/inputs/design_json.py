@@ -14,45 +14,31 @@ from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.inputs.formula.expressions import Expression, Moments
 from fpcovariate.inputs.frames.clock import Clock, time_zone
 from fpcovariate.inputs.frames.values import Level
-from fpcovariate.inputs.response import FAMILIES, Response
+from fpcovariate.inputs.response import Response
 from fpcovariate.inputs.time_axis import TimeAxis
 from fpcovariate.limits import MAX_LEVELS
+from fpcovariate.model.families import FAMILIES
 
 
 def encode(design: Design) -> dict[str, Any]:
     """Only what the formula does not determine is written."""
     time, coding, response = design.time, design.coding, design.response
-    return _lists(
-        {
-            "formula": design.formula,
-            "response": {
-                "scaling": (design.response_center, design.response_scale),
-                "moments": response.moments,
-                "family": response.family,
-                "trials": response.trials,
-                "weights": response.weights,
-                "weight_scale": response.weight_scale,
-                "labels": response.labels,
-                "extremes": response.extremes,
-            },
-            "time": {
-                "clock": asdict(time.clock),
-                "scaling": (time.low, time.span),
-                "bracket": time.bracket,
-                "moments": time.moments,
-            },
-            "covariates": {
-                "levels": coding.levels,
-                "scaling": coding.scaling,
-                "moments": coding.moments,
-            },
-            "variables": [
-                {key: value for key, value in asdict(variable).items() if key != "changes"}
-                for variable in design.variables
-            ],
-            "clocks": {name: asdict(clock) for name, clock in design.clocks.items()},
-        }
-    )
+    stored = {
+        "formula": design.formula,
+        "response": {
+            "scaling": (response.center, response.scale),
+            **_fields(response, "moments family trials weights weight_scale labels extremes"),
+        },
+        "time": {
+            "clock": asdict(time.clock),
+            "scaling": (time.low, time.span),
+            **_fields(time, "bracket moments"),
+        },
+        "covariates": _fields(coding, "levels scaling moments"),
+        "variables": [_fields(own, "name typical levels quantiles") for own in design.variables],
+        "clocks": {name: asdict(clock) for name, clock in design.clocks.items()},
+    }
+    return _lists(stored)
 
 
 def decode(stored: Any) -> Design:
@@ -66,6 +52,10 @@ def decode(stored: Any) -> Design:
             f"The stored description of the data is damaged ({type(error).__name__}: {error}). "
             "Fit and save the model again."
         ) from error
+
+
+def _fields(part: Any, names: str) -> dict[str, Any]:
+    return {name: getattr(part, name) for name in names.split()}
 
 
 def _lists(value: Any) -> Any:
@@ -96,20 +86,19 @@ def _design(stored: Any) -> Design:
 
 
 def _response(stored: Any, formula: Formula) -> Response:
-    """Files of 0.1.0 have the scaling and the moments only."""
     extremes = None
-    if stored.get("extremes") is not None:
+    if stored["extremes"] is not None:
         low, high = map(_number, stored["extremes"])
         extremes = low, high
     response = Response(
         formula.response,
-        stored.get("family", "gaussian"),
-        stored.get("trials"),
-        stored.get("weights"),
+        stored["family"],
+        stored["trials"],
+        stored["weights"],
         *_scaling(stored["scaling"]),
-        _number(stored.get("weight_scale", 1.0)),
+        _number(stored["weight_scale"]),
         _moments(stored["moments"], filter(None, [formula.response, formula.offset])),
-        _levels(stored.get("labels")),
+        _levels(stored["labels"]),
         extremes,
     )
     _require(response.family in FAMILIES and response.weight_scale > 0, "family or weights")
@@ -162,10 +151,8 @@ def _time(stored: Any, expression: Expression, clocks: dict[str, Clock]) -> Time
         bracket = first, last
     if bracket or expression.column is not None:
         _require(clock.kind == clocks[expression.columns[0]].kind, "type of time")
-    low, span = _scaling(stored["scaling"])
-    return TimeAxis(
-        expression, clock, low, span, bracket, _moments(stored["moments"], [expression])
-    )
+    moments = _moments(stored["moments"], [expression])
+    return TimeAxis(expression, clock, *_scaling(stored["scaling"]), bracket, moments)
 
 
 def _coding(stored: Any, formula: Formula, clocks: dict[str, Clock]) -> Coding:

@@ -75,7 +75,7 @@ def usable_rows(
     return usable
 
 
-def reading_notes(
+def data_notes(
     formula: Formula,
     response: Response,
     columns: Mapping[str, Values],

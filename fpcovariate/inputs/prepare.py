@@ -26,7 +26,7 @@ from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.inputs.frames.ids import read_ids, show_id
 from fpcovariate.inputs.frames.levels import level_codes
 from fpcovariate.inputs.frames.values import Values, decoded, plain, read_values
-from fpcovariate.inputs.gaps import check_counts, empty_rows, find_gaps, reading_notes, usable_rows
+from fpcovariate.inputs.gaps import check_counts, data_notes, empty_rows, find_gaps, usable_rows
 from fpcovariate.inputs.repeats import copied_rows
 from fpcovariate.inputs.response import Response, learn_labels
 from fpcovariate.inputs.sample import Sample
@@ -90,7 +90,7 @@ def prepare(
     visits = {name: columns[name] for name in by_visit + parsed.changing}
     gaps = find_gaps(parsed, sizes | visits, baselines, subject)
     empty = empty_rows(response, sizes, visits, gaps)
-    notes = reading_notes(parsed, response, columns, baselines, subject, gaps, empty)
+    notes = data_notes(parsed, response, columns, baselines, subject, gaps, empty)
 
     index = frame.index
     if gaps or empty:

@@ -9,9 +9,6 @@ from scipy.special import betainc
 
 from fpcovariate.arrays import Array
 
-# The chance of agreement is overestimated on purpose, so false alarms are far rarer than this.
-_LEVEL = 0.01
-
 
 def copied_rows(subject: Array, time: Array, response: Array, others: Sequence[Array]) -> Array:
     """The rows that repeat another exactly, or none if chance can explain that many.
@@ -44,4 +41,5 @@ def copied_rows(subject: Array, time: Array, response: Array, others: Sequence[A
         chance = max(chance, np.mean(step / differing))
     # The binomial probability of at least this many agreements.
     tail = betainc(len(repeats), 1 + len(differing) * (not whole_table), min(chance, 1.0))
-    return repeats if tail < _LEVEL else repeats[:0]
+    # The chance of agreement is overestimated on purpose, so false alarms are far rarer than 1%.
+    return repeats if tail < 0.01 else repeats[:0]

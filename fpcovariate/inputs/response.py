@@ -32,13 +32,7 @@ from fpcovariate.inputs.frames.values import (
     read_quantities,
     read_values,
 )
-from fpcovariate.model.families import FAMILIES as FAMILIES
 from fpcovariate.model.families import FOR_BINARY, Family, family_of
-
-# A normal distribution's standard deviation over its median absolute deviation.
-_NORMAL_MAD = 1.4826
-# On the log or logit scale this is a ratio of 10¹⁷, which no two exposures have.
-_WIDEST_OFFSET = 40.0
 
 
 @dataclass(frozen=True)
@@ -224,7 +218,8 @@ def learn_labels(series: pd.Series, name: str) -> tuple[tuple[Level, ...] | None
 
 def _check_offset(shift: Array, largest: float) -> None:
     """On the square-root link, a large count allows a wider offset."""
-    if np.ptp(shift) > max(_WIDEST_OFFSET, np.sqrt(largest)):
+    # On the log or logit scale 40 is a ratio of 10¹⁷, which no two exposures have.
+    if np.ptp(shift) > max(40.0, np.sqrt(largest)):
         raise FPCAError(
             f"The offset runs from {shift.min():g} to {shift.max():g}, which is too wide for the "
             "link scale, where it is added. Write an exposure with its logarithm, as in "
@@ -252,4 +247,5 @@ def _robust(values: Array) -> tuple[float, float]:
     """The median, and the scaled median deviation of the values that differ from it."""
     center = float(np.median(values))
     deviations = np.abs(values - center)
-    return center, _NORMAL_MAD * float(np.median(deviations[deviations > 0]))
+    # The factor is a normal distribution's standard deviation over its median absolute deviation.
+    return center, 1.4826 * float(np.median(deviations[deviations > 0]))

@@ -23,10 +23,6 @@ from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.inputs.frames.clock import Clock
 from fpcovariate.inputs.frames.values import Values, as_series, decoded, read_quantities
 
-_SLOPE_STEP = 1e-6
-# A finite slope is the same over a step this much longer; an infinite one looks smaller.
-_LONGER, _SAME_SLOPE = 16, 1.02
-
 
 @dataclass(frozen=True)
 class TimeAxis:
@@ -69,12 +65,10 @@ class TimeAxis:
                 "Leave them out."
             )
         self.clock.check(values, self.name)
-        elapsed = self.clock.elapsed(values)
-        require_finite(elapsed, self.name, _position)
+        elapsed, locate = self.clock.elapsed(values), "position {}".format
+        require_finite(elapsed, self.name, locate)
         if self.bracket:
-            elapsed = evaluate_finite(
-                self.expression, {self.name: elapsed}, self.moments, _position
-            )
+            elapsed = evaluate_finite(self.expression, {self.name: elapsed}, self.moments, locate)
         return (elapsed - self.low) / self.span
 
     def from_unit(self, u: Any) -> pd.Index:
@@ -99,9 +93,9 @@ class TimeAxis:
         u = np.atleast_1d(np.asarray(u, dtype=float))
         if not self.bracket:
             return np.full(u.shape, 1 / self.span)
-        slope = self._secant(u, _SLOPE_STEP)
-        steep = np.abs(slope) > _SAME_SLOPE * np.abs(self._secant(u, _LONGER * _SLOPE_STEP))
-        steep |= np.isinf(slope)
+        # A finite slope is the same over a longer step; an infinite one looks smaller.
+        slope, longer = self._secant(u, 1e-6), self._secant(u, 16e-6)
+        steep = (np.abs(slope) > 1.02 * np.abs(longer)) | np.isinf(slope)
         if steep.any():
             warn(
                 f"The slope of `{self.expression.label}` is infinite at `{self.name}` = "
@@ -119,9 +113,16 @@ class TimeAxis:
 
     def read(self, columns: Mapping[str, Values], locate: Locate) -> Array:
         """Internal times of rows without missing entries, from the columns inside s()."""
-        return (_inside(self.expression, self.clock, columns, self.moments, locate) - self.low) / (
-            self.span
-        )
+        return (self._inside(columns, locate) - self.low) / self.span
+
+    def _inside(self, columns: Mapping[str, Values], locate: Locate, learn: bool = False) -> Array:
+        """The values of the expression inside s(); a plain column is measured by the clock."""
+        if (name := self.expression.column) is not None:
+            data = {name: self.clock.elapsed(columns[name])}
+        else:
+            data = decoded({name: columns[name] for name in self.expression.columns})
+        values = evaluate_finite(self.expression, data, self.moments, locate, learn)
+        return values.astype(float, copy=False)
 
     @property
     def _transform(self) -> Transform:
@@ -147,7 +148,7 @@ def learn_time(
         start = source if domain is None else _ends(domain, axis)
         origin = start.data.min().item() * start.tick
         axis = replace(axis, clock=replace(axis.clock, origin=origin))
-    values = _inside(expression, axis.clock, columns, axis.moments, locate, learn=True)
+    values = axis._inside(columns, locate, learn=True)
     low, high = float(values.min()), float(values.max())
     if low == high:
         raise FPCAError(
@@ -183,26 +184,6 @@ def _warn_of_compact_dates(source: Values, name: str) -> None:
             f"`{name}` is read as numbers, but {data[0]:.0f} looks like a date. If so, convert "
             'it with pandas.to_datetime(..., format="%Y%m%d").'
         )
-
-
-def _position(position: int) -> str:
-    return f"position {position}"
-
-
-def _inside(
-    expression: Expression,
-    clock: Clock,
-    columns: Mapping[str, Values],
-    moments: Moments,
-    locate: Locate,
-    learn: bool = False,
-) -> Array:
-    """The values of the expression inside s(); a plain column is measured by the clock."""
-    if expression.column is not None:
-        data = {expression.column: clock.elapsed(columns[expression.column])}
-    else:
-        data = decoded({name: columns[name] for name in expression.columns})
-    return evaluate_finite(expression, data, moments, locate, learn).astype(float, copy=False)
 
 
 def _with_bracket(axis: TimeAxis, source: Values, domain: Any) -> TimeAxis:

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from fpcovariate.arrays import Array, row_kronecker, trapezoid_weights
+from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.knots import spread_nodes

@@ -19,9 +19,6 @@ from fpcovariate.errors import FPCAError
 # Given as `ax`, it asks for a figure that pyplot never hears of.
 OFFSCREEN = object()
 
-_SINGLE = (5.6, 3.9)
-_SOLID = (6.4, 4.8)
-
 
 @dataclass(frozen=True)
 class Canvas:
@@ -67,7 +64,7 @@ def panels(
     rows = math.ceil(count / columns)
     if size is None:
         several = (0.9 + (3.2, 2.7, 2.3)[max(0, columns - 2)] * columns, 0.9 + 2.45 * rows)
-        size = several if count > 1 else _SOLID if solid else _SINGLE
+        size = several if count > 1 else (6.4, 4.8) if solid else (5.6, 3.9)
     layout = ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.07, hspace=0.04, wspace=0.04)
     if ax is OFFSCREEN:
         figure = Figure(figsize=size, layout=layout)

@@ -19,8 +19,6 @@ from fpcovariate.plots.canvas import is_single, panels
 
 # The data behind a chart are within so many percentile points of its numeric covariates.
 _NEAR = 20
-# The least distance between two lines' labels, as a share of the panel's height.
-_APART = 0.05
 
 
 def plot_centiles(model: FittedModel, q: Any, at: Any, scale: Any, data: bool, ax: Any) -> Figure:
@@ -43,13 +41,10 @@ def plot_centiles(model: FittedModel, q: Any, at: Any, scale: Any, data: bool, a
             rows, note = found
             records = model.require_data("`plot_centiles`").sample.records
             kept, thinned = style.thinned(len(rows), model.settings.seed)
-            values, dots = (
-                model.to_response(records.response[rows[kept]]),
-                style.dots(8 * len(kept)),
-            )
+            values = model.to_response(records.response[rows[kept]])
             values = design.response_inverse(values) if inverted else values
-            visits = time.place(design.time.from_unit(records.time[rows[kept]]))
-            panel.scatter(visits, values, color="#666666", zorder=1.5, **dots)
+            visits = style.time_places(model, records.time[rows[kept]])
+            panel.scatter(visits, values, color="#666666", zorder=1.5, **style.dots(8 * len(kept)))
             remarks += [note, "dots: a random sample" * bool(thinned)]
         if split:
             style.title(panel, f"{split.name} = {spell(pd.Index([own[split.name]]))[0]}")
@@ -59,9 +54,8 @@ def plot_centiles(model: FittedModel, q: Any, at: Any, scale: Any, data: bool, a
     style.label_grid(canvas, time, name)
     if split and len(split.levels or ()) > MOST_LEVELS:
         remarks.append(f"first {MOST_LEVELS} levels")
-    style.plain(
-        canvas.title(f"Centiles of {name}", "; ".join(filter(None, dict.fromkeys(remarks))))
-    )
+    remark = "; ".join(filter(None, dict.fromkeys(remarks)))
+    style.plain(canvas.title(f"Centiles of {name}", remark))
     return canvas.figure
 
 
@@ -82,7 +76,8 @@ def _lines(panel: Any, grid: Array, table: pd.DataFrame, drawstyle: str) -> None
 def _name_lines(panel: Any, grid: Array, table: pd.DataFrame) -> None:
     """Each centile's number at the right end of its line, moved apart where they would collide."""
     ends, (low, high) = table.iloc[grid.argmax()].to_numpy(), panel.get_ylim()
-    room = _APART * (high - low) * np.arange(len(ends))
+    # Two lines' labels are at least a twentieth of the panel's height from each other.
+    room = 0.05 * (high - low) * np.arange(len(ends))
     wanted = np.clip(ends, low, high) - room
     upward, downward = np.maximum.accumulate(wanted), np.minimum.accumulate(wanted[::-1])[::-1]
     heights = room + np.maximum((upward + downward) / 2, low)

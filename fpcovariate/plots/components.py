@@ -21,8 +21,6 @@ from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_single, panels
 
 _MOST_SHOWN = 6
-_UNUSED_SHOWN = 4
-_VISIBLE_SHARE = 2e-3
 _MODE_DEVIATIONS = 2
 _REFITS = 200
 
@@ -56,7 +54,7 @@ def _heading(model: FittedModel, canvas: Canvas, text: str, remark: str, count: 
     style.plain(canvas.title(text, remark))
 
 
-def _where(model: FittedModel, at: Any) -> str:
+def where(model: FittedModel, at: Any) -> str:
     """The covariates' values, if the components depend on them."""
     return describe(model, pinned(model, at)) if model.process.spectrum.varies else ""
 
@@ -73,7 +71,7 @@ def plot_eigen(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any
     # Bands around one line for each covariate value would be unreadable.
     if across is None or limits is not None:
         canvas = _shared(model, chosen, at, limits, ax)
-        remark = _where(model, at)
+        remark = where(model, at)
     else:
         canvas, remark = _varying(model, chosen, across, eigenfunctions, ax), across.remark
     for panel in canvas.axes:
@@ -160,8 +158,9 @@ def _varying(
 def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     fit, covariates = model.process, functions.resolve_at(model, at)
     used, spectrum = fit.explained(covariates)[0], fit.spectrum.eigenvalues(covariates)[0]
-    unused = spectrum[len(used) :][:_UNUSED_SHOWN] / fit.spectrum.total_variance(covariates)[0]
-    unused = unused[unused > _VISIBLE_SHARE]
+    # The next four, as far as their bars can be seen.
+    unused = spectrum[len(used) :][:4] / fit.spectrum.total_variance(covariates)[0]
+    unused = unused[unused > 2e-3]
     shares = np.append(np.diff(used, prepend=0.0), unused)
     numbers, cumulative = np.arange(1, len(shares) + 1), np.minimum(np.cumsum(shares), 1.0)
     canvas = panels(ax)
@@ -184,7 +183,7 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
     keys = {kept: Patch(color=style.BLUE), f"Not {kept.lower()}": Patch(color=style.PALE)}
     names = list(keys)[: 2 if len(unused) else 1]
     style.legend(canvas, [*map(keys.get, names), line], [*names, "Cumulative"])
-    _heading(model, canvas, "Fraction of variance explained", _where(model, at), len(used))
+    _heading(model, canvas, "Fraction of variance explained", where(model, at), len(used))
     return canvas.figure
 
 
@@ -216,6 +215,6 @@ def plot_modes(model: FittedModel, components: Any, at: Any, mean: bool, ax: Any
     # Through a link, the curve with no scores is not the subjects' mean.
     style.legend(canvas, keys, ["Score 0" if family.discrete else "Mean", *scores])
     text = f"Mode of variation of PC{chosen[0] + 1}" if len(chosen) == 1 else "Modes of variation"
-    remark = describe(model, pinned(model, at)) if mean else _where(model, at)
+    remark = describe(model, pinned(model, at)) if mean else where(model, at)
     _heading(model, canvas, text, remark, len(chosen))
     return canvas.figure

@@ -15,8 +15,6 @@ from fpcovariate.plots.points import leading_covariate
 from fpcovariate.records import SubjectRecords
 
 _MOST_BINS = 60
-# If the fullest cell has this many times a typical one's pairs, the colours are logarithmic.
-_UNEVEN = 8
 
 
 def plot_design(model: FittedModel, ax: Any) -> Figure:
@@ -25,8 +23,9 @@ def plot_design(model: FittedModel, ax: Any) -> Figure:
     time, panel = style.time_ruler(model)[0], canvas.axes[0]
     edges = _edges(records)
     counts = pair_counts(records, edges)
-    places = time.place(model.design.time.from_unit(edges))
-    uneven = counts.max() > _UNEVEN * np.median(counts[counts > 0])
+    places = style.time_places(model, edges)
+    # If the fullest cell has many times a typical one's pairs, the colours are logarithmic.
+    uneven = counts.max() > 8 * np.median(counts[counts > 0])
     mesh = panel.pcolormesh(
         places,
         places,
@@ -38,10 +37,8 @@ def plot_design(model: FittedModel, ax: Any) -> Figure:
     panel.set_box_aspect(1)
     # The bar hangs on the square panel, so that the two are equally tall.
     bar = style.colour_bar(canvas, mesh, "Pairs", cax=panel.inset_axes((1.04, 0, 0.04, 1)))
-    if uneven:
-        style.logarithmic_ticks(bar.ax.yaxis)
-    else:
-        style.whole_ticks(bar.ax.yaxis)
+    ticks = style.logarithmic_ticks if uneven else style.whole_ticks
+    ticks(bar.ax.yaxis)
     time.dress(panel.xaxis)
     time.dress(panel.yaxis)
     style.title(panel, "Pairs of visits within subjects")
@@ -89,7 +86,7 @@ def _visits(model: FittedModel, records: SubjectRecords, time: style.Ruler, pane
         return
     rows, remark = style.thinned(records.n_rows, model.settings.seed)
     panel.scatter(
-        time.place(model.design.time.from_unit(records.time[rows])),
+        style.time_places(model, records.time[rows]),
         covariate.spread(model.settings.seed)[records.places[2][rows]],
         color=style.BLUE,
         **style.dots(4 * len(rows)),

@@ -19,20 +19,12 @@ from fpcovariate.plots.canvas import is_single, panels
 from fpcovariate.plots.points import Covariate, leading_covariate
 from fpcovariate.plots.variogram import draw_variogram
 
-_MOST_BINS = 15
-_ROWS_A_BIN = 40
-_MOST_QUANTILES = 2_000
-_TAIL = 100
-
 
 def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
-    training = model.require_data("`plot_diagnostics`")
-    records = training.sample.records
+    records = model.require_data("`plot_diagnostics`").sample.records
     if model.process.posterior is None:
-        name, residuals = (
-            "Residual",
-            (records.response - model.fitted) * model.design.response_scale,
-        )
+        name = "Residual"
+        residuals = (records.response - model.fitted) * model.design.response_scale
     else:
         # This model's noise changes with time, so only standardised residuals should look alike.
         name = "Standardised" if model.process.family.exact else "Quantile"
@@ -62,16 +54,11 @@ def plot_diagnostics(model: FittedModel, ax: Any) -> Figure:
 
 
 def _by_time(model: FittedModel, time: Array, residuals: Array, panel: Any) -> None:
-    ruler = style.time_ruler(model)[0]
-
-    def place(times: Array) -> Array:
-        return ruler.place(model.design.time.from_unit(times))
-
     rows, remark = style.thinned(len(residuals), model.settings.seed)
-    _cloud(panel, place(time[rows]), residuals[rows], remark)
+    _cloud(panel, style.time_places(model, time[rows]), residuals[rows], remark)
     centres, means, spreads = _binned(time, residuals)
-    _trend(panel, place(centres), means, spreads)
-    ruler.dress(panel.xaxis)
+    _trend(panel, style.time_places(model, centres), means, spreads)
+    style.time_ruler(model)[0].dress(panel.xaxis)
 
 
 def _by_covariate(
@@ -100,7 +87,7 @@ def _cloud(panel: Any, places: Array, residuals: Array, remark: str) -> None:
 def _binned(places: Array, values: Array, levels: bool = False) -> tuple[Array, Array, Array]:
     """Mean place, mean value and its s.d. in bins of about equal count, or in each level."""
     if not levels:
-        count = int(np.clip(len(places) // _ROWS_A_BIN, 2, _MOST_BINS))
+        count = int(np.clip(len(places) // 40, 2, 15))
         cuts = np.quantile(places, np.linspace(0, 1, count + 1)[1:-1])
     bins = np.unique(places if levels else np.searchsorted(cuts, places), return_inverse=True)[1]
     sizes = np.bincount(bins)
@@ -118,8 +105,8 @@ def _trend(panel: Any, places: Array, means: Array, spreads: Array) -> None:
 def _normal_quantiles(residuals: Array, panel: Any) -> None:
     count = len(residuals)
     # The tails are what the plot is read for, so thinning keeps every point there.
-    tail = np.arange(min(_TAIL, count))
-    even = np.linspace(0, count - 1, min(count, _MOST_QUANTILES)).round().astype(int)
+    tail = np.arange(min(100, count))
+    even = np.linspace(0, count - 1, min(count, 2_000)).round().astype(int)
     ranks = np.unique(np.concatenate([tail, even, count - 1 - tail]))
     normal = ndtri((ranks + 0.5) / count)
     panel.scatter(normal, np.sort(residuals)[ranks], color=style.BLUE, s=7, linewidths=0)

@@ -15,8 +15,6 @@ from fpcovariate.plots.canvas import Canvas, panels
 from fpcovariate.plots.components import chosen_components
 from fpcovariate.plots.points import Covariate, leading_covariate
 
-_MARKERS = "os^DvPX*"
-
 
 def plot_scores(model: FittedModel, components: Any, ax: Any) -> Figure:
     training = model.require_data("`plot_scores`")
@@ -61,7 +59,7 @@ def _pair(canvas: Canvas, scores: pd.DataFrame, covariate: Covariate | None) -> 
         keys = []
         for k in range(len(covariate.levels)):
             own = np.flatnonzero(covariate.places[scores.index] == k)
-            look = {"color": style.colour(k), "marker": _MARKERS[k]}
+            look = {"color": style.colour(k), "marker": "os^DvPX*"[k]}
             panel.scatter(x[own], y[own], **look, **dots)
             keys.append(style.key(ls="", ms=5, **look))
         style.legend(canvas, keys, covariate.levels, covariate.ruler.name)

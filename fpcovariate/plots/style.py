@@ -165,6 +165,11 @@ def time_ruler(model: FittedModel) -> tuple[Ruler, Array]:
     return ruler, ruler.place(grid)
 
 
+def time_places(model: FittedModel, times: Array) -> Array:
+    """Where internal `times` stand on the ruler for time."""
+    return time_ruler(model)[0].place(model.design.time.from_unit(times))
+
+
 def colour_bar(canvas: Canvas, mappable: Any, name: str | Ruler, **options: Any) -> Any:
     bar = canvas.axes[0].figure.colorbar(mappable, **{"ax": canvas.axes, "aspect": 25, **options})
     bar.outline.set_visible(False)

@@ -16,12 +16,9 @@ from fpcovariate.fitted.sweep import Sweep, describe, pinned, sweep
 from fpcovariate.fitted.wording import expected_name, on_link
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_flat, is_single, panels
+from fpcovariate.plots.components import where
 from fpcovariate.plots.style import Ruler
 from fpcovariate.records import on_grid
-
-_STEPS = 41
-# Negative covariances smaller than this share of the greatest do not earn a two-sided scale.
-_NEGATIVE = 0.1
 
 
 def plot_surface(model: FittedModel, which: str, kind: str, at: Any, ax: Any) -> Figure:
@@ -34,7 +31,7 @@ def _mean(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
     def curves(covariates: Array) -> Array:
         return model.process.mean.curves(model.settings.times, covariates)[:, :, 0]
 
-    across = sweep(model, curves, at, _STEPS)
+    across = sweep(model, curves, at, points=41)
     grid = on_grid(across.covariates if across else model.design.at(at), model.settings.times)
     expected = Query.of(grid, grid).without_history().expected(model.process)
     values = model.to_response(expected).reshape(grid.n_subjects, -1)
@@ -72,16 +69,15 @@ def _curves(
 def _covariance(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
     values = functions.covariance(model, at=at).to_numpy()
     colours: dict[str, Any] = {"cmap": "viridis"}
-    if values.min() < -_NEGATIVE * values.max():
+    # Slightly negative covariances do not earn a two-sided scale.
+    if values.min() < -0.1 * values.max():
         colours = {"cmap": "RdBu_r", "norm": CenteredNorm(0, np.abs(values).max())}
     time = style.time_ruler(model)[0]
     canvas = _surface(time, time, values, "Covariance", solid, ax, colours)
     if not solid:
         canvas.axes[0].set_box_aspect(1)
-    varies = model.process.spectrum.varies
-    remark = describe(model, pinned(model, at)) if varies else ""
     name = on_link(model.process.family, f"Covariance of {model.design.response_name}")
-    style.plain(canvas.title(name, remark))
+    style.plain(canvas.title(name, where(model, at)))
     return canvas
 
 

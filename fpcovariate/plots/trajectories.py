@@ -19,8 +19,6 @@ from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
 from fpcovariate.records import on_grid
 
-_DEFAULT_SUBJECTS = 6
-_MOST_PANELS = 16
 _MOST_SUBJECTS = 1_000
 
 
@@ -29,13 +27,12 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     records, ids = training.sample.records, training.sample.ids
     if subjects is None:
         fresh = ax is None or ax is OFFSCREEN
-        count = _DEFAULT_SUBJECTS if fresh else 3 if is_single(ax) else np.size(ax)
+        count = 6 if fresh else 3 if is_single(ax) else np.size(ax)
         positions = _representative(model, count)
     else:
         positions = _positions(ids, subjects)
-    together = len(positions) > 1 and (
-        is_single(ax) or (ax is None and len(positions) > _MOST_PANELS)
-    )
+    too_many_panels = ax is None and len(positions) > 16
+    together = len(positions) > 1 and (is_single(ax) or too_many_panels)
     crowd = together and len(positions) > len(style.COLOURS)
     own, time = records.take(positions), style.time_ruler(model)[0]
     # Between visits, neither an offset nor a tv() covariate is known.
@@ -50,7 +47,7 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     if bands and not crowd:
         discrete = model.process.family.discrete
         limits = PredictionResults(model, query, "subject", 0, discrete).conf_int().T
-    visits, places = (time.place(model.design.time.from_unit(r.time)) for r in (own, targets))
+    visits, places = (style.time_places(model, rows.time) for rows in (own, targets))
     observed = model.to_response(own.response) / (1 if own.trials is None else own.trials)
     names = [show_id(ids, p) for p in positions]
 

@@ -17,9 +17,6 @@ from fpcovariate.solver.forecast import draw
 # If the model is right, the data lie between the least and greatest of 39 draws with chance 95%.
 _DRAWS = 39
 _MOST_VISITS = 200
-_MOST_BINS, _PAIRS_A_BIN, _STEPS = 14, 60, 40
-# The fourth power of E√|d|, for a standard normal d (Cressie and Hawkins 1980).
-_ROOT_MOMENT = 0.457
 
 
 def variograms(process: Process, records: SubjectRecords, seed: int) -> tuple[Array, Array]:
@@ -43,14 +40,15 @@ def variograms(process: Process, records: SubjectRecords, seed: int) -> tuple[Ar
     lags, differences = (own[..., second] - own[..., first] for own in (records.time, residuals))
     average = _averaging(lags)
     if family.robust:
-        return average @ lags, (np.sqrt(np.abs(differences)) @ average.T) ** 4 / (2 * _ROOT_MOMENT)
+        # 0.457 is the fourth power of E√|d|, for a standard normal d (Cressie and Hawkins 1980).
+        return average @ lags, (np.sqrt(np.abs(differences)) @ average.T) ** 4 / (2 * 0.457)
     return average @ lags, differences**2 @ average.T / 2
 
 
 def _pairs(records: SubjectRecords) -> Array:
     """(2, pairs) rows of one subject: all of them, but in long series fewer of those far apart."""
     found = []
-    for step in np.unique(np.geomspace(1, records.counts.max(), _STEPS).round().astype(int)):
+    for step in np.unique(np.geomspace(1, records.counts.max(), 40).round().astype(int)):
         rows = np.flatnonzero(records.subject[step:] == records.subject[:-step])
         found.append([rows, rows + step])
     return np.hstack(found)
@@ -58,7 +56,7 @@ def _pairs(records: SubjectRecords) -> Array:
 
 def _averaging(lags: Array) -> Any:
     """(bins, pairs) weights. Bins are finer at short lags, where the remainder shows."""
-    count = int(np.clip(len(lags) // _PAIRS_A_BIN, 3, _MOST_BINS))
+    count = int(np.clip(len(lags) // 60, 3, 14))
     # Rounding must not split the pairs at one lag of a regular schedule.
     cuts = np.quantile(lags, np.linspace(0, 1, count + 1)[1:-1] ** 1.3, method="lower") + 1e-9
     bins = np.unique(np.searchsorted(cuts, lags), return_inverse=True)[1]

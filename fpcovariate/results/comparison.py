@@ -36,11 +36,8 @@ def compare(
     >>> compare(fits, truth=simulated.truth)["BIC", "MISE"].idxmin()
     'mFPCA'
     """
-    results = (
-        list(fits.values() if isinstance(fits, Mapping) else fits)
-        if isinstance(fits, Iterable)
-        else []
-    )
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    results = list(given) if isinstance(given, Iterable) else []
     if not results or not all(isinstance(fit, FPCAResults) for fit in results):
         raise FPCAError("`fits` must be a list or dict of results, as in compare([first, second]).")
     if len({(fit.nobs, fit._model.design.response_name) for fit in results}) > 1:

@@ -115,9 +115,9 @@ class ResamplingMethods:
     ) -> BootstrapResults:
         """Intervals for the eigenvalues, eigenfunctions, FVE and σ², by resampling subjects.
 
-        Each replicate is refitted with this fit's smoothing and K, and its eigen-pairs are
-        matched to this fit's in order and sign. The intervals show sampling error, not
-        smoothing bias.
+        Each replicate keeps this fit's K, and its bandwidths or its bases and terms. The
+        likelihood engine estimates its penalties again. A replicate's eigen-pairs are matched to
+        this fit's in order and sign. The intervals show sampling error, not smoothing bias.
 
         Parameters
         ----------
@@ -148,9 +148,10 @@ class ResamplingMethods:
     def outliers(self) -> pd.DataFrame:
         """Every subject, the most unusual first.
 
-        A subject's visits are compared with a refit that leaves it out. The reference law is
-        learned from the sample, so a subject must stand out from the others, and not merely from
-        a Gaussian model. It costs up to two fits, and twenty refits without tuning.
+        A subject's visits are compared with a refit that leaves it out. The reference
+        distribution is learned from the sample, so a subject must stand out from the others, and
+        not merely from a Gaussian model. It costs up to two fits, and twenty refits of the kind
+        that `bootstrap` makes.
 
         Returns
         -------

@@ -23,8 +23,8 @@ _METHODS = {
     "mFPCA": "the mean depends on the covariates",
     "fFPCA": "mean and covariance depend on the covariates",
     "eFPCA": "mean and eigenvalues depend on the covariate",
-    "rFPCA": "reduced rank by EM, no covariates",
-    "gFPCA": "reduced rank by Newton steps, no covariates",
+    "rFPCA": "reduced rank, no covariates",
+    "gFPCA": "reduced rank, no covariates",
 }
 
 
@@ -201,14 +201,17 @@ def _components(model: FittedModel) -> Table:
 
 
 def _errors(model: FittedModel) -> Table:
-    errors = report(model)
+    errors, measure = report(model), "MSFE"
+    # For a yes/no response, the family's own measure is the mean squared error.
+    if errors.shape[1] > 2 and np.allclose(errors["MSFE"], errors.iloc[:, -1], atol=0):
+        errors, measure = errors.drop(columns="MSFE"), f"The {errors.columns[-1]} score"
     rows = [
         (rule, "all" if rule == "Full" else str(count), *map(number, rest))
         for rule, count, *rest in errors.itertuples()
     ]
     foot = [
-        "MSFE is the mean squared error at the visits that were fitted, if predictions are cut to "
-        "K components. New visits are predicted less well.",
+        f"{measure} is the mean squared error at the visits that were fitted, if predictions are "
+        "cut to K components. New visits are predicted less well.",
         *['"Full" is the whole model.'] * ("Full" in errors.index),
     ]
     header = ["K chosen by", *errors.columns]

@@ -8,8 +8,9 @@ from operator import itemgetter
 
 import numpy as np
 
-from fpcovariate.arrays import Array, flip, ranges, trapezoid_weights
+from fpcovariate.arrays import Array, flip, ranges
 from fpcovariate.model.process import STEP, Process
+from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver.conditional import CHUNK_ROWS, condition, mean_at, solve, solvers, working
 

@@ -1,7 +1,7 @@
 """Expectation propagation: each observation as a Gaussian pseudo-observation, its *site*.
 
-A row's *cavity* is the normal law of its linear predictor given all other rows. The site is
-chosen so that cavity × site has the mean and variance of cavity × likelihood, or as near as
+A row's *cavity* is the normal distribution of its linear predictor given all other rows. The site
+is chosen so that cavity × site has the mean and variance of cavity × likelihood, or as near as
 the family's `match` can come.
 """
 
@@ -35,10 +35,6 @@ class Cavities:
         own = noise if working.weights is None else noise / working.weights
         total = 1 / np.maximum(diagonal, 1e-12 / own)
         return cls(working.response - solved * total, np.maximum(total - own, 1e-7 * own), noise)
-
-
-def first_sites(family: Family, records: SubjectRecords) -> SubjectRecords:
-    return family.first_sites(records)
 
 
 def _or_ones(values: Array | None, records: SubjectRecords) -> Array:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from fpcovariate.arrays import Array, locate
+from fpcovariate.quadrature import uniform_rule
 
 # How far past its ends, as a share of the domain, a function of time keeps its slope.
 TANGENT_REACH = 0.05
-_gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +96,11 @@ class SplineBasis:
     @cached_property
     def mass(self) -> Array:
         """(size, size) integrals of products of the basis functions, exact by Gauss's rule."""
-        nodes, weights = _gauss_rule(self.degree + 1)
+        nodes, weights = uniform_rule(self.degree + 1)
         breaks = np.unique(self.knots)
-        half = np.diff(breaks)[:, None] / 2
-        values = self.dense((breaks[:-1, None] + half * (nodes + 1)).ravel())
-        return values.T @ (values * (half * weights).reshape(-1, 1))
+        widths = np.diff(breaks)[:, None]
+        values = self.dense((breaks[:-1, None] + widths * nodes).ravel())
+        return values.T @ (values * (widths * weights).reshape(-1, 1))
 
     @property
     def centres(self) -> Array:

@@ -44,6 +44,9 @@ def _to_version_2(model: Any, arrays: Upgraded) -> None:
     """Spell out what version 1 took for granted: Gaussian components and noise, cut to K."""
     options = model["options"]
     options["family"] = "gaussian"
+    model["design"]["response"].update(
+        family="gaussian", trials=None, weights=None, weight_scale=1.0, labels=None, extremes=None
+    )
     if options["engine"] == "likelihood" and options["method"] not in COMPARATORS:
         options.update(remainder=False, noise="constant")
     for estimate in _estimates(model):

@@ -13,7 +13,6 @@ from fpcovariate.inference.subjects.calibration import Calibration, regressors
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.limits import MAX_GRID
-from fpcovariate.model.families import FAMILIES
 from fpcovariate.model.process import Process
 from fpcovariate.model.terms.factors import Factors
 from fpcovariate.records import SubjectRecords
@@ -57,9 +56,9 @@ def _tuning(model: FittedModel) -> None:
     """What the method's engine will look for when it refits."""
     fit, settings = model.process, model.settings
     require(model.adjusted or not (fit.mean.varies or fit.spectrum.varies), "method")
-    require(fit.family.name == settings.family == model.design.family, "family")
+    require(fit.family.name == settings.family == model.design.response.family, "family")
     require(settings.link in (None, fit.family.link), "link")
-    require(settings.time_size == model.design.time_size, "size of the basis")
+    require(settings.time_size == model.design.parsed.time_size, "size of the basis")
     tuning = fit.diagnostics.tuning
     if settings.engine == "kernel":
         require(set(fit.diagnostics.smoothers) == SURFACES and not fit.posterior, "bandwidths")
@@ -125,14 +124,9 @@ def _optional_rows(records: SubjectRecords, design: Design) -> None:
             check_reals(values, shape, part)
     for values, part in ((records.weights, "weights"), (records.trials, "trials")):
         require(values is None or (values > 0).all(), part)
-    if FAMILIES[design.family].discrete:
-        most = (
-            LARGEST
-            if design.family != "binomial"
-            else 1
-            if records.trials is None
-            else records.trials
-        )
+    if (family := design.response.kind).discrete:
+        trials = 1 if records.trials is None else records.trials
+        most = trials if family.bounded else LARGEST
         counts = records.response
         require(((counts >= 0) & (counts <= most) & (counts % 1 == 0)).all(), "responses")
 

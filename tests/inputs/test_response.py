@@ -31,7 +31,8 @@ def fitted(left, data=DATA, **options):
 def test_counts_are_left_as_they_are_and_their_weights_average_one(family):
     trials = "n" if family == "binomial" else None
     design, sample = fitted("k", DATA[::-1], family=family, trials=trials, weights="p")
-    assert (design.family, design.trials_name, design.weights_name) == (family, trials, "p")
+    assert design.response.family == family
+    assert (design.trials_name, design.weights_name) == (trials, "p")
     for rows in (sample.records, design.read(DATA, response=True, what="history")):
         assert_array_equal(rows.response, DATA.k)
         assert_allclose(rows.weights, DATA.p / DATA.p.mean(), rtol=1e-14)

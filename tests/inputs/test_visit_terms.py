@@ -26,7 +26,7 @@ def fitted(right, data=SHUFFLED, **options):
 
 def test_terms_know_their_factors_and_sizes():
     design, _ = fitted("s(t, k=30) + s(z, k=4)*C(arm) + s(age) + tv(x)")
-    assert design.time_size == 30 and fitted("s(t)")[0].time_size is None
+    assert design.parsed.time_size == 30 and fitted("s(t)")[0].parsed.time_size is None
     assert {term.factors: (term.sizes, term.changes) for term in design.terms} == {
         ("s(z)",): ((4,), False),
         ("C(arm)",): ((), False),

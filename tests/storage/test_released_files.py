@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpcovariate import load
-from fpcovariate.model.families import FAMILIES
 from tests.storage.editing import follow, places, unpack
 from tests.storage.released import EVERY_VERSION, FILES, answers, visits
 
@@ -36,7 +35,8 @@ def test_the_second_version_covers_every_family_and_kind_of_term():
     documents = [unpack(path)[0] for path in EVERY_VERSION if path not in FILES]
     assert {document["version"] for document in documents} == {2}
     models = [document["model"] for document in documents]
-    assert {model["estimate"]["family"]["name"] for model in models} == set(FAMILIES)
+    families = {model["estimate"]["family"]["name"] for model in models}
+    assert families == {"gaussian", "t", "poisson", "negativebinomial", "binomial"}
     assert {"remainder", "log_noise"} <= {key for model in models for key in model["estimate"]}
     rows = {key for model in models if "data" in model for key in model["data"]["rows"]}
     assert {"visit_covariates", "shift", "weights", "trials"} <= rows

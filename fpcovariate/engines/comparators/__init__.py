@@ -1,1 +1,1 @@
-"""rFPCA (`em`) and gFPCA (`stiefel`): two ways to maximise one reduced-rank likelihood."""
+"""rFPCA and gFPCA, which maximise one reduced-rank likelihood."""

@@ -11,8 +11,6 @@ from fpcovariate.arrays import Array
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.basis import SplineBasis
 
-_CHUNK_ENTRIES = 150_000
-
 
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -49,7 +47,7 @@ def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
     """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows)."""
     parts = [_project(chunk, basis) for chunk in records.chunks()]
     bands, cross, square = (np.concatenate(part) for part in zip(*parts, strict=True))
-    step = max(64, _CHUNK_ENTRIES // basis.size**2)
+    step = max(64, 150_000 // basis.size**2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
     return [Projection(bands[run], cross[run], square[run], records.counts[run]) for run in runs]
 

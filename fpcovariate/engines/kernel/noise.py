@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fpcovariate.arrays import Array, trapezoid_weights
+from fpcovariate.arrays import Array
 from fpcovariate.engines.kernel.steps import Steps, covariate_nodes
+from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import bulk
 from fpcovariate.splines.surfaces import Surface

@@ -12,7 +12,7 @@ from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.engines.likelihood.outcome import as_process
 from fpcovariate.engines.likelihood.scoring import Scoring
-from fpcovariate.model.families import Poisson, family_of
+from fpcovariate.model.families import family_of
 from fpcovariate.model.process import Process
 from fpcovariate.model.terms.factors import Factors
 from fpcovariate.model.terms.noise import VaryingNoise
@@ -71,9 +71,8 @@ def _explore(records: SubjectRecords, bases: Bases, settings: Settings, rough: b
     """The first fit, under each link that is open."""
     family = family_of(settings.family, settings.link)
     scoring = search.explore(records, bases, family, settings, rough)
-    # An offset is an exposure, which only the log link turns into a rate.
-    if settings.link is None and isinstance(family, Poisson) and records.shift is None:
-        other = search.explore(records, bases, replace(family, link="sqrt"), settings, rough)
+    for link in () if settings.link else family.candidate_links(records.shift is not None)[1:]:
+        other = search.explore(records, bases, replace(family, link=link), settings, rough)
         if other.criterion < scoring.criterion - control.LINK_EVIDENCE:
             return other
     return scoring
@@ -82,7 +81,7 @@ def _explore(records: SubjectRecords, bases: Bases, settings: Settings, rough: b
 def _enlarged(scoring: Scoring, records: SubjectRecords, settings: Settings) -> Scoring:
     """The iteration carried on with more subjects, whose curvature is at first the sample's."""
     sites = records
-    if scoring.model.family.name != "gaussian":
+    if not scoring.model.family.exact:
         sites = working(as_process(scoring, settings), records)[1]
     information = scoring.information * (records.n_subjects / scoring.working.n_subjects)
     likelihood = Likelihood(records, scoring.model.bases)

@@ -172,7 +172,7 @@ class Evaluation:
     ) -> None:
         self._working, size = working, model.bases.mean.size
         self.deviance, self._products = 0.0, np.zeros((size, size + 1))
-        self._rows = np.empty((3, working.n_rows * (model.family.name != "gaussian")))
+        self._rows = np.empty((3, 0 if model.family.exact else working.n_rows))
         solved = self._summed(likelihood.solved(model, working))
         self._kept = list(solved) if likelihood.is_small else None
         if self._kept is None:

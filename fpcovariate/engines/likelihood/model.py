@@ -18,7 +18,6 @@ from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.solver.sites import first_sites
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import NO_FEATURES, Features, TimeModes
 from fpcovariate.splines.surfaces import Surface
@@ -54,7 +53,7 @@ class Bases:
             control.LEAP_SHAPE_SIZE if tied == 1 and not family.discrete else control.SHAPE_SIZE
         )
         look = Spread.flat if family.discrete or mean is not None else Spread.of
-        spread = look(records if family.discrete else first_sites(family, records), detail)
+        spread = look(records if family.discrete else family.first_sites(records), detail)
         if mean is None:
             smooths = max(1, sum(bool(term.smooth) for term in records.terms))
             size = min(np.clip(4 + 1.1 * records.n_subjects ** (1 / 4), 6, 14), 5 + 20 / smooths)

@@ -153,7 +153,7 @@ class Scoring:
         self.remaining = float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
         found.centre(fit.shift, fit.steady_covariance())
         self.model = replace(self.model, mean=fit.mean)
-        if self.model.family.name != "gaussian":
+        if not self.model.family.exact:
             self._update_sites(found)
             found = self._evaluate(self.model)
             fit = self._fit_mean(found, self.model.mean)

@@ -15,7 +15,6 @@ from fpcovariate.model.families import Family
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import residuals_of
-from fpcovariate.solver.sites import first_sites
 
 _MOST_STEPS = 200
 _ROTATED_STEPS = 6
@@ -51,7 +50,7 @@ def converge(scoring: Scoring, rough: bool = False) -> Scoring:
 
 def begin(records: SubjectRecords, bases: Bases, family: Family, remainder: bool) -> Scoring:
     """From a mean fitted under white noise, and factors in the residuals' main directions."""
-    working = first_sites(family, records)
+    working = family.first_sites(records)
     level = working.response if working.shift is None else working.response - working.shift
     size, likelihood = max(1.0, float(np.median(np.abs(level)))), Likelihood(records, bases)
     scoring = Scoring(likelihood, Model.start(bases, family, size), working)

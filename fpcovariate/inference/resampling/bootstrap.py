@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from fpcovariate.arrays import Array, trapezoid_weights
+from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError, warn, whole_number
 from fpcovariate.fitted.functions import component_names, resolve_at, resolve_times
@@ -19,6 +19,7 @@ from fpcovariate.inference.critical import check_alpha
 from fpcovariate.model.process import Process
 from fpcovariate.model.spectrum import LEAST_EIGENVALUE
 from fpcovariate.parallel import run_tasks
+from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
@@ -128,12 +129,8 @@ def bootstrap(model: FittedModel, n_boot: Any, at: Any, settings: Settings) -> B
     n_boot = whole_number("n_boot", n_boot, 2, 100_000)
     full, covariates = model.process, resolve_at(model, at)
     fit = _estimates(full, settings.times, covariates)
-    outcomes = run_tasks(
-        partial(_replicate, records, settings, full, covariates, fit.functions),
-        range(n_boot),
-        settings,
-        "Bootstrap",
-    )
+    task = partial(_replicate, records, settings, full, covariates, fit.functions)
+    outcomes = run_tasks(task, range(n_boot), settings, "Bootstrap")
     return BootstrapResults(model, fit, _usable(outcomes))
 
 

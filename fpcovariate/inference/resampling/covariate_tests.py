@@ -74,17 +74,14 @@ def covariate_test(
     tested, others = split_terms(model.design, term)
     if which == "covariance":
         tested, others = _steady(tested, others)
-    records = model.require_data(f"Testing the {which}").sample.records
+    purpose = f"Testing the {which}"
+    records = model.require_data(purpose).sample.records
     n_resamples = whole_number("n_resamples", n_resamples, 1, 1_000_000)
     with single_threaded_blas():
         scores = _scores(model, records, which, tested, others)
         observed = scores.observed()
-    resampled = run_tasks(
-        partial(_resample, scores, records.shuffled(settings.seed), settings.seed, n_resamples),
-        range(0, n_resamples, _TASK_RESAMPLES),
-        settings,
-        f"Testing the {which}",
-    )
+    task = partial(_resample, scores, records.shuffled(settings.seed), settings.seed, n_resamples)
+    resampled = run_tasks(task, range(0, n_resamples, _TASK_RESAMPLES), settings, purpose)
     evidence = _normal_scores(observed, scores.freedom)
     best = int(evidence.argmax())
     # A resample that repeats the data must count as a tie, however it was rounded.

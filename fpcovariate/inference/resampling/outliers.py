@@ -79,26 +79,19 @@ def held_out_distances(records: SubjectRecords, settings: Settings, full: Proces
             break
         trusted = ~suspects
         tuned = _fit(records, trusted, settings, None) if suspects.any() else full
-        parts = run_tasks(
-            partial(_fold_distances, records, settings, tuned, trusted, folds),
-            range(folds.max() + 1),
-            settings,
-            "Finding outliers",
-        )
+        task = partial(_held_out, records, settings, tuned, trusted)
+        held = [folds == fold for fold in np.unique(folds)]
+        parts = run_tasks(task, held, settings, "Finding outliers")
         distance[np.argsort(folds, kind="stable")] = np.concatenate(parts)
     return distance
 
 
-def _fold_distances(
-    records: SubjectRecords,
-    settings: Settings,
-    tuned: Process,
-    trusted: Array,
-    folds: Array,
-    fold: int,
+def _held_out(
+    records: SubjectRecords, settings: Settings, tuned: Process, trusted: Array, held: Array
 ) -> Array:
-    fit = _fit(records, trusted & (folds != fold), settings, tuned)
-    return distances(fit, records.take(np.flatnonzero(folds == fold)))
+    """The distances of the `held` subjects, under a refit to the `trusted` among the others."""
+    fit = _fit(records, trusted & ~held, settings, tuned)
+    return distances(fit, records.take(np.flatnonzero(held)))
 
 
 def _fit(

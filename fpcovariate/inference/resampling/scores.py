@@ -54,9 +54,9 @@ class MeanScores:
         used = masks.any(axis=0)
         efficient = model.efficient[:, used]
         total, scores = np.zeros(used.sum()), np.empty((count, used.sum()))
-        for run, change in model.runs():
+        for run, shifts in model.runs():
             total += run.lift(run.score).sum(axis=0) @ efficient
-            restored = run.score + np.einsum("nab,nb->na", run.information, change)
+            restored = run.score + np.einsum("nab,nb->na", run.information, shifts)
             scores[run.positions] = run.lift(restored) @ efficient
         square = scores.T @ scores
         return cls(scores, total, [_whitener(square, mask) for mask in masks[:, used]])

@@ -64,16 +64,12 @@ def _jackknife(model: FittedModel, records: SubjectRecords, times: Array, at: Ar
     settings, folds = model.settings, records.folds(30, model.settings.seed)
 
     def refits() -> list[Process]:
-        return run_tasks(
-            partial(refit, settings=settings, like=model.process),
-            [records.take(np.flatnonzero(folds != fold)) for fold in range(folds.max() + 1)],
-            settings,
-            "Jackknife",
-        )
+        samples = [records.take(np.flatnonzero(folds != fold)) for fold in np.unique(folds)]
+        task = partial(refit, settings=settings, like=model.process)
+        return run_tasks(task, samples, settings, "Jackknife")
 
-    return jackknife_variance(
-        fit.covariance(times, at) for fit in model.remember("jackknife", refits)
-    )
+    fits = model.remember("jackknife", refits)
+    return jackknife_variance(fit.covariance(times, at) for fit in fits)
 
 
 def _normal_theory(model: FittedModel, records: SubjectRecords, times: Array, at: Array) -> Array:
@@ -81,9 +77,8 @@ def _normal_theory(model: FittedModel, records: SubjectRecords, times: Array, at
     process, records = working(model.process, records)
     components = process.components.leading(10)
     loadings = components.loadings(records.time, records.covariates, records.subject)
-    covariance = np.linalg.pinv(
-        covariance_information(process, records, loadings)[0] / 2, hermitian=True
-    )
+    information = covariance_information(process, records, loadings)[0] / 2
+    covariance = np.linalg.pinv(information, hermitian=True)
     values = components.loadings(times, at, np.zeros(len(times), dtype=np.intp))
     products = np.einsum("ta,sb->tsab", values, values)
     gradient = (products + products.swapaxes(2, 3)).reshape(len(times), len(times), -1) / 2

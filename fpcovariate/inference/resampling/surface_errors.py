@@ -40,9 +40,8 @@ def smoother_errors(
     if surface.varies:
         nodes = surface.blocks[0].margins[0].basis.knots[1:-1][shares > 0]
     polynomial = LocalPolynomial(KERNELS[settings.kernel], settings.degree)
-    smoother = GridSmoother(
-        polynomial, records, np.clip(times, -TANGENT_REACH, 1 + TANGENT_REACH), nodes
-    )
+    times = np.clip(times, -TANGENT_REACH, 1 + TANGENT_REACH)
+    smoother = GridSmoother(polynomial, records, times, nodes)
     bandwidth = process.diagnostics.smoothers["cov" if pairs else "mean"].bandwidth
 
     def mixed(values: Array) -> Array:
@@ -52,9 +51,8 @@ def smoother_errors(
         if kind == "plugin":
             return mixed(_plugin(smoother, bandwidth, pairs))
         clusters = records.folds(MOST_CLUSTERS, settings.seed)
-        return np.sqrt(
-            jackknife_variance(map(mixed, _left_out(smoother, bandwidth, pairs, clusters)))
-        )
+        estimates = _left_out(smoother, bandwidth, pairs, clusters)
+        return np.sqrt(jackknife_variance(map(mixed, estimates)))
 
 
 def jackknife_variance(estimates: Iterable[Array]) -> Array:
@@ -104,8 +102,6 @@ def _left_out(
         return smoother.polynomial.solve(rest, pair_bandwidth(bandwidth) if pairs else bandwidth)
 
     for number in range(clusters.max() + 1):
-        cluster = replace(
-            smoother, records=smoother.records.take(np.flatnonzero(clusters == number))
-        )
-        count, total = whole - totals(cluster.records, pairs)
+        own = smoother.records.take(np.flatnonzero(clusters == number))
+        cluster, (count, total) = replace(smoother, records=own), whole - totals(own, pairs)
         yield smoother.widen(partial(without, cluster), bandwidth, total / max(count, 1), pairs)[0]

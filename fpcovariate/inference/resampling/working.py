@@ -16,25 +16,25 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import estimate
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inference.reference import reference
+from fpcovariate.inference.regression.covariance import pooled
 from fpcovariate.inference.regression.sandwich import (
     Subjects,
     gaussian_form,
+    normal_equations,
     solver_columns,
     subjects_of,
 )
 from fpcovariate.inference.resampling.hypotheses import Columns
 from fpcovariate.model.process import Process
-from fpcovariate.model.terms.noise import VaryingNoise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.solver.conditional import mean_at, residuals_of
+from fpcovariate.solver.conditional import residuals_of
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import Features
-from fpcovariate.splines.surfaces import Block, Surface
+from fpcovariate.splines.surfaces import Block
 
 # It settles only those coefficients of the mean that no row informs.
 _RIDGE = 1e-3
-_LEVERAGE_TERMS = 8
 
 
 def _pooled(model: FittedModel) -> tuple[Process, SubjectRecords]:
@@ -47,14 +47,9 @@ def _pooled(model: FittedModel) -> tuple[Process, SubjectRecords]:
     else:
         process = model.remember("pooled", lambda: estimate(records, settings))
     process, records = gaussian_form(process, records)
-    if (noise := process.term(VaryingNoise)) is None:
-        return process, records
     # If the weights followed the covariates, so would the trace of any error in the covariance,
-    # and pass for an effect. So every subject gets the average log σ²(t).
-    logs = noise.log_variance
-    average = logs.features(records.covariates).mean(axis=0) @ logs.coefficients
-    shared = Surface(logs.time_basis, average[:, None], (Block(),))
-    return process.having(replace(noise, log_variance=shared)), records
+    # and pass for an effect. So every subject gets the average σ²(t).
+    return pooled(process, records, own.seed), records
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,49 +93,35 @@ class WorkingModel:
         )
 
     @cached_property
-    def _least_squares(self) -> tuple[Array, Array, Process]:
+    def _least_squares(self) -> tuple[Array, Array, SubjectRecords]:
+        """The information, the covariance of the fitted coefficients, and the residuals."""
         size, free = self.expansion.size, np.ix_(~self.tested, ~self.tested)
-        (information, spread), score = np.zeros((2, size, size)), np.zeros(size)
-        for run in subjects_of(
-            self.process, residuals_of(self.process.mean, self.records), self.expansion
-        ):
-            information += run.total(run.information)
-            score += run.lift(run.score).sum(axis=0)
-        spread[free] = np.linalg.inv((information + _RIDGE * np.eye(size))[free])
-        mean = self.expansion.surface((spread @ score)[None])
-        return information, spread, replace(self.process, mean=mean)
+        residuals, bread = residuals_of(self.process.mean, self.records), np.zeros((size, size))
+        information, score = normal_equations(subjects_of(self.process, residuals, self.expansion))
+        bread[free] = np.linalg.inv((information + _RIDGE * np.eye(size))[free])
+        mean = self.expansion.surface((bread @ score)[None])
+        return information, bread, residuals_of(mean, residuals)
 
     @property
     def efficient(self) -> Array:
         """(p, tested): scores times this have lost what refitting the mean would absorb."""
-        information, spread, _ = self._least_squares
-        return (np.eye(len(spread)) - spread @ information)[:, self.tested]
+        information, bread, _ = self._least_squares
+        return (np.eye(len(bread)) - bread @ information)[:, self.tested]
 
     def runs(self) -> Iterator[tuple[Subjects, Array]]:
-        """Each run about the fitted mean, and the (n, m) δ for which r + Bδ has r's variance back.
-
-        Fitting the mean shrinks rᵢ by I − Hᵢ, where Hᵢ is the subject's block of the hat matrix.
-        δ gives (I − Hᵢ)^(−1/2) rᵢ by its binomial series, which stays finite for a subject who
-        alone determines part of the mean.
-        """
-        _, spread, fitted = self._least_squares
-        for run in subjects_of(fitted, residuals_of(fitted.mean, self.records), self.expansion):
-            own, term = run.project(spread), run.score[:, :, None]
-            change = np.zeros_like(term)
-            for power in range(1, _LEVERAGE_TERMS + 1):
-                step = own @ term * (1 - 0.5 / power)
-                change += step
-                term = run.information @ step
-            yield run, change[:, :, 0]
+        """Each run about the fitted mean, and the δ of `Subjects.shifts`."""
+        _, bread, residuals = self._least_squares
+        for run in subjects_of(self.process, residuals, self.expansion):
+            yield run, run.shifts(bread)[0]
 
     def restored(self) -> SubjectRecords:
-        """Records whose response is r + Bδ."""
-        records, parts = self.records, [(run.positions, change) for run, change in self.runs()]
-        positions, changes = map(np.concatenate, zip(*parts, strict=True))
-        changes, first = changes[np.argsort(positions)], 0
-        response = records.response - mean_at(self._least_squares[2].mean, records)
-        for chunk in records.chunks():
+        """Records whose response is r + Bδ, which has the variance back that the mean took."""
+        residuals = self._least_squares[2]
+        parts = [(run.positions, shifts) for run, shifts in self.runs()]
+        positions, shifts = map(np.concatenate, zip(*parts, strict=True))
+        shifts, response, first = shifts[np.argsort(positions)], residuals.response.copy(), 0
+        for chunk in residuals.chunks():
             rows = slice(first, first := first + chunk.n_rows)
-            own = changes[records.subject[rows]]
+            own = shifts[residuals.subject[rows]]
             response[rows] += np.einsum("nm,nm->n", solver_columns(self.expansion, chunk), own)
-        return records.with_response(response, shift=None)
+        return residuals.with_response(response)

@@ -19,21 +19,8 @@ from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import mean_at
 
-# The least ratio across a gap.
-_LEAST_RATIO = 3.0
-# A power-law tail of index a has a gap of e^(g / a) with chance e^(−g). This is g.
-_TAIL_LENGTHS = 7.0
-# The tail's index is estimated from the outermost √n distinct responses, within these limits.
-_TAIL_VALUES, _LEAST_VALUES = 30, 3
 # More rows than this share are a feature of the data.
 _MOST_SHARE = 0.2
-# The spread is taken from about this many rows, in runs of time of at least this many.
-_SPREAD_ROWS, _RUN_ROWS, _MOST_RUNS = 20_000, 30, 8
-# As a share of the usual spread. At a time when most responses are zero, the others are not gross.
-_LEAST_SPREAD = 0.5
-# In units of that spread. A row that the mean explains this well is never gross.
-_LEAST_DISTANCE = 3.0
-_MOST_NAMED = 3
 
 
 def warn_of_gross_values(model: FittedModel) -> None:
@@ -43,7 +30,7 @@ def warn_of_gross_values(model: FittedModel) -> None:
         return
     if not len(rows := gross_rows(model.process, sample.records)):
         return
-    design, records, named = model.design, sample.records, rows[:_MOST_NAMED]
+    design, records, named = model.design, sample.records, rows[:3]
     name, values = design.response_name, model.to_response(records.response[named])
     with suppress(FPCAError):  # A left side that has no inverse is named as it is.
         name, values = design.response_column or name, design.response_inverse(values)
@@ -56,12 +43,12 @@ def warn_of_gross_values(model: FittedModel) -> None:
     )
     count = "a value" if len(rows) == 1 else f"{len(rows):,} values"
     more = f"; and {len(rows) - len(named):,} more" * (len(rows) > len(named))
-    other = family.heavier_tailed
+    other = f' If the data are right, use family="{family.heavier_tailed}".'
     warn(
         f"`{name}` has {count} far out of line with the rest: {listed}{more}. One such value can "
         "bend the whole fit. Correct a slipped decimal, and set a code for a missing value to NaN."
-        + f' If the data are right, use family="{other}".'
-        * bool(other)
+        + other
+        * bool(family.heavier_tailed)
     )
 
 
@@ -78,12 +65,13 @@ def gross_rows(process: Process, records: SubjectRecords) -> Array:
     spread = _spread_by_time(records.time, np.abs(residuals) / np.sqrt(variance), above != 0)
     variance = variance * spread**2
     from_mean = np.abs(residuals) / np.sqrt(variance)
-    apart = np.minimum(_from_neighbours(records.subject, residuals, variance), from_mean)
+    from_others = np.minimum(_from_neighbours(records.subject, residuals, variance), from_mean)
     # Each side has its own tail: a long one above must not hide a code below.
-    distances = from_mean, apart, np.maximum(above, 0), np.maximum(-above, 0)
+    distances = from_mean, from_others, np.maximum(above, 0), np.maximum(-above, 0)
     gross = np.any([_beyond_gap(own, records.response) for own in distances], axis=0)
     # Many codes at one time widen the spread there, so a code found once counts wherever it is.
-    codes = records.response[gross & (from_mean > _LEAST_DISTANCE)]
+    # But a value that the mean explains to within three spreads is never gross.
+    codes = records.response[gross & (from_mean > 3)]
     rows = np.flatnonzero(gross & np.isin(records.response, codes))
     return rows[np.argsort(-from_mean[rows], kind="stable")]
 
@@ -94,11 +82,13 @@ def _spread_by_time(time: Array, size: Array, usable: Array) -> Array:
     Where most responses are the same, only the others are `usable`.
     """
     rows = np.flatnonzero(usable | ~usable.any())
-    rows = rows[:: 1 + len(rows) // _SPREAD_ROWS]
+    # About 20,000 rows are enough, in up to eight runs of time of at least 30.
+    rows = rows[:: 1 + len(rows) // 20_000]
     rows = rows[np.argsort(time[rows], kind="stable")]
-    runs = np.array_split(rows, np.clip(len(rows) // _RUN_ROWS, 1, _MOST_RUNS))
+    runs = np.array_split(rows, np.clip(len(rows) // 30, 1, 8))
     spreads = np.array([np.quantile(size[run], 0.75) for run in runs])
-    spreads = np.maximum(spreads, max(_LEAST_SPREAD * np.median(spreads), 1e-12))
+    # At a time when most responses are zero, the others are not gross.
+    spreads = np.maximum(spreads, max(np.median(spreads) / 2, 1e-12))
     return np.interp(time, [time[run].mean() for run in runs], spreads)
 
 
@@ -112,9 +102,8 @@ def _from_neighbours(subject: Array, residuals: Array, variance: Array) -> Array
     for lag in (1, 2):
         early, late = slice(None, -lag), slice(lag, None)
         together = subject[early] == subject[late]
-        step = np.abs(residuals[early] - residuals[late]) / np.sqrt(
-            variance[early] + variance[late]
-        )
+        step = np.abs(residuals[early] - residuals[late])
+        step /= np.sqrt(variance[early] + variance[late])
         step[~together] = np.inf
         for own, other in ((early, late), (late, early)):
             np.minimum(distance[own], step, out=distance[own])
@@ -123,21 +112,22 @@ def _from_neighbours(subject: Array, residuals: Array, variance: Array) -> Array
 
 
 def _beyond_gap(distance: Array, response: Array) -> Array:
-    """Whether each row lies beyond the lowest gap that the tail below it cannot explain."""
+    """Whether each row lies beyond the lowest gap that the tail below it cannot explain.
+
+    A gap is a ratio of at least three. A power-law tail of index a has one of e^(g / a) with
+    chance e^(−g), and is taken to explain those up to g = 7.
+    """
     count = int(_MOST_SHARE * len(distance))
     top = np.sort(distance)[-count - 1 :]
-    for below in np.flatnonzero((top[1:] > _LEAST_RATIO * top[:-1]) & (top[:-1] > 0)):
+    for below in np.flatnonzero((top[1:] > 3 * top[:-1]) & (top[:-1] > 0)):
         inside = (distance <= top[below]) & (distance > 0)
         # Equal responses count once: many zeros, or values at a detection limit, are not a tail.
         rest = pd.Series(distance[inside]).groupby(response[inside], sort=False).max().to_numpy()
         beyond = distance > top[below]
-        if (
-            len(rest) < _LEAST_VALUES
-            or len(np.unique(response[beyond])) > _MOST_SHARE * len(rest) + 1
-        ):
+        if len(rest) < 3 or len(np.unique(response[beyond])) > _MOST_SHARE * len(rest) + 1:
             continue
-        tail = np.log(np.sort(rest)[-np.clip(isqrt(len(rest)), _LEAST_VALUES, _TAIL_VALUES) :])
-        # Hill's estimate of one over the tail's index.
-        if np.log(top[below + 1] / top[below]) > _TAIL_LENGTHS * np.mean(tail[1:] - tail[0]):
+        # Hill's estimate of one over the index, from the outermost √n distinct responses.
+        tail = np.log(np.sort(rest)[-np.clip(isqrt(len(rest)), 3, 30) :])
+        if np.log(top[below + 1] / top[below]) > 7 * np.mean(tail[1:] - tail[0]):
             return beyond
     return np.zeros(len(distance), dtype=bool)

@@ -10,13 +10,13 @@ from fpcovariate.solver.conditional import condition, size_of
 def quantile_residuals(model: FittedModel, seed: int = 0) -> Array:
     """Randomised quantile residuals (Dunn and Smyth 1996), in the order of the training records.
 
-    Each row is judged against the model's law for it given the subject's other rows. Where the
-    model is right, each residual is standard normal.
+    Each row is judged against the model's distribution for it, given the subject's other rows.
+    Where the model is right, each residual is standard normal.
     """
     records, process = model.require_data("Quantile residuals").sample.records, model.process
     rng, parts = np.random.default_rng(seed), []
     for chunk in records.chunks():
         given, size = condition(process, chunk).cavities, size_of(process, chunk)
-        law = given.mean, given.variance, size
-        parts.append(process.family.normal_scores(chunk.response, *law, rng.random(len(size))))
+        moments = given.mean, given.variance, size
+        parts.append(process.family.normal_scores(chunk.response, *moments, rng.random(len(size))))
     return np.concatenate(parts)

@@ -23,8 +23,9 @@ from fpcovariate.inference.subjects.scales import (
     is_marginal,
 )
 from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.quadrature import normal_rule
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_NODES, _WEIGHTS = normal_rule(5)
 _STEP = 1e-3
 
 

@@ -64,6 +64,12 @@ class Formula:
         names = (name for factor in self.factors for name in factor.expression.columns)
         return tuple(dict.fromkeys(names))
 
+    @property
+    def smoothed(self) -> tuple[str, ...]:
+        """Those of `covariates` that stand inside an s()."""
+        inside = [item.expression.columns for item in self.factors if item.role == "smooth"]
+        return tuple(name for name in self.covariates if any(name in own for own in inside))
+
     @cached_property
     def changing(self) -> tuple[str, ...]:
         """The covariates' columns that stand inside tv() alone, and so may change."""

@@ -11,7 +11,6 @@ from fpcovariate.arrays import Array
 from fpcovariate.inputs.formula.expressions import Expression, Moments
 
 _MAX_HALVINGS = 200
-_PROBES = 257
 _POWERS = {"sqrt": 0.5, "square": 2.0, "reciprocal": -1.0}
 # Each function's inverse, and the ends of the function's range.
 _INVERSES: dict[str, tuple[Callable[[Array], Array], float, float]] = {
@@ -42,7 +41,7 @@ class Transform:
 
     def direction(self, low: float, high: float) -> int:
         """1 if it rises all the way from `low` to `high`, -1 if it falls, else 0."""
-        values = self(np.linspace(low, high, _PROBES))
+        values = self(np.linspace(low, high, 257))
         if not np.isfinite(values).all():
             return 0
         steps = np.diff(values)

@@ -1,23 +1,25 @@
 """How an observation relates to the curve: one family a file, and their registry."""
 
-from fpcovariate.model.families.binomial import Binomial
+from pkgutil import resolve_name
+
 from fpcovariate.model.families.discrete import Discrete
 from fpcovariate.model.families.gaussian import Family
-from fpcovariate.model.families.negative_binomial import NegativeBinomial
-from fpcovariate.model.families.poisson import Poisson
-from fpcovariate.model.families.student import StudentT
 
-__all__ = ["FAMILIES", "FOR_BINARY", "FOR_COUNTS", "Discrete", "Family", "Poisson", "family_of"]
+__all__ = ["FAMILIES", "FOR_BINARY", "FOR_COUNTS", "Discrete", "Family", "family_of"]
 
+# A line for each family: its file in this folder, and its class.
+REGISTRY = (
+    "gaussian:Family",
+    "student:StudentT",
+    "poisson:Poisson",
+    "negative_binomial:NegativeBinomial",
+    "binomial:Binomial",
+)
 FAMILIES: dict[str, type[Family]] = {
-    Family.name: Family,
-    StudentT.name: StudentT,
-    Poisson.name: Poisson,
-    NegativeBinomial.name: NegativeBinomial,
-    Binomial.name: Binomial,
+    kind.name: kind for kind in (resolve_name(f"{__name__}.{line}") for line in REGISTRY)
 }
 # The families that messages suggest for such a response.
-FOR_BINARY, FOR_COUNTS = Binomial.name, NegativeBinomial.name
+FOR_BINARY, FOR_COUNTS = "binomial", "negativebinomial"
 
 
 def family_of(name: str, link: str | None = None, shape: float | None = None) -> Family:
