@@ -81,7 +81,8 @@ def cafpca(
         By default counts take "log", or "sqrt" if that fits clearly better, and the binomial
         takes "logit".
     trials, weights : str, optional
-        The columns that hold a binomial row's trials, and each row's precision.
+        The columns that hold a binomial row's trials, and each row's relative weight: its
+        precision, or for counts and binary responses its multiplier of the log-likelihood.
     grid : int
         The number of equally spaced times at which functions are computed and reported.
     domain : (low, high), optional

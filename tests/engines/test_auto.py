@@ -38,7 +38,7 @@ def test_it_finds_what_the_covariate_affects(effect, method):
 @pytest.mark.parametrize(("effect", "method"), [("nothing", "uFPCA"), ("eigenfunctions", "fFPCA")])
 def test_so_does_the_kernel_engine(effect, method):
     data = simulate_effect(effect, 300).data
-    assert cafpca(FORMULA, data, "auto", engine="kernel").method == method
+    assert cafpca(FORMULA, data, "auto", engine="kernel", grid=21).method == method
 
 
 def test_it_finds_that_the_papers_covariance_changes():
@@ -80,18 +80,11 @@ def test_a_high_likelihood_does_not_make_up_for_worse_predictions():
 
 @pytest.mark.parametrize(("engine", "rivals"), [(None, "umf"), ("kernel", "umef")])
 def test_the_winner_is_the_plain_fit_and_the_summary_lists_its_rivals(engine, rivals, capsys):
-    fit = cafpca(FORMULA, DATA, "AUTO", engine=engine, progress=True)
+    fit = cafpca(FORMULA, DATA, "AUTO", engine=engine, grid=21, progress=True)
     assert f"{len(rivals)}/{len(rivals)}" in capsys.readouterr().err
-    plain = cafpca(FORMULA, DATA, fit.method, engine=engine)
+    plain = cafpca(FORMULA, DATA, fit.method, engine=engine, grid=21)
     np.testing.assert_allclose(fit.fittedvalues, plain.fittedvalues)
     assert all(f"{letter}FPCA" in fit.summary().as_text() for letter in rivals)
-
-
-@pytest.mark.parametrize("engine", ["likelihood", "kernel"])
-def test_workers_do_not_change_the_answer(engine):
-    one, two = (cafpca(FORMULA, DATA, "auto", engine=engine, n_jobs=n) for n in (1, 2))
-    assert one.summary().as_text() == two.summary().as_text()
-    np.testing.assert_allclose(one.fittedvalues, two.fittedvalues, atol=1e-10)
 
 
 def test_a_large_sample_is_compared_in_part_and_fitted_whole(monkeypatch):
@@ -109,7 +102,7 @@ def test_a_candidate_that_fails_is_listed_with_its_cause(survivor, engine, monke
         return estimate(records, settings)
 
     monkeypatch.setattr(auto, "estimate", picky)
-    fit = cafpca(FORMULA, DATA, "auto", engine=engine)
+    fit = cafpca(FORMULA, DATA, "auto", engine=engine, grid=21)
     assert fit.method == survivor and "too large" in " ".join(fit.summary().as_text().split())
 
 

@@ -1,5 +1,5 @@
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +90,13 @@ def reference():
     return pd.read_csv(ROOT / "tests" / "reference" / "input.csv")
 
 
+@pytest.fixture(scope="module")
+def original(reference):
+    """The fit to the reference sample."""
+    with single_threaded_blas():
+        return fit_by(to_records(reference), SETTINGS)
+
+
 def test_likelihood_is_the_multivariate_normal_density(problem):
     records, sample, model = problem
     expected = 0.0
@@ -134,10 +141,10 @@ def test_derivatives_match_finite_differences(problem):
     h = 1e-4
     steps = h * np.eye(len(gradient))
     slopes = [(loss(a) - loss(-a)) / (2 * h) for a in steps]
-    bends = [
-        [(loss(a + b) - loss(a - b) - loss(b - a) + loss(-a - b)) / (4 * h**2) for b in steps]
-        for a in steps
-    ]
+    bends = np.empty(hessian.shape)
+    for (i, a), (j, b) in combinations_with_replacement(enumerate(steps), 2):
+        twist = loss(a + b) - loss(a - b) - loss(b - a) + loss(-a - b)
+        bends[i, j] = bends[j, i] = twist / (4 * h**2)
     np.testing.assert_allclose(gradient, slopes, atol=1e-6 * np.abs(gradient).max())
     np.testing.assert_allclose(hessian, bends, atol=1e-5 * np.abs(hessian).max())
 
@@ -173,9 +180,9 @@ def test_reference_sample_is_close_to_r_fpca(method, reference):
     assert not fit.diagnostics.warnings
 
 
-def test_the_search_score_is_the_held_out_likelihood_of_fresh_fits(reference):
+def test_the_search_score_is_the_held_out_likelihood_of_fresh_fits(reference, original):
     records = to_records(reference)
-    fit, folds, total = fit_by(records, SETTINGS), records.folds(10, SETTINGS.seed), 0.0
+    fit, folds, total = original, records.folds(10, SETTINGS.seed), 0.0
     basis = fit.mean.time_basis
     for fold in range(10):
         training = project(records.take(np.flatnonzero(folds != fold)), basis)
@@ -234,11 +241,11 @@ def test_without_noise_the_variance_stops_at_its_floor():
     np.testing.assert_allclose(fitted_values(records, fit), signal, atol=5e-3)
 
 
-def test_rounding_and_subject_order_change_nothing(reference):
+def test_rounding_and_subject_order_change_nothing(reference, original):
     records, rng = to_records(reference), np.random.default_rng(0)
     wobble = 1 + 1e-15 * rng.standard_normal((2, records.n_rows))
     nudged = replace(records, time=records.time * wobble[0], response=records.response * wobble[1])
-    fits = [fit_by(r, SETTINGS) for r in (records, nudged.take(rng.permutation(100)))]
+    fits = original, fit_by(nudged.take(rng.permutation(100)), SETTINGS)
     assert fits[0].diagnostics.details == fits[1].diagnostics.details
     np.testing.assert_allclose(*(model_of(fit).coefficients for fit in fits), atol=1e-8)
 
@@ -263,9 +270,8 @@ def test_impossible_fits_are_refused(times, n_components, message):
         fit_by(two_waves(times)[0], replace(SETTINGS, n_components=n_components))
 
 
-def test_a_refit_keeps_the_basis_and_rank_and_reaches_its_own_maximum(reference):
+def test_a_refit_keeps_the_basis_and_rank_and_reaches_its_own_maximum(reference, original):
     records = to_records(reference)
-    original = fit_by(records, SETTINGS)
     resample = records.take(np.random.default_rng(0).integers(0, 100, 100))
     refit, basis = fit_by(resample, SETTINGS, like=original), original.mean.time_basis
     assert refit.mean.time_basis is basis
@@ -284,9 +290,8 @@ def test_a_refit_survives_basis_functions_without_data():
     assert np.abs(model_of(refit).coefficients).max() < 5
 
 
-def test_a_fit_cut_short_is_valid_and_says_so(reference, monkeypatch):
+def test_a_fit_cut_short_is_valid_and_says_so(reference, original, monkeypatch):
     records = to_records(reference)
-    original = fit_by(records, SETTINGS)
     monkeypatch.setattr(stiefel, "_MAX_ITERATIONS", 1)
     fit = fit_by(records.take(np.arange(40)), SETTINGS, like=original)
     assert not fit.diagnostics.converged
@@ -305,8 +310,8 @@ def test_em_cannot_improve_a_fit_to_real_data(name):
     assert after == pytest.approx(before, abs=stiefel._TOLERANCE * records.n_rows)
 
 
-def test_degrees_of_freedom_count_the_free_parameters(reference):
-    fit = fit_by(to_records(reference), SETTINGS)
+def test_degrees_of_freedom_count_the_free_parameters(original):
+    fit = original
     loadings, freedom = model_of(fit).loadings, fit.diagnostics.freedom
     # The dimension of the set of covariances LLᵀ is the rank of their derivative in L.
     moves = np.eye(loadings.size).reshape(-1, *loadings.shape) @ loadings.T

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from fpcovariate import cafpca, load
-from fpcovariate.fitted.overview import dispersion_note, overview
+from fpcovariate.fitted.overview import overview
 from fpcovariate.inference.subjects.observations import quantile_residuals
 
 FORMULA = "y ~ s(t) | id"
@@ -30,18 +30,22 @@ def study(draw, subjects=80, visits=5):
     return frame.assign(y=draw(rng, eta), w=rng.uniform(0.5, 1.5, len(frame)))
 
 
-@pytest.mark.parametrize("family", DRAWN)
-def test_multiplying_all_weights_changes_no_answer(family, tmp_path):
-    options, draw = DRAWN[family]
-    answers = []
+BINARY = {}, lambda rng, eta: rng.binomial(1, expit(eta))
+
+
+@pytest.mark.parametrize(("family", "drawn"), [*DRAWN.items(), ("binomial", BINARY)])
+def test_multiplying_all_weights_changes_no_answer(family, drawn, tmp_path):
+    (options, draw), formula, answers = drawn, "y ~ s(t) + C(arm) | id", []
     for factor in (1, 20):
-        data = study(draw).eval(f"w = w * {factor}")
-        cafpca(FORMULA, data, family=family, weights="w", **options).save(tmp_path / f"{factor}")
+        data = study(draw).eval(f"w = w * {factor}").eval("arm = id % 2")
+        cafpca(formula, data, family=family, weights="w", **options).save(tmp_path / f"{factor}")
         fit, new = load(tmp_path / f"{factor}"), data.head(10).eval("id = id + 1000")
-        drawn = fit.simulate(seed=0)
-        assert_allclose(drawn["w"], data["w"])
+        simulated, effects = fit.simulate(seed=0), fit.contrasts("arm").summary_frame()
+        assert_allclose(simulated["w"], data["w"])
         forecast = fit.get_prediction(new, history=new).summary_frame()
-        answers.append([fit.llf, fit.eigenvalues(), fit.predict(), forecast, drawn["y"]])
+        answers.append(
+            [fit.llf, fit.eigenvalues(), fit.predict(), forecast, simulated["y"], effects]
+        )
     for first, second in zip(*answers, strict=True):
         assert_allclose(first, second, rtol=1e-6)
 
@@ -52,25 +56,32 @@ def test_equal_weights_are_no_weights():
     assert_allclose(fits[0].predict(), fits[1].predict(), rtol=1e-6)
 
 
-def noted(data, **options):
-    model = cafpca(FORMULA, data, **options)._model
-    return model, dispersion_note(model, overview(model))
+def summary_of(fit):
+    return " ".join(fit.summary().as_text().split())
 
 
 @pytest.mark.parametrize("family", DRAWN)
 def test_counts_from_the_family_get_no_note(family):
     options, draw = DRAWN[family]
-    model, note = noted(study(draw), family=family, **options)
-    assert note is None
+    fit = cafpca(FORMULA, study(draw), family=family, **options)
+    assert "vary less" not in summary_of(fit)
     # The slow twin draws each residual. Their mean square has a variance below 2 / draws.
-    drawn = np.array([quantile_residuals(model, seed) for seed in range(50)])
+    drawn = np.array([quantile_residuals(fit._model, seed) for seed in range(50)])
     error = np.sqrt(2 / drawn.size)
-    assert overview(model).dispersion == pytest.approx(np.mean(drawn**2), abs=3 * error)
+    assert overview(fit._model).dispersion == pytest.approx(np.mean(drawn**2), abs=3 * error)
 
 
 @pytest.mark.parametrize("family", DRAWN)
 def test_counts_that_vary_too_little_get_a_note(family):
     data = study(lambda rng, eta: np.round(7 * expit(eta) + rng.uniform(-0.5, 0.5, len(eta))))
-    note = noted(data, family=family, **DRAWN[family][0])[1]
-    assert "vary less" in note
-    assert "`trials`" in note
+    text = summary_of(cafpca(FORMULA, data, family=family, **DRAWN[family][0]))
+    assert "vary less" in text
+    assert "`trials`" in text
+
+
+def test_the_summary_gives_a_binary_fits_error_once():
+    binary = cafpca(FORMULA, study(BINARY[1]), family="binomial")
+    assert_allclose(binary.report()["Brier"], binary.report()["MSFE"])
+    assert "Brier" in summary_of(binary) and "MSFE" not in summary_of(binary)
+    grouped = cafpca(FORMULA, study(DRAWN["binomial"][1]), family="binomial", trials="n")
+    assert "MSFE Brier" in summary_of(grouped)

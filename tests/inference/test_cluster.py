@@ -16,6 +16,7 @@ def resample(**options):
     return [
         counts.method,
         counts._model.facts.comparison,
+        counts.fittedvalues.to_dict(),
         counts.bootstrap(3).eigenvalues().to_dict(),
         fit.test_mean("z", n_resamples=1100),
         fit.test_covariance(n_resamples=1100),
@@ -31,6 +32,13 @@ def serial():
 
 def test_worker_processes_change_nothing(serial):
     assert resample(n_jobs=2) == serial
+
+
+def test_nor_do_they_change_the_kernel_engines_choice():
+    formula = "y ~ s(t) + s(z) | id"
+    one, two = (cafpca(formula, DATA, "auto", engine="kernel", grid=11, n_jobs=n) for n in (1, 2))
+    assert one.summary().as_text() == two.summary().as_text()
+    np.testing.assert_allclose(one.fittedvalues, two.fittedvalues, atol=1e-10)
 
 
 def test_a_dask_cluster_does_the_work_with_no_change_of_code(serial):

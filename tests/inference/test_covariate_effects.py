@@ -4,12 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from joblib import parallel_config
+from scipy import stats
 
 from fpcovariate import FPCAError, cafpca, datasets
 
 FORMULA = "y ~ s(t) + s(z) | id"
 QUICK = {"n_components": 1, "grid": 11, "bandwidth": {"mean": 0.3, "cov": 0.3, "var": 0.3}}
 TESTS = ["test_mean", "test_covariance"]
+# The chance that a sound test fails each Monte Carlo bound below.
+RISK = 0.001
 
 
 def draw(seed, count=100, mean=lambda d: 0, size=lambda d: 1, noise=lambda d: 0.3):
@@ -25,6 +28,13 @@ def draw(seed, count=100, mean=lambda d: 0, size=lambda d: 1, noise=lambda d: 0.
     return rows.assign(y=np.sin(4 * t) + mean(rows) + size(rows) * own + errors)
 
 
+def assert_uniform(pvalues):
+    """Under a true null, the count at or below each level is binomial."""
+    for level in (0.01, 0.05, 0.2, 0.5):
+        least, most = stats.binom.interval(1 - RISK, len(pvalues), level)
+        assert least <= np.sum(np.array(pvalues) <= level) <= most
+
+
 def quick(data, formula=FORMULA):
     return cafpca(formula, data, "uFPCA", **QUICK)
 
@@ -38,13 +48,9 @@ def quick(data, formula=FORMULA):
     ],
 )
 def test_a_true_null_has_even_p_values_though_all_else_depends_on_z(test, others):
-    fits = (
-        quick(draw(s, 60, noise=lambda d: 0.1 + d["z"] / 2, **others)) for s in range(1000, 1060)
-    )
-    pvalues = np.array([getattr(fit, test)(n_resamples=99).pvalue for fit in fits])
-    # Each bound is about three Monte Carlo errors from its nominal value.
-    assert np.mean(pvalues <= 0.05) <= 0.135
-    assert 0.39 < pvalues.mean() < 0.61
+    studies = (draw(s, 60, noise=lambda d: 0.1 + d["z"] / 2, **others) for s in range(1000, 1300))
+    fits = (cafpca(FORMULA, data) for data in studies)
+    assert_uniform([getattr(fit, test)(n_resamples=99).pvalue for fit in fits])
 
 
 def test_both_effects_of_the_papers_simulation_are_found():
@@ -54,7 +60,7 @@ def test_both_effects_of_the_papers_simulation_are_found():
 
 def test_an_effect_with_no_trend_is_found():
     fit = quick(draw(1000, 300, mean=lambda d: np.cos(4 * np.pi * d["z"])))
-    assert fit.test_mean(n_resamples=199).pvalue <= 0.01
+    assert fit.test_mean(n_resamples=199).pvalue == 1 / 200
 
 
 @pytest.fixture(scope="module")
@@ -123,8 +129,16 @@ def test_the_answer_ignores_method_units_ids_row_order_and_workers(test):
         found = getattr(cafpca(FORMULA, other, engine="likelihood"), test)(n_jobs=2)
     assert (found.pvalue, found.df) == (expected.pvalue, expected.df)
     assert found.statistic == pytest.approx(expected.statistic, rel=1e-6)
-    run = getattr(quick(data), test)
-    assert len({run(seed=seed).pvalue for seed in range(4)}) > 1
+
+
+@pytest.mark.parametrize("test", TESTS)
+def test_seeds_differ_by_the_monte_carlo_error(test):
+    run = getattr(quick(draw(1002, 40)), test)
+    pvalues = np.array([run(n_resamples=499, seed=seed).pvalue for seed in range(20)])
+    # Each counts 499 independent resamples, so their scatter over the binomial's is χ².
+    scatter = 19 * pvalues.var(ddof=1) / (pvalues.mean() * (1 - pvalues.mean()) / 499)
+    least, most = stats.chi2.interval(1 - RISK, 19)
+    assert least < scatter < most
 
 
 AWKWARD = {
@@ -143,7 +157,8 @@ def test_awkward_designs_give_no_false_alarm(design):
     fit = quick(AWKWARD[design](draw(1003, 60)))
     for test in TESTS:
         result = getattr(fit, test)(n_resamples=499)
-        assert np.isfinite(result.statistic) and 0.002 < result.pvalue <= 1
+        # A true null gives the least possible p-value once in 500.
+        assert np.isfinite(result.statistic) and 1 / 500 < result.pvalue <= 1
 
 
 @pytest.mark.parametrize("test", TESTS)

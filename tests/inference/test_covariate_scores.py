@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, fractional_matrix_power
 
 from fpcovariate import cafpca
-from fpcovariate.inference.groups import sandwich
+from fpcovariate.inference.regression import sandwich
 from fpcovariate.inference.resampling import hypotheses, working
 from fpcovariate.inference.resampling.scores import CovarianceScores, MeanScores
 from tests.estimators import simulated_visits
@@ -54,7 +54,7 @@ class Plain:
 @pytest.fixture(autouse=True, params=["one run", "several runs"])
 def runs(request, monkeypatch):
     # With enough terms, the series for (I − H)^(−1/2) is exact.
-    monkeypatch.setattr(working, "_LEVERAGE_TERMS", 600)
+    monkeypatch.setattr(sandwich, "_TERMS", 600)
     if request.param == "several runs":
         monkeypatch.setattr(sandwich, "CHUNK_ROWS", 200)
 

@@ -52,7 +52,8 @@ def test_the_subject_time_and_value_are_named(value, formula, options):
 def test_many_codes_do_not_hide_each_other_or_a_slip():
     data = study()
     data.loc[[*range(12, 16), *range(30, 480, 15)], "y"] = -999
-    assert "34 values" in said(data) and "and 31 more" in said(data)
+    message = said(data)
+    assert "34 values" in message and "and 31 more" in message
     data.loc[200, "y"] *= 10
     assert "35 values" in said(data)
 

@@ -1,34 +1,14 @@
-"""A family that the package has never heard of needs one class and one line of the registry."""
+"""A family that the package has never heard of needs one file and one line of the registry."""
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
 
 from fpcovariate import FPCAError, cafpca, load
-from fpcovariate.model.families import FAMILIES, Discrete
-from fpcovariate.model.families.links import Log, softplus
-
-
-class Geometric(Discrete):
-    name, title, links = "geometric", "geometric", {"log": Log()}
-
-    def kernel(self, y, eta, size):
-        return y * eta - (y + 1) * softplus(eta)
-
-    def constant(self, y, size):
-        return np.zeros_like(y)
-
-    def variance(self, eta, size):
-        return self.mean(eta) * (1 + self.mean(eta))
-
-    def cdf(self, y, eta, size):
-        return 1 - special.expit(eta) ** np.maximum(y // 1 + 1, 0)
-
-    def draw(self, eta, size, rng):
-        return rng.geometric(special.expit(-eta)) - 1
-
+from fpcovariate.model import families
 
 SUBJECTS, VISITS, LEVEL_VARIANCE = 300, 8, 0.5
 
@@ -38,20 +18,25 @@ def study(seed):
     frame = pd.DataFrame({"id": np.repeat(np.arange(SUBJECTS), VISITS)})
     frame["t"] = np.tile(np.linspace(0, 1, VISITS), SUBJECTS)
     eta = 1 + frame["t"] + rng.normal(0, np.sqrt(LEVEL_VARIANCE), SUBJECTS)[frame["id"]]
+    frame["arm"] = frame["id"] % 2
     return frame.assign(y=rng.negative_binomial(1, 1 / (1 + np.exp(eta))))
 
 
 @pytest.fixture(scope="module")
 def fit():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(FAMILIES, Geometric.name, Geometric)
-        yield cafpca("y ~ s(t) | id", study(0), family="geometric")
+        # The file is `geometric.py` beside this one, and the line is its name and its class.
+        patch.setattr(families, "__path__", [*families.__path__, str(Path(__file__).parent)])
+        for name, kind in families.registered("geometric:Geometric").items():
+            patch.setitem(families.FAMILIES, name, kind)
+        yield cafpca("y ~ s(t) + C(arm) | id", study(0), family="geometric")
 
 
 def test_the_fit_finds_the_mean_and_the_variance_between_subjects(fit):
     # A subject's level is seen with a variance near 1.25 / VISITS. Bounds are 3 standard errors.
     total = LEVEL_VARIANCE + 1.25 / VISITS
-    assert fit.mean().mean() == pytest.approx(1.5, abs=3 * np.sqrt(total / SUBJECTS))
+    level = np.mean([fit.mean(at=arm) for arm in (0, 1)])
+    assert level == pytest.approx(1.5, abs=3 * np.sqrt(total / SUBJECTS))
     assert fit.eigenvalues().iloc[0] == pytest.approx(
         LEVEL_VARIANCE, abs=3 * total * np.sqrt(2 / SUBJECTS)
     )
@@ -77,7 +62,13 @@ def test_impossible_responses_are_refused_in_its_name(fit):
         cafpca("y ~ s(t) | id", study(0).eval("y = y + 0.5"), family="geometric")
 
 
-@pytest.mark.xfail(raises=KeyError, strict=True, reason="the summary has its own table of titles")
+def test_group_means_are_the_raw_ones(fit):
+    raw = study(0).groupby(["arm", "t"])["y"].mean()
+    found = fit.means("arm", t=raw.index.levels[1]).summary_frame()
+    # With no visit missing, only the slight penalty on a count's mean stands between them.
+    assert (np.abs(found["estimate"].to_numpy() - raw.to_numpy()) < found["se"] / 10).all()
+
+
 def test_the_summary_names_it(fit):
     assert "geometric" in str(fit.summary())
 

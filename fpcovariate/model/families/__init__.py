@@ -7,17 +7,19 @@ from fpcovariate.model.families.gaussian import Family
 
 __all__ = ["FAMILIES", "FOR_BINARY", "FOR_COUNTS", "Discrete", "Family", "family_of"]
 
-# A line for each family: its file in this folder, and its class.
-REGISTRY = (
+
+def registered(*lines: str) -> dict[str, type[Family]]:
+    """The families by name, from lines that each give a file of this folder and its class."""
+    return {kind.name: kind for kind in (resolve_name(f"{__name__}.{line}") for line in lines)}
+
+
+FAMILIES = registered(
     "gaussian:Family",
     "student:StudentT",
     "poisson:Poisson",
     "negative_binomial:NegativeBinomial",
     "binomial:Binomial",
 )
-FAMILIES: dict[str, type[Family]] = {
-    kind.name: kind for kind in (resolve_name(f"{__name__}.{line}") for line in REGISTRY)
-}
 # The families that messages suggest for such a response.
 FOR_BINARY, FOR_COUNTS = "binomial", "negativebinomial"
 
