@@ -18,8 +18,8 @@ TREES = {
 # A part may import from itself and from those before it.
 PARTS = """
     _version errors limits arrays quadrature output records splines model solver settings parallel
-    datasets inputs engines options fitted inference storage plots results api commands _public
-    __init__ sklearn cli __main__
+    datasets inputs engines options fitted inference storage plots results api _public __init__
+    sklearn commands cli __main__
 """.split()  # noqa: SIM905
 # Where such a word stands for something else, or belongs to a signature or to an old file.
 EXEMPT = {
