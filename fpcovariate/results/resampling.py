@@ -44,9 +44,10 @@ class ResamplingMethods:
         """Test whether the mean depends on the covariates: uFPCA against mFPCA.
 
         A score test in which whole subjects' signs are flipped, so it stays valid when the
-        variance depends on the covariates. Rows are weighted by the covariance of the likelihood
-        engine's mFPCA, so the method and the engine do not change the answer. The mean is that
-        of the link scale. `anova` tests every term at once, with no resampling.
+        variance depends on the covariates, unless the study is small and its curves skewed. Rows
+        are weighted by the covariance of the likelihood engine's mFPCA, so the method and the
+        engine do not change the answer. The mean is that of the link scale. `anova` tests every
+        term at once, with no resampling.
 
         Parameters
         ----------
