@@ -87,7 +87,7 @@ def findings(contrasts: Curves) -> list[Table]:
             number(own[key], size, 2) for key in ("estimate", "ci_lower", "ci_upper")
         )
         spans = [
-            f"{'higher' if sign > 0 else 'lower'} from {_span(contrasts, start, end)}"
+            f"{'higher' if sign > 0 else 'lower'} {_span(contrasts, start, end)}"
             for start, end, sign in stretches[stretches.index == label].itertuples(index=False)
         ]
         when = "; ".join(spans) or "at no time"
@@ -107,8 +107,8 @@ def findings(contrasts: Curves) -> list[Table]:
 
 def _span(contrasts: Curves, start: Any, end: Any) -> str:
     """With the digits that the whole study needs."""
-    words = spell(contrasts._index[[0, -1]].append(pd.Index([start, end])))[2:]
-    return " to ".join(dict.fromkeys(words))
+    first, last = spell(contrasts._index[[0, -1]].append(pd.Index([start, end])))[2:]
+    return f"at {first}" if first == last else f"from {first} to {last}"
 
 
 def terms(model: FittedModel) -> Table:

@@ -43,7 +43,7 @@ def _read_real(stored: Any, get: Get, where: str) -> float:
 
 def _write_array(values: Array, put: Put) -> dict[str, Any]:
     # Sums round differently in another memory layout, so the order of the axes is kept too.
-    strides = np.where(np.greater(values.shape, 1), np.abs(values.strides), 0)
+    strides = np.where(np.greater(values.shape, 1), np.abs(values.strides), 0) * bool(values.size)
     axes = np.argsort(-strides, kind="stable")
     return {"array": put(values.transpose(axes).copy()), "axes": np.argsort(axes).tolist()}
 

@@ -16,7 +16,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inference.groups.attendance import Attendance, windows
 from fpcovariate.inference.regression.estimate import Regression
-from fpcovariate.inference.subjects.calibration import Calibration
+from fpcovariate.inference.subjects.calibration import Calibration, optimism_of
 from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.process import Process
 from fpcovariate.model.terms.factors import Eigenpairs
@@ -82,6 +82,16 @@ def _joined(surfaces: list[Surface]) -> Surface:
     return Surface(basis, joined, (Block(), *(block for own in surfaces for block in own.blocks)))
 
 
+def _projected(surfaces: list[Surface], covariate_range: Array) -> Surface:
+    """Their functions side by side, by least squares on the bases of the richest."""
+    richest = max(surfaces, key=lambda own: own.coefficients.size)
+    basis, (low, high) = richest.time_basis, covariate_range
+    rows = np.random.default_rng(0).uniform(low, high, (1_000, len(low)))
+    values = np.dstack([own.curves(basis.centres, rows) for own in surfaces])
+    table = np.tensordot(np.linalg.pinv(richest.features(rows), 1e-8), values, 1)
+    return replace(richest, coefficients=basis.interpolate(basis.centres, table.swapaxes(0, 1)))
+
+
 def _from_sandwich(model: FittedModel, old: Any) -> None:
     """The model's own mean, with the errors of the reference fit's and its distance from that."""
     own, reference = model.process.mean, model.cache.get("reference", model.process)
@@ -123,20 +133,23 @@ def _from_jackknife(model: FittedModel, old: Any) -> None:
     """The refits give the mean's errors, and the error laws keep their quantiles."""
     process, refits, columns = model.process, old.jackknife.refits, len(model.design.columns)
     require(len(refits) >= 2 and 0 < old.jackknife.share <= 1, "jackknife")
-    means = [process.mean, old.jackknife.bias, *(refit.mean for refit in refits)]
+    means = [old.jackknife.bias, *(refit.mean for refit in refits)]
     for mean in means:
         check_surface(mean, columns, 1, "jackknife")
-    table = np.dstack([mean.coefficients for mean in means])
-    table[:, :, 2:] -= table[:, :, 2:].mean(axis=2, keepdims=True)
-    table[:, :, 2:] *= np.sqrt(old.jackknife.share * (1 - 1 / len(refits)))
-    surface = _joined([replace(process.mean, coefficients=table)])
+    errors = _projected(means, model.facts.covariate_range)
+    table = errors.coefficients[:, :, 1:]
+    table -= table.mean(axis=2, keepdims=True)
+    table *= np.sqrt(old.jackknife.share * (1 - 1 / len(refits)))
+    surface = _joined([process.mean, errors])
     size, freedom = surface.coefficients.shape[1], len(refits) - 1.0
     smooth = sum(column.kind == "smooth" for column in model.design.columns)
     laws = (_law(law) for law in (old.errors_with_history, old.errors_without_history))
+    # Version 1 kept no count of parameters. A component is taken to be as flexible as a cubic.
+    optimism = optimism_of(4.0 * process.n_components, model.facts.nobs)
     model.cache.update(
         regression=Regression(surface, None, np.zeros((size, size)), freedom, None),
         reference=_reference(process, surface, old.misfit),
-        calibration=Calibration(0.0, *laws),
+        calibration=Calibration(optimism, *laws),
         quartiles=old.covariate_quartiles[:, :smooth],
     )
 

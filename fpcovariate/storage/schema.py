@@ -154,6 +154,7 @@ _OVERVIEW = record(
     all_events=sequence(sequence(REAL, 2)),
     binary=FLAG,
     below_zero=REAL,
+    dispersion=REAL,
 )
 
 

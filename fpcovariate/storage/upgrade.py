@@ -64,6 +64,8 @@ def _to_version_3(model: Any, arrays: Upgraded) -> None:
     for estimate in _estimates(model):
         _as_terms(estimate, arrays)
     model["marginal_predictions"] = False
+    if "overview" in model:
+        model["overview"]["dispersion"] = 1.0
     arrays.old_errors.update({key: model.pop(key) for key in {"bands", "mean_errors"} & set(model)})
 
 

@@ -100,7 +100,7 @@ def _training(model: FittedModel, training: Training) -> None:
     check_positions(offsets, subjects + 1, "offsets")
     require(offsets[0] == 0 and offsets[-1] == rows, "offsets")
     require((offsets[1:] > offsets[:-1]).all(), "offsets")
-    require((np.abs(records.time - 0.5) < 0.5 + 1e-6).all(), "times")
+    require((np.abs(records.time - 0.5) < 0.5 + 1e-6).all() and np.ptp(records.time) > 0, "times")
     require((np.diff(records.time)[np.diff(records.subject) == 0] >= 0).all(), "order of times")
     check_positions(sample.order, rows, "row order")
     require(np.array_equal(np.sort(sample.order), np.arange(rows)), "row order")
@@ -125,14 +125,8 @@ def _optional_rows(records: SubjectRecords, design: Design) -> None:
             check_reals(values, shape, part)
     for values, part in ((records.weights, "weights"), (records.trials, "trials")):
         require(values is None or (values > 0).all(), part)
-    if FAMILIES[design.family].discrete:
-        most = (
-            LARGEST
-            if design.family != "binomial"
-            else 1
-            if records.trials is None
-            else records.trials
-        )
+    if (family := FAMILIES[design.family]).discrete:
+        most = (1 if records.trials is None else records.trials) if family.bounded else LARGEST
         counts = records.response
         require(((counts >= 0) & (counts <= most) & (counts % 1 == 0)).all(), "responses")
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, fractional_matrix_power
 
 from fpcovariate import cafpca
-from fpcovariate.inference.groups import sandwich
+from fpcovariate.inference.regression import sandwich
 from fpcovariate.inference.resampling import hypotheses, working
 from fpcovariate.inference.resampling.scores import CovarianceScores, MeanScores
 from tests.estimators import simulated_visits

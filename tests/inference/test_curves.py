@@ -1,4 +1,4 @@
-"""`means` and `contrasts`, against averages of predictions and the normal law."""
+"""`means` and `contrasts`, against averages over the subjects and the normal law."""
 
 from functools import cache
 
@@ -39,17 +39,13 @@ def table(curves, column="estimate", **options):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_mean_is_the_average_prediction_if_everyone_had_that_level(name):
+def test_a_mean_is_the_subjects_average_if_everyone_had_that_level(name):
     fit, scale = fitted(name), "response" if name == "log" else None
-    shares = 1 / DATA.groupby("id")["id"].transform("size")
-    rows = DATA.assign(id=np.arange(len(DATA)), days=1.0)
-
-    def average(site, t):
-        found = fit.predict(rows.assign(site=site, t=t), level="population", scale=scale)
-        return np.average(found, weights=shares)
-
-    expected = np.array([[average(site, t) for t in TIMES] for site in "pqr"])
-    assert_allclose(table(fit.means("site", TIMES, scale=scale)), expected, 5e-3)
+    other = "dose" if name == "changing" else "z"
+    shares = (1 / DATA.groupby("id")["id"].transform("size")).groupby(DATA[other]).sum()
+    each = table(fit.means({"site": list("pqr"), other: shares.index}, TIMES, scale=scale))
+    expected = np.average(each.reshape(3, len(shares), -1), 1, shares)
+    assert_allclose(table(fit.means("site", TIMES, scale=scale)), expected, 1e-6)
     contrasts = fit.contrasts("site", TIMES, scale=scale)
     assert contrasts.labels == ["q - p", "r - p", "r - q"]
     means = table(fit.means("site", TIMES, scale=scale))
@@ -57,11 +53,14 @@ def test_a_mean_is_the_average_prediction_if_everyone_had_that_level(name):
 
 
 @pytest.mark.parametrize(("method", "engine"), ESTIMATORS)
-def test_every_estimator_gives_its_own_mean_with_a_band(method, engine):
+def test_every_estimator_gives_the_likelihood_engines_means(method, engine):
     fit = cafpca("y ~ s(t) + s(z) | id", DATA, method, engine=engine, n_components=2, grid=21)
     adjusted = method in ("mFPCA", "fFPCA", "eFPCA")
     curves = fit.means({"z": 0.6} if adjusted else None, TIMES)
-    assert_allclose(table(curves)[0], fit.mean(TIMES, 0.6 if adjusted else None), atol=1e-9)
+    usual = cafpca(fit.formula, DATA, "mFPCA" if adjusted else "uFPCA")
+    expected = usual.means({"z": 0.6} if adjusted else None, TIMES)
+    # Only the working covariance can differ, which moves an estimate by far less than its error.
+    assert (np.abs(table(curves) - table(expected)) < table(expected, "se") / 2).all()
     assert ((table(curves, "se") > 0.005) & (table(curves, "se") < 0.2)).all()
     if adjusted:
         assert fit.contrasts("z").average()["pvalue"].notna().sum() == 3
@@ -135,17 +134,24 @@ def test_bands_hold_possible_values_only():
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_saved_without_its_data_answers_alike(name, tmp_path):
     fitted(name).save(tmp_path / "model", remove_data=True)
-    at = {"z": 0.5} if name in ("interaction", "counts", "binary") else None
+    at = {"dose" if name == "changing" else "z": 0.5}
 
     def answers(fit):
-        return fit.contrasts("site", at=at).summary_frame(), fit.anova(), fit.effects()
+        return fit.contrasts("site", at=at).table(), fit.anova(), fit.effects()
 
     loaded = load(tmp_path / "model")
     for found, expected in zip(answers(loaded), answers(fitted(name)), strict=True):
         assert_frame_equal(found, expected)
-    if at:
-        with pytest.raises(FPCAError, match="Give a value for each in `at`"):
-            loaded.means("site")
+    # An average over the subjects is kept as a spline.
+    found, expected = (fit.means("site").summary_frame() for fit in (loaded, fitted(name)))
+    assert (found - expected).abs().lt(expected["se"] / 100, axis=0).all(axis=None)
+
+
+def test_an_average_that_was_not_kept_asks_for_values(tmp_path):
+    fit = cafpca("answer ~ s(t) + z + arm + C(site) | id", DATA, family="binomial")
+    fit.save(tmp_path / "model", remove_data=True)
+    with pytest.raises(FPCAError, match=r"subjects' `z`.*Give a value for each in `at`"):
+        load(tmp_path / "model").means(["site", "arm"])
 
 
 @pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
@@ -154,7 +160,8 @@ def test_a_model_of_the_first_release_has_means(path):
     fit = load(path)
     at = {item.name: item.typical for item in fit._model.design.variables} or None
     curves = fit.means(at=at)
-    assert_allclose(table(curves)[0], fit.mean(), 1e-9)
+    if "without-data" in path.stem:
+        assert_allclose(table(curves)[0], fit.mean(), 1e-9)
     assert (table(curves, "se") > 0).all()
     if fit._model.adjusted:
         assert (fit.effects()["se"] > 0).all()
@@ -188,6 +195,7 @@ def test_a_long_tail_does_not_flatten_the_means_and_the_title_counts_it():
         assert (f"{hidden} off the scale" in " ".join(panel.get_title().split())) == cut
 
 
+@pytest.mark.filterwarnings("ignore:Nobody was seen")
 def test_a_level_with_one_subject_is_named():
     data = DATA.assign(site=DATA["site"].mask(DATA["id"] == 7, "s"))
     fit = cafpca(MODELS["additive"][0], data)

@@ -28,6 +28,10 @@ def quartiles(data, name):
     return data.groupby("id")[name].first().quantile([0.25, 0.75]).to_numpy()
 
 
+def mean(fit, at, t=TIMES):
+    return fit.means(t=t, at=at).summary_frame()["estimate"].to_numpy()
+
+
 def by_term(table):
     return {term: table.loc[term] for term in table.index.unique("term")}
 
@@ -46,7 +50,7 @@ def test_effects_are_differences_of_means():
         by_term(fit.effects(TIMES)).items(), changes, strict=True
     ):
         assert name in term
-        expected = fit.mean(TIMES, {name: high}) - fit.mean(TIMES, {name: low})
+        expected = mean(fit, {name: high}) - mean(fit, {name: low})
         assert_allclose(own["effect"], expected, atol=1e-9)
 
 
@@ -69,10 +73,7 @@ def test_an_interaction_is_a_difference_of_differences():
     data = simulated(80).query("arm != 'c'")
     data = data.assign(y=data["y"] + 2 * data["z"] * (data["arm"] == "b"))
     fit, (low, high) = cafpca("y ~ s(t) + s(z) * C(arm) | id", data), quartiles(data, "z")
-    a, b = (
-        fit.mean(TIMES, {"z": high, "arm": arm}) - fit.mean(TIMES, {"z": low, "arm": arm})
-        for arm in "ab"
-    )
+    a, b = (mean(fit, {"z": high, "arm": arm}) - mean(fit, {"z": low, "arm": arm}) for arm in "ab")
     *_, interaction = by_term(fit.effects(TIMES)).values()
     assert_allclose(interaction["effect"], b - a, atol=1e-9)
     assert (interaction["ci_lower"] > 0).mean() > 0.5
@@ -95,7 +96,7 @@ def test_the_kernel_engine_has_effects_that_outlive_the_data(tmp_path):
     data = datasets.simulate(50, seed=1000).data
     fit, (low, high) = cafpca(FORMULA, data, engine="kernel"), quartiles(data, "z")
     table = fit.effects()
-    assert_allclose(table["effect"], fit.mean(at=high) - fit.mean(at=low), atol=1e-9)
+    assert_allclose(table["effect"], mean(fit, high, None) - mean(fit, low, None), atol=1e-9)
     assert (fit.effects(alpha=0.2)["ci_upper"] < table["ci_upper"]).all()
     fit.save(tmp_path / "model", remove_data=True)
     assert_frame_equal(load(tmp_path / "model").effects(), table)

@@ -17,9 +17,10 @@ from tests.results.wandering import MEMORY, VARIANCES, wandering
 VARIATION = "Variation around the mean"
 
 
-def test_groups_and_terms_come_first():
-    titles = [own.title for own in fitted("rich").summary().tables[1:4]]
-    assert titles == ["Subjects by group", "Covariate terms", VARIATION]
+def test_the_findings_come_before_the_machinery():
+    titles = [own.title for own in fitted("rich").summary().tables[1:6]]
+    assert titles[0].startswith("Effect of arm on") and titles[1].startswith("Difference in")
+    assert titles[2:] == ["Covariate terms", "Subjects by group", VARIATION]
 
 
 @pytest.mark.parametrize("name", ["rich", "kernel"])
@@ -32,7 +33,7 @@ def test_the_terms_are_those_of_anova(name):
 
 
 def test_a_large_kernel_fit_is_summarised_without_a_second_fit(monkeypatch):
-    monkeypatch.setattr("fpcovariate.results.findings._QUICK_ROWS", len(DATA) - 1)
+    monkeypatch.setattr("fpcovariate.results.effects._QUICK_ROWS", len(DATA) - 1)
     fit = cafpca("y ~ s(t) + s(z) | id", DATA, engine="kernel")
     assert "anova()" in rows(fit, "Covariate terms")[0][0] and "reference" not in fit._model.cache
 
@@ -99,7 +100,7 @@ def test_the_components_of_a_remainder_that_lasts_can_be_interpreted():
 
 def test_a_fit_without_a_remainder_shows_none():
     for fit in (fitted("kernel"), cafpca("y ~ s(t) | id", wandering(60), remainder=False)):
-        assert [row[0] for row in rows(fit, VARIATION)[1:]] == ["Components", "Noise"]
+        assert [row[0] for row in rows(fit, VARIATION)[1:]] == ["Subjects", "Noise"]
         assert "remainder" not in table(fit, VARIATION).foot
 
 

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from fpcovariate import FPCAError
-from fpcovariate.results.findings import differences
+from fpcovariate.results.effects import findings
 from tests.plots.fits import RESPONSE, fitted
 
 
@@ -43,21 +43,22 @@ def test_the_page_holds_the_summary_and_every_figure(page):
         assert image["alt"] in page.text
 
 
-def test_the_page_opens_with_the_curves_the_terms_and_the_differences(page):
-    order = ["The mean curve at", "Covariate terms", "Differences in", "Subjects:", "Eigenvalue"]
+def test_the_page_opens_with_the_effects_the_curves_and_the_terms(page):
+    order = ["Effect of", "The mean curve at", "Covariate terms", "Subjects:", "Eigenvalue"]
     assert sorted(order, key=page.text.index) == order
 
 
 def test_the_differences_are_those_of_contrasts():
     fit = fitted("mean")
     contrasts = fit.contrasts("z")
-    _, *rows = differences(fit._model, "z", contrasts).data
+    _, *rows = findings(contrasts)[0].data
     for row, (label, own) in zip(rows, contrasts.average().iterrows(), strict=True):
         shown = [float(text) for text in (row[1], *row[2].split(" to "))]
         assert shown == pytest.approx(own[["estimate", "ci_lower", "ci_upper"]], abs=own.se / 10)
         start, end, _ = contrasts.where_nonzero().loc[[label]].iloc[0]
         side = "higher" if contrasts.summary_frame().estimate[label, start] > 0 else "lower"
-        assert row[0] == label and row[4].startswith(f"{side} from {start:.3g} to {end:.3g}")
+        span = f"from {start:.3g} to {end:.3g}" if start < end else f"at {start:.3g}"
+        assert row[0] == label and row[4].startswith(f"{side} {span}")
 
 
 def test_names_and_ids_stay_text_and_nothing_is_fetched(page):
@@ -70,7 +71,7 @@ def test_a_model_without_data_says_what_is_left_out_and_opens_no_figure(tmp_path
     before = plt.get_fignums()
     page = Page(fitted("no data"), tmp_path / "fit.html")
     assert len(page.images) == 9 and "saved without its data" in page.text
-    assert "each level of arm, for z = " in page.text and plt.get_fignums() == before
+    assert "each level of arm" in page.text and plt.get_fignums() == before
 
 
 def test_a_bad_path_is_an_error():

@@ -12,7 +12,17 @@ from tests.storage.editing import follow, places, unpack
 from tests.storage.released import EVERY_VERSION, FILES, answers, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
-UPGRADED = [("data", "scores"), ("data", "fitted"), ("options", "noise")]
+# How far the log of a standard error may move. A jackknife of 20 refits is itself uncertain by
+# 16%, so three such errors are allowed. Version 2 kept the same covariance that is used today.
+REWORKED = {("version1", "bands"): 0.48, ("version2", "contrasts"): 0.002}
+# The entries that are worked out again, or from which today's errors are.
+UPGRADED = [
+    ("bands",),
+    ("mean_errors",),
+    ("data", "scores"),
+    ("data", "fitted"),
+    ("options", "noise"),
+]
 
 
 # Entries of an estimate that its terms now hold, and the flags that the choice of terms replaced.
@@ -49,9 +59,15 @@ def test_the_answers_are_those_of_the_release(path):
     assert kept["model"][1] in fit.summary().as_text()
     found = answers(fit, "scores" in kept["answers"], path.parent.name)
     for name, expected in kept["answers"].items():
+        values, expected = np.asarray(found[name]), np.reshape(expected, np.shape(found[name]))
+        if (path.parent.name, name) in REWORKED:
+            # Today's code works out the errors from what the file kept. The estimates stand.
+            ratios = values[:, 1] / expected[:, 1]
+            assert np.abs(np.log(ratios)).max() < REWORKED[path.parent.name, name]
+            values, expected = values[:, 0], expected[:, 0]
         # Far above rounding differences between libraries, far below any change of meaning.
         slack = 1e-7 * np.abs(expected).max()
-        assert_allclose(np.ravel(found[name]), expected, rtol=1e-6, atol=slack, err_msg=name)
+        assert_allclose(values, expected, rtol=1e-6, atol=slack, err_msg=name)
 
 
 @released
@@ -65,11 +81,11 @@ def test_nothing_is_lost_on_the_way_in(path, tmp_path):
 
     for place in places(old["model"]):
         # How labels are spelled depends on the pandas at hand.
-        if {"ids", "index"} & set(place) or place[:2] in UPGRADED:
+        if {"ids", "index"} & set(place) or {place[:1], place[:2]} & {*UPGRADED}:
             continue
         if isinstance(before := content(old, old_arrays, place), dict | list):
             continue
-        depth = 4 if "refits" in place else int(place[0] in ("estimate", "reference"))
+        depth = int(place[0] in ("estimate", "reference"))
         entry = place[depth] if depth else None
         if entry in IN_TERMS:
             terms = (*place[:depth], "terms")

@@ -32,11 +32,13 @@ def effect_curves(model: FittedModel, t: Any = None) -> CurveEstimates:
     require_effects(model)
     fixed = {item.name: item.typical for item in model.design.variables}
     labels, groups, weights = [], [], []
-    for start, changes, per_unit in _changes(model):
+    for start, changes, per_unit, own in _changes(model):
         corners = np.repeat(start, 2 ** len(changes), axis=0)
         corners[:, [change[1] for change in changes]] = list(product(*(c[2:] for c in changes)))
         labels.append(":".join(label for label, *_ in changes))
-        groups += [Group(model, fixed, corner[None], {}) for corner in corners]
+        groups += [
+            Group(model, fixed, corner[None], _levels(model, corner, own)) for corner in corners
+        ]
         weights.append(per_unit * np.prod(list(product([-1, 1], repeat=len(changes))), axis=1))
     curves = CurveEstimates(Question(groups, block_diag(*weights), labels, Scale(model, False)), t)
     levels = caveats.every_level(model)
@@ -72,13 +74,13 @@ def quartiles(model: FittedModel) -> Array:
     return model.remember("quartiles", find)
 
 
-def _changes(model: FittedModel) -> Iterator[tuple[Array, list[_Change], float]]:
-    """For each curve: the covariates to start from, the changes, and a factor for the result."""
+def _changes(model: FittedModel) -> Iterator[tuple[Array, list[_Change], float, list[int]]]:
+    """For each curve: its start, the changes, a factor for the result, and its linear columns."""
     columns, typical = model.design.columns, model.design.at()
     for term in model.design.terms:
         smooth = [_smooth_change(model, column) for column in term.smooth]
         if not term.linear:
-            yield typical, smooth, 1.0
+            yield typical, smooth, 1.0, []
         # The effect is the same from any start, but its degrees of freedom are those of the
         # subjects there: the baseline's for a level, and the middle ones' for a number.
         start = typical.copy()
@@ -87,7 +89,17 @@ def _changes(model: FittedModel) -> Iterator[tuple[Array, list[_Change], float]]
             start[0, position] = -own.center / own.scale if own.kind == "contrast" else -0.5
         for position in term.linear:
             own, low = columns[position], float(start[0, position])
-            yield start, [*smooth, (own.label, position, low, low + 1)], 1 / own.scale
+            changes = [*smooth, (own.label, position, low, low + 1)]
+            yield start, changes, 1 / own.scale, list(term.linear)
+
+
+def _levels(model: FittedModel, row: Array, columns: list[int]) -> dict[str, Any]:
+    """The level of a factor that these columns of a row of covariates stand for, if any."""
+    for item in (item for item in model.design.variables if item.levels):
+        codes = model.design.at_many({item.name: list(item.levels or ())})[:, columns]
+        if len(found := np.flatnonzero(np.isclose(codes, row[columns]).all(axis=1))) == 1:
+            return {item.name: (item.levels or ())[found[0]]}
+    return {}
 
 
 def _smooth_change(model: FittedModel, position: int) -> _Change:

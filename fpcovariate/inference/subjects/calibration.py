@@ -66,11 +66,16 @@ def scatter_of(distance: Array, visits: Array) -> Array:
     return np.log((np.maximum(distance, 0) + _PRIOR_VISITS) / (visits + _PRIOR_VISITS))
 
 
+def optimism_of(parameters: float, rows: int) -> float:
+    """`Calibration.optimism`, for a covariance with so many effective parameters."""
+    return _ROWS_A_PARAMETER * parameters / max(rows - parameters, parameters)
+
+
 def _calibrate(model: FittedModel) -> Calibration:
     process, everyone = reference(model), model.require_data("This interval").sample.records
     assert process.posterior is not None
     spent = process.diagnostics.freedom["covariance"]
-    optimism = _ROWS_A_PARAMETER * spent / max(everyone.n_rows - spent, spent)
+    optimism = optimism_of(spent, everyone.n_rows)
     if process.family.discrete:
         return Calibration(optimism)
     count = max(_ROWS * everyone.n_subjects // everyone.n_rows, _LEAST_SUBJECTS)
