@@ -25,6 +25,8 @@ from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
 
 _PIECE = 4_096
+# Of a mean, as a share of the response's standard deviation.
+_PRECISION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +200,10 @@ class Group:
             values, errors = scale.link.mean(eta), errors * scale.link.slope(eta)[:, None]
         else:
             values, errors = model.to_response(eta), errors * model.design.response_scale
+        # Where all are equal, as at the baseline of a change, rounding must not pass for an effect
+        tiny = _PRECISION * model.design.response_scale
+        if (exact := np.linalg.norm(errors, axis=1) < tiny).any() and not scale.curved:
+            values[exact], errors[exact] = values[exact].round(-int(np.log10(tiny)) - 1), 0.0
         return values, errors, fit.freedom(features / features[:, :1], seen, least)
 
 

@@ -1,9 +1,9 @@
 """Tests of each term, from the sums that the regression leaves behind.
 
 A penalised estimate makes a poor test, since the data chose its smoothness. So a term is tested
-by its unpenalised score, with the other terms profiled out. The score is tried at several fixed
-resolutions, from a constant effect to a wiggly one, and the p-values are combined by Liu and
-Xie's Cauchy rule, which holds under dependence.
+by the unpenalised score of its smoothest coefficients, with all others profiled out. This is done
+at several fixed resolutions, from the average effect to a wiggly one, and the p-values are
+combined by Liu and Xie's Cauchy rule, which holds under dependence.
 """
 
 from __future__ import annotations
@@ -70,17 +70,10 @@ def term_tests(sums: Sums, features: Array, spare: float, scheduled: bool) -> Ar
             freedom *= _effective(features[:, own & (rank < 2)]) / len(features)
         for least in (0, 1):
             tested = np.flatnonzero((expansion.owner == term) & (expansion.mode >= least))
-            score, expected, seen = sums.profiled(tested)
             feature, mode = expansion.feature[tested] - 1, expansion.mode[tested]
             masks = np.array([(rank[feature] < a) & (mode < b) for a, b in resolutions])
             found = [
-                _pvalue(
-                    score[mask],
-                    expected[np.ix_(mask, mask)],
-                    seen[np.ix_(mask, mask)],
-                    len(set(feature[mask])),
-                    max(freedom, 2.0),
-                )
+                _pvalue(*sums.profiled(tested[mask]), len(set(feature[mask])), max(freedom, 2.0))
                 for mask in np.unique(masks[masks.any(axis=1)], axis=0)
             ]
             pvalues.append(_combined(np.array(found)))
@@ -98,7 +91,9 @@ def _pvalue(score: Array, expected: Array, seen: Array, curves: int, freedom: fl
     """The model's χ² statistic, referred to the F law that has its moments under `seen`.
 
     This is Box's approximation with Huynh and Feldt's correction. It never inverts `seen`, which
-    a small study estimates poorly. `curves` is the number of features in the score.
+    a small study estimates poorly. `curves` is the number of features in the score. As in
+    Hotelling's test, each further dimension in time costs a degree of freedom, since `expected`
+    is estimated from the same subjects.
     """
     values, vectors = np.linalg.eigh(expected)
     kept = values > max(1e-7 * values[-1], 1e-12)
@@ -109,8 +104,9 @@ def _pvalue(score: Array, expected: Array, seen: Array, curves: int, freedom: fl
     trace, square = np.trace(spread), (spread**2).sum()
     effective = ((freedom + 1) * trace**2 - 2 * square) / max(freedom * square - trace**2, 1e-300)
     effective = np.clip(effective, 1.0, kept.sum())
-    statistic = ((score @ whitener) ** 2).sum() / trace
-    return float(special.fdtrc(effective, freedom * max(effective / curves, 1.0), statistic))
+    left = max(freedom + 1 - max(effective / curves, 1.0), 1.0)
+    statistic = ((score @ whitener) ** 2).sum() / trace * left / freedom
+    return float(special.fdtrc(effective, left, statistic))
 
 
 def _combined(pvalues: Array) -> float:
