@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs pictures vignettes check-vignettes clean environment
+.PHONY: demo test test-all test-lowest lint docs pictures vignettes check-vignettes clean environment
 
 demo: .venv/base
 	$(BIN)/python vignettes/demo.py demo
@@ -12,6 +12,10 @@ test: .venv/test
 
 test-all: .venv/test
 	$(PYTEST)
+
+# The tests on the lowest version of each package in setup.cfg. PYTHON must be 3.10 or 3.11.
+test-lowest: build/lowest/ready
+	$(subst $(BIN),build/lowest/bin,$(PYTEST)) -m "not thorough"
 
 lint: .venv/lint
 	$(BIN)/ruff check .
@@ -44,6 +48,12 @@ clean:
 
 .venv/test .venv/lint .venv/docs: .venv/%: .venv/base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+build/lowest/ready: setup.cfg
+	$(PYTHON) -m venv --clear $(@D)
+	sed -nE 's/^ +([a-z-]+)(\[.*\])?>=/\1==/p' setup.cfg > $(@D)/versions.txt
+	$(@D)/bin/python -m pip install --quiet --no-compile --constraint $(@D)/versions.txt --editable ".[test]"
 	touch $@
 
 # Every extra at once. Modules are compiled when they are first used, as most never are.

@@ -20,10 +20,20 @@ __all__ = [
     "datasets",
     "load",
     "read_table",
+    "write_table",
 ]
 
 if TYPE_CHECKING:
-    from fpcovariate._public import Curves, FPCAResults, cafpca, compare, datasets, load, read_table
+    from fpcovariate._public import (
+        Curves,
+        FPCAResults,
+        cafpca,
+        compare,
+        datasets,
+        load,
+        read_table,
+        write_table,
+    )
 else:
     # NumPy and pandas load on first use, by when the command line can answer Ctrl-C.
     def __getattr__(name: str) -> object:

@@ -4,7 +4,17 @@ import fpcovariate.datasets as datasets
 from fpcovariate.api import cafpca
 from fpcovariate.inference.groups.curves import Curves
 from fpcovariate.inputs.files.table import read_table
+from fpcovariate.output import write_table
 from fpcovariate.results.comparison import compare
 from fpcovariate.results.results import FPCAResults, load
 
-__all__ = ["Curves", "FPCAResults", "cafpca", "compare", "datasets", "load", "read_table"]
+__all__ = [
+    "Curves",
+    "FPCAResults",
+    "cafpca",
+    "compare",
+    "datasets",
+    "load",
+    "read_table",
+    "write_table",
+]

@@ -17,7 +17,7 @@ from fpcovariate.inputs.files.table import read_file, request_for
 from fpcovariate.inputs.formula import parse
 from fpcovariate.inputs.frames.ids import zeros_matter
 from fpcovariate.inputs.frames.values import NUMBER, plain
-from fpcovariate.output import atomic_write, csv_safe
+from fpcovariate.output import atomic_write, csv_bytes
 from fpcovariate.results.results import FPCAResults
 
 _FIT_OPTIONS = "method engine n_components remainder noise family link trials weights"
@@ -76,8 +76,8 @@ def predict(arguments: Namespace) -> bytes:
     predicted = result.predict(rows, history=history, **_given(arguments, "level scale"))
     rows.insert(rows.shape[1], "predicted", predicted.to_numpy(), allow_duplicates=True)
     if not arguments.output:
-        return _csv(rows)
-    atomic_write(arguments.output, _csv(rows))
+        return csv_bytes(rows)
+    atomic_write(arguments.output, csv_bytes(rows))
     return b""
 
 
@@ -133,7 +133,7 @@ def _write_curves(result: FPCAResults, by: Mapping[str, list[str]], arguments: N
 
 
 def _write(path: Path, table: pd.DataFrame) -> None:
-    atomic_write(path, _csv(table.reset_index(allow_duplicates=True)))
+    atomic_write(path, csv_bytes(table.reset_index(allow_duplicates=True)))
 
 
 def _align_ids(fit: FPCAResults, tables: Sequence[pd.DataFrame], key: Sequence[str]) -> None:
@@ -169,17 +169,3 @@ def _check_outputs(outputs: Mapping[str, Path], inputs: Sequence[Path | None]) -
             if linked or path.resolve() == other.resolve():
                 raise FPCAError(f"{flag} {path} would overwrite {role}. Choose another name.")
         taken.append((path, f"the file for {flag}"))
-
-
-def _csv(table: pd.DataFrame) -> bytes:
-    """UTF-8 CSV in which no text can become a spreadsheet formula."""
-
-    def guarded(cell: Any) -> Any:
-        return csv_safe(cell) if isinstance(cell, str) else cell
-
-    header = [csv_safe(str(name)) for name in table.columns]
-    table = table.set_axis(range(table.shape[1]), axis=1)
-    for column in table:
-        if table[column].dtype.kind in "OU":
-            table[column] = table[column].astype(object).map(guarded)
-    return table.to_csv(header=header, index=False, lineterminator="\n").encode()

@@ -5,6 +5,9 @@ import re
 import secrets
 import stat
 from contextlib import suppress
+from typing import Any
+
+import pandas as pd
 
 from fpcovariate.errors import FPCAError
 
@@ -22,6 +25,48 @@ def csv_safe(text: str) -> str:
     ("'=1+1", '-1.5', 'height')
     """
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def write_table(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> None:
+    """Write a table as UTF-8 CSV in which text stays text, as the command line does.
+
+    A spreadsheet runs a label such as ``=1+1`` from `DataFrame.to_csv` as a formula. Here such
+    text gets a leading apostrophe. An older file is replaced only once the new one is complete.
+
+    Parameters
+    ----------
+    table : DataFrame or Series
+        Its index is written in the first columns, unless it only counts the rows from 0.
+    path : str or path
+
+    Examples
+    --------
+    >>> write_table(fit.contrasts("arm").summary_frame(), "gaps.csv")  # doctest: +SKIP
+    """
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise FPCAError(
+            f"`table` must be a pandas frame or series, not {type(table).__name__}. For curves, "
+            "give their summary_frame()."
+        )
+    table = pd.DataFrame(table)
+    if table.index.name is not None or not table.index.equals(pd.RangeIndex(len(table))):
+        table = table.reset_index(allow_duplicates=True)
+    atomic_write(path, csv_bytes(table))
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """The columns as UTF-8 CSV in which no text can become a spreadsheet formula."""
+
+    def guarded(cell: Any) -> Any:
+        return csv_safe(cell) if isinstance(cell, str) else cell
+
+    names = (name if isinstance(name, tuple) else (name,) for name in table.columns)
+    header = [csv_safe(" ".join(str(part) for part in name if part != "")) for name in names]
+    table = table.set_axis(range(table.shape[1]), axis=1)
+    for column in table:
+        if table[column].dtype.kind in "OU":
+            table[column] = table[column].astype(object).map(guarded)
+    return table.to_csv(header=header, index=False, lineterminator="\n").encode()
 
 
 def path_text(path: object) -> str:

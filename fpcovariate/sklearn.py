@@ -7,6 +7,7 @@ subject one row, and `CovariateFPCA` turns such rows into scores.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +16,7 @@ import pandas as pd
 
 from fpcovariate import FPCAError, cafpca
 from fpcovariate.arrays import Array
+from fpcovariate.fitted.prediction import transform
 from fpcovariate.inputs.checks import counted
 from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.inputs.frames.frame import Frame
@@ -111,7 +113,7 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
     n_components : int, float, str or None
         As in `cafpca`. Only a whole number gives every fold the same columns.
     method, engine, ...
-        Every other option of `cafpca`, with the same default.
+        Every other option of `cafpca`, with the same default. `n_jobs=None` means 1.
 
     Attributes
     ----------
@@ -150,7 +152,7 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
         domain: tuple[Any, Any] | None = None,
         missing: str = "drop",
         seed: int = 0,
-        n_jobs: int = 1,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> None:
         self.formula, self.n_components = formula, n_components
@@ -164,7 +166,8 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
     def fit(self, X: pd.DataFrame, y: Any = None) -> CovariateFPCA:
         """Fit the model to the subjects of `X`, a frame from `nest`. `y` is not used."""
         visits = _unnest(X, parse(self.formula), (self.trials, self.weights), "training row")
-        self.results_ = cafpca(data=visits, **self.get_params(deep=False))
+        options = self.get_params(deep=False) | ({"n_jobs": 1} if self.n_jobs is None else {})
+        self.results_ = cafpca(data=visits, **options)
         self.n_components_ = self.results_.n_components
         self.n_features_in_, self.feature_names_in_ = X.shape[1], X.columns.to_numpy(object)
         return self
@@ -175,7 +178,8 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
         design = self.results_._model.design
         visits = _unnest(X, design.parsed, (design.trials_name, design.weights_name), "row")
         subject, _ = read_ids(Frame(visits, "X"), design.parsed.subject)
-        scores = self.results_.transform(visits).to_numpy()
+        # A row is a subject of its own, so its id is not looked up among those of the fit.
+        scores = transform(replace(self.results_._model, training=None), visits).to_numpy()
         return scores[subject[~visits.index.duplicated()]]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:

@@ -4,9 +4,10 @@ import errno
 import os
 import stat
 
+import pandas as pd
 import pytest
 
-from fpcovariate.errors import FPCAError
+from fpcovariate import FPCAError, write_table
 from fpcovariate.output import atomic_write, csv_safe
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
@@ -74,3 +75,22 @@ def test_unusable_paths_are_clear_errors(tmp_path):
         with pytest.raises(FPCAError, match="not a file name"):
             atomic_write(path, b"")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category", "string[pyarrow]"])
+def test_a_written_table_has_no_formula_in_its_cells_index_or_header(tmp_path, dtype):
+    index = pd.MultiIndex.from_product([["=1+1"], [-1.5, 2]], names=["@arm", "time"])
+    table = pd.DataFrame({"+a": pd.array(["-b", None], dtype), "mean": [-0.25, 1]}, index)
+    before = table.copy()
+    write_table(table, path := tmp_path / "table.csv")
+    assert path.read_text() == "'@arm,time,'+a,mean\n'=1+1,-1.5,'-b,-0.25\n'=1+1,2.0,,1.0\n"
+    pd.testing.assert_frame_equal(table, before)
+
+
+def test_a_series_and_a_header_of_several_levels(tmp_path):
+    write_table(pd.Series([1, 2], name="=x"), path := tmp_path / "table.csv")
+    assert path.read_text() == "'=x\n1\n2\n"
+    write_table(pd.DataFrame({("=a", "low"): [1]}, pd.Index([0], name="time")), path)
+    assert path.read_text() == "time,'=a low\n0,1\n"
+    with pytest.raises(FPCAError, match=r"not list.*summary_frame"):
+        write_table([1], path)

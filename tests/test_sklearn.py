@@ -155,3 +155,14 @@ def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "fpcovariate.sklearn")
     with pytest.raises(ImportError, match=r"fpcovariate\[sklearn\]"):
         importlib.import_module("fpcovariate.sklearn")
+
+
+def test_no_number_of_jobs_means_one(fitted):
+    model = CovariateFPCA(FORMULA, n_jobs=None).fit(X[:40])
+    assert model.n_jobs is None
+    assert_allclose(model.transform(X), fitted.transform(X))
+
+
+@pytest.mark.filterwarnings("error")
+def test_resampled_rows_bring_no_warning_about_ids(fitted):
+    assert_allclose(fitted.transform(X.iloc[[3, 3, 7]]), fitted.transform(X[:40])[[3, 3, 7]])

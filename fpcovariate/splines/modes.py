@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import eigh, null_space
 
 from fpcovariate.arrays import Array
+from fpcovariate.limits import check_coefficients
 from fpcovariate.records import SubjectRecords, Term
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.knots import bulk, spread_nodes, squeeze
@@ -170,6 +171,7 @@ def _mixings(
     """
     repeats = [1, *repeats]
     widths = [max(len(block.linear), 1) * n for block, n in zip(blocks, repeats, strict=True)]
+    check_coefficients(sum(widths[1:]))
     starts, parts = np.append(0, np.cumsum(widths)), []
     factors = [set(), *(set(term.factors) for term in terms)]
     for k, (term, block) in enumerate(zip(terms, blocks[1:], strict=True), start=1):

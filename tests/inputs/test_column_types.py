@@ -155,3 +155,13 @@ def test_a_spreadsheets_error_in_a_frame(name):
 def test_a_wide_frame_is_told_how_to_become_long():
     with pytest.raises(FPCAError, match=r"wide.*melt"):
         prepare("y ~ s(t) | id", DATA.pivot(index="id", columns="t", values="y"))
+
+
+@pytest.mark.skipif(not hasattr(pl, "Int128"), reason="this Polars has no such type")
+@pytest.mark.parametrize("offset", [0, 2**100])
+def test_polars_widest_integers(offset):
+    ids = pl.Series([offset + int(own) for own in DATA.id], dtype=pl.Int128)
+    wide = pl.from_pandas(DATA).with_columns(id=ids, size=pl.col("id").cast(pl.Int128))
+    assert_array_equal(
+        np.sort(covariates("size", wide), 0), covariates("size", DATA.assign(size=DATA.id))
+    )

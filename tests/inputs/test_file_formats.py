@@ -5,10 +5,10 @@ import datetime
 import gzip
 import io
 import lzma
+import re
 import sys
 import tarfile
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -20,6 +20,7 @@ import pytest
 
 from fpcovariate import FPCAError, FPCAWarning, read_table
 from fpcovariate.inputs.files import formats
+from tests.inputs.reading import WRITTEN_BY_R, cells
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -28,17 +29,12 @@ TABLE = pd.DataFrame(
     {"id": [1, 1, 2, 3], "t": [0, 6, 0, 6], "x": [2, 2, 1, 9], "y": [0.5, 2, 0, 3]}
 )
 CSV = TABLE.to_csv(index=False).encode()
-WRITTEN_BY_R = Path(__file__).parent / "written_by_r"
 
 
 @pytest.fixture
 def path(tmp_path):
     """A name without a suffix, since a file's content tells its format."""
     return tmp_path / "data"
-
-
-def cells(column):
-    return [None if pd.isna(cell) else cell for cell in column]
 
 
 def zipped(members):
@@ -77,11 +73,36 @@ def test_every_format_gives_the_same_table(path, name):
     assert read_table(path, FORMULA).to_dict("list") == TABLE.to_dict("list")
 
 
-@pytest.mark.parametrize("name", [name for name in WRITERS if not name.startswith("SAS")])
-def test_the_size_limit_holds_after_unpacking(path, name, monkeypatch):
+@pytest.mark.parametrize("name", WRITERS)
+def test_the_size_limit_holds_for_every_format(path, name, monkeypatch):
     WRITERS[name](path)
     monkeypatch.setattr(formats, "MAX_UNPACKED_BYTES", 30)
     with pytest.raises(FPCAError, match="unpacks to more than"):
+        read_table(path, FORMULA)
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        gzip.compress,
+        bz2.compress,
+        lzma.compress,
+        lambda text: zipped({"a.csv": text}),
+        lambda text: zipped({"xl/workbook.xml": text}),
+    ],
+)
+def test_the_size_limit_holds_after_unpacking(path, pack, monkeypatch):
+    path.write_bytes(pack(CSV * 100))
+    monkeypatch.setattr(formats, "MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(FPCAError, match=r"is compressed.*unpacks to more than"):
+        read_table(path, FORMULA)
+
+
+def test_a_transport_file_with_several_data_sets_is_refused(path):
+    pyreadstat.write_xport(TABLE, path, file_format_version=5)
+    library = path.read_bytes()
+    path.write_bytes(library + library[240:])
+    with pytest.raises(FPCAError, match="several data sets"):
         read_table(path, FORMULA)
 
 
@@ -108,6 +129,7 @@ def test_a_file_cut_short_is_refused(path, name):
         (TABLE.to_html().encode(), "HTML"),
         (b"\x03\x7e\x0c\x17\x04\0\0\0", "dBase"),
         (b"%PDF-1.7", "PDF"),
+        (b"**COMPRESSED** **COMPRESSED**", "SAS CPORT"),
         (b"\x80\x04K\x01.", "pickle"),
         (tarred(), "tar archive"),
         (zipped({"a.csv": CSV, "b.csv": CSV}), r"\['a.csv', 'b.csv'\].*--sheet"),
@@ -318,3 +340,47 @@ def test_an_error_cell_in_any_column_is_named_with_its_row(path, name, error):
         with pytest.raises(FPCAError, match=f"`{name}` has '#.*' in row 4.*formula.*--na '#"):
             read_table(path, formula)
         assert list(read_table(path, formula, na=error)[name].isna()) == [False, False, True, False]
+
+
+def with_results(content, results, calculated=True):
+    """The workbook with these results stored for its formulas, in order."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    stored = iter(results)
+
+    def cell(match):
+        result = next(stored)
+        kind = ' t="str"' if isinstance(result, str) else ""
+        return f"{kind}>{match[1]}<v>{result}</v>"
+
+    sheet = "xl/worksheets/sheet1.xml"
+    members[sheet] = re.sub(r">(<f>[^<]*</f>)<v ?(/>|></v>)", cell, members[sheet])
+    if calculated:
+        members["xl/workbook.xml"] = members["xl/workbook.xml"].replace('fullCalcOnLoad="1"', "")
+    return zipped(members)
+
+
+@pytest.mark.parametrize(("name", "letter"), list(zip(TABLE, "ABCD", strict=True)))
+def test_a_formula_that_was_never_calculated_is_no_empty_cell_and_no_zero(path, name, letter):
+    data = TABLE.astype(object)
+    data.loc[2, name] = "=1+1"
+    content = workbook([list(data), *data.to_numpy().tolist()])
+    for own in (content, with_results(content, [0], calculated=False)):
+        path.write_bytes(own)
+        with pytest.raises(FPCAError, match=f"`{name}` has a formula.*cell {letter}4.*recalculate"):
+            read_table(path, FORMULA)
+
+
+def test_formulas_that_are_calculated_or_not_used_are_no_obstacle(path):
+    content = workbook([list(TABLE), [1, 0, "=1-1", 1], [1, 1, '=""', 2], [2, 0, "=1+1", 3]])
+    path.write_bytes(content)
+    assert len(read_table(path, "y ~ s(t) | id")) == 3
+    for calculated in (True, False):
+        path.write_bytes(with_results(content, [0, "", 2], calculated))
+        assert cells(read_table(path, FORMULA).x) == [0, None, 2]
+
+
+def test_a_heading_that_was_never_calculated(path):
+    path.write_bytes(workbook([["id", "t", "x", '="y"'], *TABLE.to_numpy().tolist()]))
+    with pytest.raises(FPCAError, match=r"header has a formula.*D1"):
+        read_table(path, FORMULA)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.files.formats import READABLE
@@ -21,6 +23,15 @@ _SAMPLE_BYTES = 200_000
 _CODE_PAGES = (*range(1250, 1259), 850, 866, 874, 932, 936, 949, 950)
 
 
+def check_encoding(encoding: str | None) -> None:
+    try:
+        "a".encode(encoding or "utf-8")
+    except (LookupError, TypeError, ValueError):
+        raise FPCAError(
+            f"--encoding {encoding} is unknown. Use a name such as utf-8, cp1252 or shift_jis."
+        ) from None
+
+
 def as_utf8(data: bytes, encoding: str | None) -> bytes:
     """The file's text in UTF-8, with line feeds.
 
@@ -31,10 +42,6 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     encoding = encoding or _unmarked_utf16(data[:2000])
     try:
         data = data.decode(encoding).lstrip("\ufeff").encode() if encoding else data
-    except LookupError:
-        raise FPCAError(
-            f"--encoding {encoding} is unknown. Use a name such as utf-8, cp1252 or shift_jis."
-        ) from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise FPCAError(
@@ -50,9 +57,22 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
-def decode(data: bytes) -> str:
-    """Bytes that are not UTF-8 become lone surrogates."""
+def decode(data: bytes, encodings: Iterable[str | None] = ()) -> str:
+    """In the first of `encodings` that fits, or in UTF-8 with lone surrogates for other bytes."""
+    for name in encodings:
+        with suppress(UnicodeError, LookupError):
+            return data.decode(name or "utf-8")
     return data.decode("utf-8", "surrogateescape")
+
+
+def column_text(data: bytes, encodings: Iterable[str | None], name: str) -> str:
+    """A value or label of the column `name`, in a format that keeps its text apart."""
+    if not is_decoded(text := decode(data, encodings)):
+        raise FPCAError(
+            f"`{name}` has text that is not UTF-8. Name its code page with --encoding "
+            f"({_readings(data, data)}), or save the file again in UTF-8."
+        )
+    return text
 
 
 def is_decoded(text: str) -> bool:
@@ -74,17 +94,20 @@ def recognised(heading: str, request: Request) -> str:
 
 def unknown_encoding(data: bytes, cell: str, line: int) -> FPCAError:
     """The error for a cell that is not UTF-8, showing it in the likeliest code pages."""
-    from charset_normalizer import from_bytes
-
-    raw = cell.encode("utf-8", "surrogateescape")
-    readings: dict[str, str] = {}
-    for name in ("cp1252", *(match.encoding for match in from_bytes(data[:_SAMPLE_BYTES]))):
-        readings.setdefault(raw.decode(name, "replace")[:40], name)
-    shown = ", ".join(f"{name} gives {text!r}" for text, name in list(readings.items())[:4])
+    shown = _readings(cell.encode("utf-8", "surrogateescape"), data)
     return FPCAError(
         f"Line {line} is not UTF-8. If the whole file is in a code page, name it with --encoding "
         f"({shown}). Otherwise type that value again and save the file as CSV UTF-8."
     )
+
+
+def _readings(raw: bytes, data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    readings: dict[str, str] = {}
+    for name in ("cp1252", *(match.encoding for match in from_bytes(data[:_SAMPLE_BYTES]))):
+        readings.setdefault(raw.decode(name, "replace")[:40], name)
+    return ", ".join(f"{name} gives {text!r}" for text, name in list(readings.items())[:4])
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -120,9 +120,10 @@ def _rows(text: bytes, separator: str, header: int | None = None) -> Iterator[Ro
                 yield line, cells
             line = following
     except csv.Error as error:
-        raise FPCAError(
-            f"Line {line} cannot be read ({error}). Look there for a quote that is not closed."
-        ) from None
+        remedy = "Look there for a quote that is not closed"
+        if "limit" in str(error):
+            remedy += ", or else shorten or delete the cell with that many characters"
+        raise FPCAError(f"Line {line} cannot be read ({error}). {remedy}.") from None
 
 
 def _unescaped(line: str, separator: str) -> str:

@@ -10,7 +10,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 from fpcovariate.errors import FPCAError
@@ -32,8 +32,9 @@ _SIGNATURES = {
     "SPSS": rb"\$FL[23]",
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
-    "R": rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n",
+    "R": rb"RD[AX][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n",
     "an old or encrypted Excel file": rb"\xd0\xcf\x11\xe0",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*|LIB CONTROL ",
     "a PDF": rb"%PDF-",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
     "an SQLite database": rb"SQLite format 3",
@@ -66,7 +67,7 @@ _UNMEASURED_BYTES = 2**28
 
 
 @contextmanager
-def reading(kind: str, extra: str = "") -> Iterator[None]:
+def reading(kind: str, extra: str = "", remedy: str = "Export it again") -> Iterator[None]:
     """Turn a library's absence, or its failure on a file, into our error."""
     try:
         yield
@@ -79,16 +80,33 @@ def reading(kind: str, extra: str = "") -> Iterator[None]:
     # Each library has its own errors for a damaged file, with no common base.
     except Exception as error:
         raise FPCAError(
-            f"This cannot be read as {kind} ({error}). Export it again, or save it as CSV."
+            f"This cannot be read as {kind} ({error}). {remedy}, or save it as CSV."
         ) from error
 
 
-def check_size(size: int) -> None:
+def check_size(size: int, cause: str = "The file is compressed") -> None:
     if size > MAX_UNPACKED_BYTES:
         raise FPCAError(
-            f"This unpacks to more than {MAX_UNPACKED_BYTES / 1024**3:g} GiB, which is the limit. "
-            "Export only the rows and columns that you need."
+            f"{cause}. A table that holds or unpacks to more than {MAX_UNPACKED_BYTES / 2**30:g} "
+            "GiB is past the limit. Export only the rows and columns that you need."
         )
+
+
+def check_shape(rows: int, columns: int) -> None:
+    check_size(8 * rows * columns, f"There are {rows:,} rows of {columns:,} columns to read")
+
+
+def contents(path: Path) -> bytes:
+    """The file's bytes, if they are within the limit."""
+    size = path.stat().st_size
+    check_size(size, f"The file has {size:,} bytes")
+    with path.open("rb") as stream:
+        pieces = [stream.read(size)]
+        # A pipe has no size until it ends.
+        while piece := stream.read(2**20):
+            check_size(size := size + len(piece), "The stream is too long")
+            pieces.append(piece)
+    return b"".join(pieces)
 
 
 def chosen(names: Sequence[str], sheet: str | None, noun: str) -> list[str]:
@@ -110,10 +128,11 @@ def unpacked(data: bytes, name: str, sheet: str | None) -> tuple[str, bytes, str
                 data, name = _limited(stream), PurePath(name).stem
         elif kind == "zip":
             with reading("an xlsx workbook or zip file"), zipfile.ZipFile(io.BytesIO(data)) as file:
-                check_size(sum(member.file_size for member in file.infolist()))
                 if package := next(filter(None, map(_PACKAGES.get, file.namelist())), None):
+                    check_size(sum(member.file_size for member in file.infolist()))
                     return package, data, sheet
                 name, sheet = _member(file.namelist(), sheet)
+                check_size(file.getinfo(name).file_size)
                 with file.open(name) as stream:
                     data = _limited(stream)
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,17 @@ from fpcovariate.errors import warn
 from fpcovariate.inputs.files.cells import without_codes
 from fpcovariate.inputs.files.request import Conventions
 from fpcovariate.inputs.frames.values import factorize, plain
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A column's values, and the labels that the file gives to some, all or none of them."""
+
+    values: Any
+    labels: Mapping[Any, str] | None = None
+
+
+Columns = dict[str, Labelled]
 
 
 def with_labels(

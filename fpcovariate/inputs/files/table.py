@@ -5,19 +5,23 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 
 from fpcovariate.errors import FPCAError, one_of
-from fpcovariate.inputs.files.binary import read_arrow, read_r, read_spss_or_sas, read_stata
+from fpcovariate.inputs.files.arrow import read_arrow
 from fpcovariate.inputs.files.cells import interpret
 from fpcovariate.inputs.files.dates import ORDERS
+from fpcovariate.inputs.files.decoding import check_encoding
 from fpcovariate.inputs.files.delimited import read_delimited
-from fpcovariate.inputs.files.formats import READABLE, unpacked
+from fpcovariate.inputs.files.formats import READABLE, contents, unpacked
 from fpcovariate.inputs.files.labels import with_labels
+from fpcovariate.inputs.files.r_frames import read_r
 from fpcovariate.inputs.files.request import Conventions, Request
+from fpcovariate.inputs.files.statistical import read_spss_or_sas, read_stata
 from fpcovariate.inputs.files.workbook import read_workbook
 from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.output import path_text
@@ -62,7 +66,7 @@ def read_table(
     trials, weights : str, optional
         The names of these columns, to read them too.
     encoding : str, optional
-        The code page of text that is not Unicode, such as "cp1252".
+        The code page of text that is not Unicode, such as "cp1252", if the file records none.
     decimal : {".", ","}, optional
     date_order : {"dmy", "mdy", "ymd"}, optional
     sheet : str, optional
@@ -122,11 +126,8 @@ def request_for(formula: Formula, purpose: str, numbers: Iterable[str | None] = 
 
 def read_file(path: Path, request: Request, rules: Conventions) -> pd.DataFrame:
     try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise FPCAError(f"{path}: {error.strerror}. Check the file's name.") from error
-    try:
-        kind, data, sheet = unpacked(data, path.name, rules.sheet)
+        check_encoding(rules.encoding)
+        kind, data, sheet = unpacked(contents(path), path.name, rules.sheet)
         if kind == "text":
             return read_delimited(data, request, rules)
         if kind == "xlsx":
@@ -135,11 +136,18 @@ def read_file(path: Path, request: Request, rules: Conventions) -> pd.DataFrame:
         if kind not in _TYPED:
             raise FPCAError(f"This is {kind}, a format that is not read. Save it as {READABLE}.")
         columns = {}
-        for name, column in _TYPED[kind](kind, data, request, sheet).items():
+        for name, column in _TYPED[kind](kind, data, request, replace(rules, sheet=sheet)).items():
             series = pd.Series(column.values).set_axis(pd.RangeIndex(1, len(column.values) + 1))
             if column.labels:
                 series = with_labels(series, column.labels, name, request.roles[name], rules)
             columns[name] = series
         return interpret(pd.DataFrame(columns), request.roles, rules)
+    except OSError as error:
+        raise FPCAError(f"{path}: {error.strerror}. Check the file's name.") from error
+    except MemoryError as error:
+        raise FPCAError(
+            f"{path}: There is not enough memory to read this file. Export only the rows and "
+            "columns that you need, or use a larger machine."
+        ) from error
     except FPCAError as error:
         raise FPCAError(f"{path}: {error}") from error

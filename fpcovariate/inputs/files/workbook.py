@@ -6,17 +6,21 @@ import datetime
 import io
 import re
 import zipfile
+from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
+from xml.etree import ElementTree
 
 import pandas as pd
 
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.files.formats import chosen, reading
+from fpcovariate.inputs.files.formats import check_shape, chosen, reading
 from fpcovariate.inputs.files.grid import HEADER_ROWS, Row, collect, find_header, is_blank
 from fpcovariate.inputs.files.request import Request
 
 _MERGED = re.compile(rb'mergeCell\s+ref="([A-Z]+)([0-9]+):[A-Z]+([0-9]+)"')
+_FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
+_NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 def read_workbook(data: bytes, request: Request, sheet: str | None) -> pd.DataFrame:
@@ -37,9 +41,12 @@ def read_workbook(data: bytes, request: Request, sheet: str | None) -> pd.DataFr
         headers = {name: dict(grids[name])[line] for name, line in lines.items()}
         name = request.only(headers, "sheets")
         rows = [row for row in grids[name] if row[0] > lines[name]]
-        # Reading a sheet as a stream, which is what makes it quick, skips its merged ranges.
+        # Reading values as a stream, which is quick, skips merged ranges and formulas.
         with zipfile.ZipFile(io.BytesIO(data)) as file:
-            merged = _MERGED.findall(file.read(book[name]._worksheet_path))
+            xml, settings = file.read(book[name]._worksheet_path), file.read("xl/workbook.xml")
+        merged = _MERGED.findall(xml)
+        empty = _without_results(xml, bool(_NEVER_CALCULATED.search(settings)))
+    _refuse_formulas(empty, lines[name], headers[name], request)
     table, positions = collect(headers[name], rows, request), request.positions(headers[name])
     for name, j in positions.items():
         letters, cells = (
@@ -65,7 +72,52 @@ def _rows(sheet: Any) -> list[Row]:
     ]
     rows = [row for row in rows if not is_blank(row[1])]
     width = max((len(cells) for _, cells in rows), default=0)
+    check_shape(len(rows), width)
     return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+
+
+def _without_results(xml: bytes, never_calculated: bool) -> list[tuple[int, int]]:
+    """The row and column, both from 1, of each formula that has no result.
+
+    Scripts store none, or a zero for every formula with a note to calculate them on opening.
+    """
+    from openpyxl.utils.cell import coordinate_to_tuple
+
+    results: dict[tuple[int, int], str | None] = {}
+    line = 0
+    for _, row in ElementTree.iterparse(io.BytesIO(xml)) if _FORMULA.search(xml) else ():
+        if row.tag.endswith("}row"):
+            line, column = int(row.get("r", line + 1)), 0
+            for cell in row:
+                column = coordinate_to_tuple(own)[1] if (own := cell.get("r")) else column + 1
+                if cell.find("{*}f") is not None:
+                    # Only a formula that gives text can have an empty result.
+                    text = cell.findtext("{*}v")
+                    results[line, column] = text if cell.get("t") == "str" else text or None
+            row.clear()
+    given = {column for (_, column), text in results.items() if text not in (None, "", "0")}
+    return [
+        place
+        for place, text in results.items()
+        if text is None or (never_calculated and place[1] not in given)
+    ]
+
+
+def _refuse_formulas(
+    places: list[tuple[int, int]], line: int, header: Sequence[Any], request: Request
+) -> None:
+    """They would pass for empty cells or zeros. If a heading is missing, it may be one too."""
+    from openpyxl.utils import get_column_letter
+
+    met = request.is_met_by(header)
+    names = {j + 1: name for name, j in request.positions(header).items()} if met else {}
+    for row, column in places:
+        if (row > line and column in names) if met else row == line:
+            raise FPCAError(
+                f"{f'`{names[column]}`' if met else 'The header'} has a formula that was never "
+                f"calculated in cell {get_column_letter(column)}{row}. Open the workbook in a "
+                "spreadsheet, recalculate it and save it, or write values in place of formulas."
+            )
 
 
 def _past_midnight(cell: Any, epoch: datetime.datetime) -> Any:

@@ -77,6 +77,9 @@ class Frame:
         column = self._table.get_column(labels[0])
         if column.implementation.is_pyarrow() and column.dtype == nw.Categorical:
             return arrow_factor(self._table.to_native(), labels[0])
+        if column.implementation.is_pyarrow() and column.dtype == nw.Unknown:
+            # Such as pandas' periods, which would otherwise be counts.
+            return column.to_native().to_pandas()
         return _to_pandas(column)
 
 
@@ -119,8 +122,8 @@ def _table(data: Any, what: str) -> Any:
 def _to_pandas(column: Any) -> pd.Series:
     """A narwhals column as a Series, without the pyarrow that Polars' own conversion needs."""
     dtype = column.dtype
-    if dtype.is_integer() and column.null_count():
-        # By way of floats, long ids and epoch nanoseconds would be rounded.
+    if dtype in (nw.Int128, nw.UInt128) or (dtype.is_integer() and column.null_count()):
+        # NumPy has no such integers. By way of floats, long ids and nanoseconds would be rounded.
         return pd.Series(pd.array(column.to_list()))
     if dtype == nw.Datetime and dtype.time_zone:
         instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()

@@ -162,7 +162,11 @@ def categorical(column: Any, stated: bool = False) -> pd.Series:
 
     Unless its order is `stated`, that is only the order in which the rows first show the values.
     """
-    series = column.to_pandas()
+    import pyarrow as pa
+
+    # Polars writes unsigned codes, which older releases of pyarrow do not convert.
+    signed = pa.dictionary(pa.int32(), column.type.value_type, column.type.ordered)
+    series = column.cast(signed).to_pandas()
     if stated or column.type.ordered:
         return series
     return series.cat.reorder_categories(series.cat.categories.sort_values())

@@ -1,4 +1,4 @@
-# Writes the two files beside it, from made-up values: Rscript write.R
+# Writes visits.rds and visits.rda, from made-up values: Rscript write.R
 visits <- data.frame(
   id = c(1L, 1L, NA),
   t = c(0, 1.5, 3),
