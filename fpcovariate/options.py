@@ -11,12 +11,12 @@ import pandas as pd
 
 from fpcovariate.engines.kernel.smoothing.kernels import KERNELS
 from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
+from fpcovariate.engines.truncation import CRITERIA
 from fpcovariate.errors import FPCAError, one_of, warn, whole_number
 from fpcovariate.inputs.design import Design
 from fpcovariate.limits import MAX_GRID
-from fpcovariate.model.families import FAMILIES
+from fpcovariate.model.families import FAMILIES, FOR_COUNTS
 from fpcovariate.settings import Settings
-from fpcovariate.solver.truncation import CRITERIA
 
 _LEAST_GRID = 5
 _KERNEL_OPTIONS = ("bandwidth", "kernel", "degree", "noise")
@@ -63,7 +63,7 @@ def _family(family: Any, link: Any) -> tuple[str, str | None]:
         if getattr(family, "alpha", 1) != 1:
             warn(
                 f"The family's alpha={family.alpha:g} is not used: the dispersion is estimated, "
-                'and the summary gives it. Write family="negativebinomial".'
+                f'and the summary gives it. Write family="{FOR_COUNTS}".'
             )
         family, link = type(family).__name__, own
     name = one_of("family", family, FAMILIES)
@@ -152,7 +152,7 @@ def _engine(settings: Settings, design: Design) -> str:
 
 def _refuse_likelihood_options(settings: Settings, design: Design, comparator: str) -> None:
     used = {
-        f'family="{settings.family}"': settings.family != "gaussian",
+        f'family="{settings.family}"': not FAMILIES[settings.family].exact,
         "remainder=True": settings.remainder,
         "`weights`": design.weights_name is not None,
         "offset()": design.parsed.offset is not None,

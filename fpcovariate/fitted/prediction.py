@@ -26,13 +26,9 @@ from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
-from fpcovariate.records import SubjectRecords
+from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver import forecast
 from fpcovariate.solver.forecast import Forecast
-
-# The trapezoid rule for a normal variable. Unlike Gauss's, it stays exact for a steep inverse link.
-NODES = np.linspace(-6.0, 6.0, 49)
-WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +87,9 @@ class Query:
         if not process.family.discrete:
             return self.evaluate(process)
         whole = self.forecast(replace(process, posterior=None))
-        link = self.evaluate(process) if process.truncated else whole.mean
+        link = self.evaluate(process) if process.projection else whole.mean
         trials = 1.0 if self.targets.trials is None else self.targets.trials
-        return trials * mean_over(process.family, link, whole.variance)
+        return trials * process.family.marginal_mean(link, whole.variance)
 
     @classmethod
     def of(cls, history: SubjectRecords, targets: SubjectRecords) -> Query:
@@ -104,18 +100,11 @@ class Query:
     @classmethod
     def on_grid(cls, history: SubjectRecords, times: Array, covariates: Array) -> Query:
         """The curves of the subjects of `history` at all `times`, each with these covariates."""
-        return cls.of(history, forecast.on_grid(covariates, times))
+        return cls.of(history, on_grid(covariates, times))
 
 
 def mean_over(family: Family, link: Array, variance: Array | float) -> Array:
-    """The inverse link's average over a normal linear predictor."""
-    if family.link == "log":
-        return family.mean(link + variance / 2)
-    if family.link == "probit":
-        return family.mean(link / np.sqrt(1 + variance))
-    deviation = np.sqrt(variance)
-    terms = (w * family.mean(link + x * deviation) for x, w in zip(NODES, WEIGHTS, strict=True))
-    return sum(terms, np.zeros(()))
+    return family.marginal_mean(link, variance)
 
 
 def check_request(level: Any, deriv: Any) -> str:
