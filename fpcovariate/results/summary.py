@@ -10,11 +10,10 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.fitted.sweep import sweep
 from fpcovariate.fitted.wording import SURFACES, bandwidth_names, number, percent, spell
-from fpcovariate.model.families import Family
 from fpcovariate.model.terms.noise import Residual
 from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.options import bandwidth_scales
-from fpcovariate.results import findings
+from fpcovariate.results import effects, findings
 from fpcovariate.results.tables import Summary, Table
 
 __all__ = ["Summary", "summarise"]
@@ -27,21 +26,17 @@ _METHODS = {
     "rFPCA": "reduced rank by EM, no covariates",
     "gFPCA": "reduced rank by Newton steps, no covariates",
 }
-_FAMILIES = {
-    "gaussian": "Gaussian",
-    "t": "Student t with {shape:.1f} degrees of freedom",
-    "poisson": "Poisson",
-    "negativebinomial": "negative binomial, variance = {variance}",
-    "binomial": "binomial",
-}
 
 
 def summarise(model: FittedModel) -> Summary:
     """The summary. Whatever it needs from the data stays in the model's cache."""
+    return Summary([study_table(model), *effects.tables(model), *background(model)])
+
+
+def background(model: FittedModel) -> list[Table]:
+    """The tables that follow the findings."""
     tables = [
-        _study(model),
         findings.groups(model),
-        findings.terms(model),
         findings.variation(model),
         _components(model),
         _fit(model),
@@ -52,24 +47,24 @@ def summarise(model: FittedModel) -> Summary:
         _comparison(model),
         findings.notes(model),
     ]
-    return Summary([table for table in tables if table is not None])
+    return [table for table in tables if table is not None]
 
 
-def _study(model: FittedModel) -> Table:
+def study_table(model: FittedModel) -> Table:
     settings, design, facts = model.settings, model.design, model.facts
     method, family = f"{settings.method} ({_METHODS[settings.method]})", model.process.family
     low, high = spell(design.time.from_unit([0.0, 1.0]).sort_values())
     least, median, most = facts.visits
     visits = f"{least:.0f}" + f" to {most:.0f}, median {median:g}" * (least < most)
     dropped = f" ({facts.n_dropped} dropped)" * bool(facts.n_dropped)
-    # An offset leaves the engine no choice of link.
-    chosen = settings.link is None and family.link == "sqrt"
-    link = family.link + ", chosen from the data: it fits clearly better than log" * chosen
+    usual = next(iter(family.links))
+    chosen = settings.link is None and family.link != usual
+    link = family.link + f", chosen from the data: it fits clearly better than {usual}" * chosen
     event = f"{design.response_name} = {design.event!r}"
     rows = [
         ("Formula:", design.formula),
         ("Method:", method + (", chosen automatically" if facts.comparison else "")),
-        ("Family:", _family(family)),
+        ("Family:", family.describe()),
         ("Link:", link if family.discrete else None),
         ("Event:", None if design.event is None else event),
         ("Trials:", design.trials_name),
@@ -81,14 +76,6 @@ def _study(model: FittedModel) -> Table:
     ]
     title = "Covariate-adjusted FPCA results" if model.adjusted else "FPCA results"
     return Table(title, None, [(label, text) for label, text in rows if text], "ll")
-
-
-def _family(family: Family) -> str:
-    shape = family.shape or 1.0
-    variance = f"{1 + 1 / shape:.4g} * mean"
-    if family.link == "log":
-        variance = f"mean + mean^2 / {shape:.4g}"
-    return _FAMILIES[family.name].format(shape=shape, variance=variance)
 
 
 def _rule(model: FittedModel) -> str:
