@@ -1,6 +1,7 @@
 """Each program's date, time and period formats arrive as that program shows them."""
 
 import datetime
+import gzip
 import struct
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import pyreadstat
 import pytest
 from pyarrow import feather, parquet
 
-from fpcovariate import FPCAError, read_table
+from fpcovariate import FPCAError, FPCAWarning, read_table
 from fpcovariate.inputs.frames.frame import Frame
 from tests.inputs.reading import VISITS, WRITTEN_BY_R, cells, read
 
@@ -88,10 +89,10 @@ SAS = [
 PROGRAMS = {"dta": STATA, "sav": SPSS, "por": SPSS, "xport": SAS}
 
 
-def written(folder, kind, code, values, name="X"):
+def written(folder, kind, code, values, name="X", **options):
     path, table = folder / f"data.{kind}", VISITS.rename(columns=str.upper)
     table[name] = np.array(values, float)
-    getattr(pyreadstat, f"write_{kind}")(table, path, variable_format={name: code})
+    getattr(pyreadstat, f"write_{kind}")(table, path, variable_format={name: code}, **options)
     return path
 
 
@@ -104,6 +105,17 @@ def test_a_number_is_what_its_format_shows(tmp_path, kind, codes, stored, shown)
     for code in codes.split():
         path = written(tmp_path, kind, code, [stored, stored, np.nan])
         assert read(path) == [shown, shown, None], code
+
+
+@pytest.mark.parametrize(
+    ("kind", "code", "stored"), [("dta", "%td", DAYS), ("sav", "DATE11", SPSS_SECONDS)]
+)
+def test_a_labelled_code_among_dates_is_pointed_out_and_can_be_named(tmp_path, kind, code, stored):
+    labels = {"X": {-9: "unknown"}}
+    path = written(tmp_path, kind, code, [stored, stored, -9], variable_value_labels=labels)
+    with pytest.warns(FPCAWarning, match="`x`.*-9 = 'unknown'.*--na"):
+        read(path)
+    assert read(path, na="unknown") == read(path, na=-9) == [DAY, DAY, None]
 
 
 def test_time_keeps_its_dates_where_the_format_would_merge_visits(tmp_path):
@@ -148,6 +160,14 @@ def test_what_is_no_date_is_refused_only_if_it_is_used(tmp_path, kind, code, sto
 def test_rs_classes_of_time(names, shown):
     for name in names.split():
         assert read(WRITTEN_BY_R / "classes.rds", name) == [*shown, None], name
+
+
+def test_a_zone_that_only_r_knows_is_refused_by_column(tmp_path):
+    data = gzip.decompress((WRITTEN_BY_R / "visits.rds").read_bytes())
+    (path := tmp_path / "data").write_bytes(data.replace(b"\x0aAsia/Tokyo", b"\x09UTC+03:00"))
+    assert read(path, "t") == [0, 1.5, 3]
+    with pytest.raises(FPCAError, match=r"`stamp` is in the zone 'UTC\+03:00'.*OlsonNames"):
+        read(path, "stamp")
 
 
 def test_a_sas_data_sets_dates():

@@ -4,6 +4,7 @@ import gzip
 import lzma
 import struct
 
+import polars as pl
 import pyarrow as pa
 import pyreadstat
 import pytest
@@ -69,8 +70,23 @@ def parquet_bytes(path, raw):
     parquet.write_table(pa.table(VISITS.assign(site=[raw, b"b", b"b"])), path)
 
 
+def parquet_dictionary(path, raw):
+    site = pa.array([raw, b"b", None]).dictionary_encode()
+    parquet.write_table(pa.table(VISITS).append_column("site", site), path)
+
+
+def parquet_false_utf8(path, raw):
+    site = pa.array([raw, b"b", None]).view(pa.string())
+    parquet.write_table(pa.table(VISITS).append_column("site", site), path)
+
+
+def polars_bytes(path, raw):
+    pl.DataFrame(VISITS.to_dict("list") | {"site": [raw, b"b", None]}).write_ipc(path)
+
+
 STATA = [stata, stata_long_text, stata_labels, lambda path, raw: stata(path, raw, 118)]
-OTHERS = [spss, sas_transport, sas, r_version2, parquet_bytes]
+OTHERS = [spss, sas_transport, sas, r_version2]
+OTHERS += [parquet_bytes, parquet_dictionary, parquet_false_utf8, polars_bytes]
 
 
 @pytest.mark.parametrize("write", STATA + OTHERS)

@@ -8,6 +8,7 @@ import tracemalloc
 from contextlib import contextmanager
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -76,6 +77,20 @@ def test_a_small_file_with_too_many_cells(tmp_path, monkeypatch, write):
     monkeypatch.setattr(formats, "MAX_UNPACKED_BYTES", 10**6)
     with pytest.raises(FPCAError, match="50,000 rows of 3 columns"):
         read_table(path, FORMULA)
+
+
+def test_only_cells_with_values_count_in_a_sheet(tmp_path, monkeypatch):
+    book = openpyxl.Workbook()
+    for row in [list(VISITS), *VISITS.to_numpy().tolist()]:
+        book.active.append(row)
+    monkeypatch.setattr(formats, "MAX_UNPACKED_BYTES", 10**5)
+    book.active["XFD2"].number_format = "0.0"
+    book.save(path := tmp_path / "data.xlsx")
+    assert read(path, "t") == [0, 1, 0]
+    book.active["XFD2"] = "note"
+    book.save(path)
+    with pytest.raises(FPCAError, match="2 rows of 16,384 columns"):
+        read(path, "t")
 
 
 def test_a_long_sequence_in_an_r_file_is_expanded_only_within_the_limit(tmp_path):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.files.decoding import column_text
 from fpcovariate.inputs.files.formats import check_shape, check_size, reading
-from fpcovariate.inputs.files.labels import Columns, Labelled
+from fpcovariate.inputs.files.labels import Columns, Stored
 from fpcovariate.inputs.files.r_frames import with_r_class
 from fpcovariate.inputs.files.request import Conventions, Request
 from fpcovariate.inputs.frames.frame import arrow_factor
@@ -31,7 +32,7 @@ def read_arrow(kind: str, data: bytes, request: Request, rules: Conventions) -> 
     columns = {}
     for name, j in request.positions(table.column_names).items():
         with reading(kind, remedy=f"Export `{name}` as plain numbers, dates or text"):
-            columns[name] = _column(table, j, name, request.roles[name], rules)
+            columns[name] = _column(table, j, name, rules)
     return columns
 
 
@@ -74,7 +75,7 @@ def _batches(data: bytes, request: Request, indexed: bool) -> Any:
     return pa.Table.from_batches(batches, stream.schema)
 
 
-def _column(table: Any, j: int, name: str, roles: set[str], rules: Conventions) -> Labelled:
+def _column(table: Any, j: int, name: str, rules: Conventions) -> Stored:
     import pyarrow as pa
 
     column, types, notes = table[j], pa.types, table.field(j).metadata or {}
@@ -82,9 +83,13 @@ def _column(table: Any, j: int, name: str, roles: set[str], rules: Conventions) 
     # pandas tells pyarrow of its periods only when it first reads or writes such a file itself.
     if extension == b"pandas.period":
         counts = column.cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
-        return Labelled(pd.PeriodIndex.from_ordinals(counts, freq=json.loads(about)["freq"]))
-    if (values := arrow_factor(table, table.column_names[j])) is not None:
-        return Labelled(values)
+        return Stored(pd.PeriodIndex.from_ordinals(counts, freq=json.loads(about)["freq"]))
+    if _is_bytes(column):
+        column = column.cast(pa.large_binary()).combine_chunks().dictionary_encode()
+        words = [column_text(raw, [rules.encoding], name) for raw in column.dictionary.to_pylist()]
+        column = pa.array(words, pa.large_string()).take(column.indices)
+    elif (values := arrow_factor(table, table.column_names[j])) is not None:
+        return Stored(values)
     if types.is_interval(column.type):
         raise _no_fixed_length(name)
     if types.is_time(column.type):
@@ -94,13 +99,18 @@ def _column(table: Any, j: int, name: str, roles: set[str], rules: Conventions) 
         column = column.cast(pa.timestamp("ms"))
     # By way of floats, long ids and epoch nanoseconds would be rounded.
     values = column.to_pandas(types_mapper=pd.ArrowDtype if types.is_integer(column.type) else None)
-    if types.is_binary(column.type) or types.is_large_binary(column.type):
-        # Some programs write text without saying that it is text, or in which code page.
-        words = {raw: column_text(raw, [rules.encoding], name) for raw in values.dropna().unique()}
-        values = values.map(words)
     if extension == b"arrow.r.vctrs" and not types.is_nested(column.type):
-        return with_r_class(values, about, name, roles)
-    return Labelled(values)
+        return with_r_class(values, about, name)
+    return Stored(values)
+
+
+def _is_bytes(column: Any) -> bool:
+    """Some programs write text without saying that it is text, and some call any text UTF-8."""
+    try:
+        column.validate(full=True)
+    except ValueError:
+        return True
+    return bool(re.match(r"(dictionary<values=)?(large_)?binary", str(column.type)))
 
 
 def _no_fixed_length(name: str) -> FPCAError:

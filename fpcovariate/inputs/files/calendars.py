@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
-from fpcovariate.inputs.files.labels import Labelled
+from fpcovariate.inputs.files.labels import Stored, with_labels
+from fpcovariate.inputs.files.request import Conventions
 
 _DAY = 86_400
 _FIRST, _END = (np.datetime64(day, "s").astype(float) for day in ("0001-01-01", "10000-01-01"))
@@ -44,7 +45,7 @@ class _Format:
     seconds: Callable[[Array], Array] | None = None
     kind: str = "date"
     part: Callable[[pd.Series], pd.Series] | None = None
-    labels: dict[int, str] | None = None
+    labels: dict[int, str] = field(default_factory=dict)
 
 
 def _since(origin: str, unit: float, whole_days: bool = False) -> _Format:
@@ -161,18 +162,22 @@ def find(program: str, code: str) -> _Format | str | None:
     # Neither Stata's alignment nor the others' width changes the meaning.
     if program != "R":
         code = code.replace("%-", "%") if program == "Stata" else code.upper().rstrip("0123456789.")
-    return next((own for key, own in _FORMATS[program].items() if re.fullmatch(key, code)), None)
+    known = _FORMATS.get(program, {})
+    return next((own for key, own in known.items() if re.fullmatch(key, code)), None)
 
 
-def as_shown(column: Labelled, program: str, code: str, name: str, roles: set[str]) -> Labelled:
-    """The column as `program` shows numbers of the format or class `code`."""
-    found, stored = find(program, code), pd.Series(column.values)
+def as_shown(column: Stored, name: str, roles: set[str], rules: Conventions) -> pd.Series:
+    """The column as its program shows it, by its format and labels."""
+    program, code = column.format
+    found, stored, labels = find(program, code), pd.Series(column.values), column.labels or {}
     if isinstance(found, str):
         raise FPCAError(f"`{name}` is {program}'s {code}, which is not read. {found}")
     if found is None or stored.dtype.kind not in "iuf":
-        return column
+        return with_labels(stored, labels, name, roles, rules)
     if found.seconds is None:
-        return Labelled(stored, {**(found.labels or {}), **(column.labels or {})})
+        return with_labels(stored, {**found.labels, **labels}, name, roles, rules)
+    # A code with a label such as "unknown" is no date.
+    stored = with_labels(stored, labels, name, {"number"}, rules)
     numbers, missing = stored.to_numpy(float, na_value=0.0), stored.isna().to_numpy()
     seconds, kind = found.seconds(numbers.clip(-1e18, 1e18)), found.kind
     if kind == "clock":
@@ -189,9 +194,9 @@ def as_shown(column: Labelled, program: str, code: str, name: str, roles: set[st
     ticks = whole.astype(np.int64) * 10**6 + np.round(fraction * 1e6).astype(np.int64)
     values = pd.Series(ticks.view("m8[us]" if kind == "duration" else "M8[us]")).mask(missing)
     if found.part is None:
-        return Labelled(values)
+        return values.dt.tz_localize("UTC").dt.tz_convert(column.zone) if column.zone else values
     # The time keeps its whole dates if what is shown would merge visits or reorder them.
     steps = found.part(values.dropna().drop_duplicates().sort_values()).diff()
     if "time" in roles and (steps <= 0).any():
-        return Labelled(values)
-    return Labelled(found.part(values), found.labels)
+        return values
+    return with_labels(found.part(values), found.labels, name, roles, rules)

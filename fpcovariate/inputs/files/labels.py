@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,14 +17,19 @@ from fpcovariate.inputs.frames.values import factorize, plain
 
 
 @dataclass(frozen=True)
-class Labelled:
-    """A column's values, and the labels that the file gives to some, all or none of them."""
+class Stored:
+    """A column's values, and the labels that the file gives to some, all or none of them.
+
+    `format` is a program and its name for what the numbers stand for, such as Stata's "%td".
+    """
 
     values: Any
     labels: Mapping[Any, str] | None = None
+    format: tuple[str, str] = ("", "")
+    zone: datetime.tzinfo | None = None
 
 
-Columns = dict[str, Labelled]
+Columns = dict[str, Stored]
 
 
 def with_labels(
@@ -34,6 +40,8 @@ def with_labels(
     The formula decides. A bare covariate or an id takes its labels only if every value in use
     has one. A missing code may be named by its number or by its label.
     """
+    if not labels:
+        return series
     labels = {plain(code): text.strip() for code, text in labels.items() if text.strip()}
     series = without_codes(series, rules.na)
     series = series.mask(series.isin([c for c, text in labels.items() if text in (rules.na or ())]))

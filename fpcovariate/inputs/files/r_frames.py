@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import zoneinfo
 from contextlib import AbstractContextManager
 from itertools import compress
 from typing import Any
@@ -9,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.files import calendars
 from fpcovariate.inputs.files.decoding import recognised
 from fpcovariate.inputs.files.formats import chosen, reading
-from fpcovariate.inputs.files.labels import Columns, Labelled
+from fpcovariate.inputs.files.labels import Columns, Stored
 from fpcovariate.inputs.files.r_objects import RObject, read_objects
 from fpcovariate.inputs.files.request import Conventions, Request
 from fpcovariate.inputs.frames.clock import time_zone
@@ -33,18 +36,18 @@ def read_r(kind: str, data: bytes, request: Request, rules: Conventions) -> Colu
     frame, columns = objects[best], {}
     for name, j in request.positions(headers[best]).items():
         with _reading(name):
-            item, roles = frame.members()[j], request.roles[name]
+            item = frame.members()[j]
             if "POSIXlt" in item.get("class"):
-                columns[name] = Labelled(_wall_clock(item))
+                columns[name] = Stored(_wall_clock(item, name))
             else:
-                columns[name] = _column(item.values(name), item, name, roles, _label_set(frame, j))
+                columns[name] = _column(item.values(name), item, name, _label_set(frame, j))
     return columns
 
 
-def with_r_class(values: pd.Series, prototype: bytes, name: str, roles: set[str]) -> Labelled:
+def with_r_class(values: pd.Series, prototype: bytes, name: str) -> Stored:
     """A column that R's arrow wrote, with an empty vector of its class and attributes."""
     with _reading(name):
-        return _column(values, read_objects(prototype, None)[""], name, roles, None)
+        return _column(values, read_objects(prototype, None)[""], name, None)
 
 
 def _reading(name: str) -> AbstractContextManager[None]:
@@ -52,9 +55,7 @@ def _reading(name: str) -> AbstractContextManager[None]:
     return reading("a table from R", "r", remedy)
 
 
-def _column(
-    values: pd.Series, item: RObject, name: str, roles: set[str], labels: RObject | None
-) -> Labelled:
+def _column(values: pd.Series, item: RObject, name: str, labels: RObject | None) -> Stored:
     classes = item.get("class")
     # scale() leaves a matrix of one column.
     if np.prod(item.get("dim")[1:]) > 1:
@@ -64,7 +65,7 @@ def _column(
         levels = item.get("levels", name)
         present = list(dict.fromkeys(level for level in levels if level is not None))
         factor = pd.Categorical(levels, present, ordered="ordered" in classes)
-        return Labelled(factor.take(values.fillna(0).astype(int) - 1, allow_fill=True))
+        return Stored(factor.take(values.fillna(0).astype(int) - 1, allow_fill=True))
     if "integer64" in classes:
         whole = values.to_numpy().view(np.int64)
         values = pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
@@ -75,11 +76,10 @@ def _column(
         values = values + (pd.Timestamp(year, month, day) - pd.Timestamp(0)).days
     # haven's attribute, and that of foreign's read.spss.
     labels = item.attributes.get("labels") or item.attributes.get("value.labels") or labels
-    column = Labelled(_without_declared(values, item, name), _labels(values, labels, name))
-    column = calendars.as_shown(column, "R", code, name, roles)
-    if code == "POSIXct":
-        return Labelled(column.values.dt.tz_localize("UTC").dt.tz_convert(_zone(item)))
-    return column
+    zone = _zone(item, name) if code == "POSIXct" else None
+    return Stored(
+        _without_declared(values, item, name), _labels(values, labels, name), ("R", code), zone
+    )
 
 
 def _label_set(frame: RObject, j: int) -> RObject | None:
@@ -111,12 +111,16 @@ def _without_declared(values: pd.Series, item: RObject, name: str) -> pd.Series:
     return values
 
 
-def _zone(item: RObject) -> object:
+def _zone(item: RObject, name: str) -> datetime.tzinfo:
     """A time that R shows in the zone of whichever machine it runs on is given in UTC."""
-    return time_zone(next(iter(item.get("tzone")), "") or "UTC")
+    zone = next(iter(item.get("tzone")), "") or "UTC"
+    # R also takes offsets such as "UTC+3", which to it is three hours behind UTC.
+    if zone != "UTC" and zone not in zoneinfo.available_timezones():
+        raise FPCAError(f"`{name}` is in the zone {zone!r}. In R, give it one of OlsonNames().")
+    return time_zone(zone)
 
 
-def _wall_clock(item: RObject) -> pd.Series:
+def _wall_clock(item: RObject, name: str) -> pd.Series:
     """A POSIXlt. After arithmetic on its fields, they may overflow or differ in length."""
     members = dict(zip(item.get("names"), item.members(), strict=True))
     fields = [
@@ -129,4 +133,6 @@ def _wall_clock(item: RObject) -> pd.Series:
     months = (12 * (year - 70) + month).astype(np.int64).astype("M8[M]")
     ticks = np.round((((day - 1) * 24 + hour) * 3600 + minute * 60 + second) * 1e6)
     times = pd.Series(months + ticks.astype(np.int64).astype("m8[us]")).mask(missing)
-    return times.dt.tz_localize(_zone(item), ambiguous=summer != 0, nonexistent="shift_forward")
+    return times.dt.tz_localize(
+        _zone(item, name), ambiguous=summer != 0, nonexistent="shift_forward"
+    )

@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,9 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from fpcovariate.errors import FPCAError, warn
-from fpcovariate.inputs.files.calendars import as_shown
 from fpcovariate.inputs.files.decoding import column_text, decode, is_decoded, recognised
 from fpcovariate.inputs.files.formats import check_shape, reading
-from fpcovariate.inputs.files.labels import Columns, Labelled
+from fpcovariate.inputs.files.labels import Columns, Stored
 from fpcovariate.inputs.files.request import Conventions, Request
 
 _READSTAT = {
@@ -53,7 +53,7 @@ def read_stata(kind: str, data: bytes, request: Request, rules: Conventions) -> 
         labels = file.value_labels()
     columns = {}
     for name, j in positions.items():
-        column, own = Labelled(table[names[j]], labels.get(sets[j])), encodings
+        column, own = Stored(table[names[j]], labels.get(sets[j]), (kind, formats[j])), encodings
         if not rules.encoding and (word := _not_utf8(column)):
             own = [*encodings, "cp1252"]
             warn(
@@ -61,8 +61,7 @@ def read_stata(kind: str, data: bytes, request: Request, rules: Conventions) -> 
                 f"cp1252, which gives {column_text(word, own, name)!r}. If that is wrong, give "
                 "--encoding, or `encoding=` in read_table."
             )
-        column = _decoded(column, own, name)
-        columns[name] = as_shown(column, kind, formats[j], name, request.roles[name])
+        columns[name] = _decoded(column, own, name)
     return columns
 
 
@@ -123,10 +122,9 @@ def _readstat(
     table, about = read(usecols=list(names.values()))
     columns = {}
     for name, own in names.items():
-        column = Labelled(table[own], about.variable_value_labels.get(own))
-        column = _decoded(column, encodings, name) if encodings else column
         code = about.original_variable_types[own] or ""
-        columns[name] = as_shown(column, program, code, name, request.roles[name])
+        column = Stored(table[own], about.variable_value_labels.get(own), (program, code))
+        columns[name] = _decoded(column, encodings, name) if encodings else column
     return columns
 
 
@@ -134,7 +132,7 @@ def _headings(names: Sequence[str], encodings: Encodings, request: Request) -> l
     return [recognised(decode(name.encode(_BYTES), encodings), request) for name in names]
 
 
-def _words(column: Labelled) -> list[str]:
+def _words(column: Stored) -> list[str]:
     """The column's distinct values and labels that are text, and not ASCII."""
     labels = column.labels or {}
     cells = () if pd.api.types.is_numeric_dtype(column.values) else column.values.unique()
@@ -142,12 +140,12 @@ def _words(column: Labelled) -> list[str]:
     return [item for item in items if isinstance(item, str) and not item.isascii()]
 
 
-def _not_utf8(column: Labelled) -> bytes | None:
+def _not_utf8(column: Stored) -> bytes | None:
     stored = (word.encode(_BYTES) for word in _words(column))
     return next((raw for raw in stored if not is_decoded(decode(raw))), None)
 
 
-def _decoded(column: Labelled, encodings: Encodings, name: str) -> Labelled:
+def _decoded(column: Stored, encodings: Encodings, name: str) -> Stored:
     words = {word: column_text(word.encode(_BYTES), encodings, name) for word in _words(column)}
     if not words:
         return column
@@ -157,4 +155,6 @@ def _decoded(column: Labelled, encodings: Encodings, name: str) -> Labelled:
 
     text = not pd.api.types.is_numeric_dtype(column.values)
     labels = {right(code): right(label) for code, label in (column.labels or {}).items()}
-    return Labelled(column.values.map(right) if text else column.values, labels)
+    return replace(
+        column, values=column.values.map(right) if text else column.values, labels=labels
+    )

@@ -13,12 +13,12 @@ import pandas as pd
 
 from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.inputs.files.arrow import read_arrow
+from fpcovariate.inputs.files.calendars import as_shown
 from fpcovariate.inputs.files.cells import interpret
 from fpcovariate.inputs.files.dates import ORDERS
 from fpcovariate.inputs.files.decoding import check_encoding
 from fpcovariate.inputs.files.delimited import read_delimited
 from fpcovariate.inputs.files.formats import READABLE, contents, unpacked
-from fpcovariate.inputs.files.labels import with_labels
 from fpcovariate.inputs.files.r_frames import read_r
 from fpcovariate.inputs.files.request import Conventions, Request
 from fpcovariate.inputs.files.statistical import read_spss_or_sas, read_stata
@@ -135,13 +135,11 @@ def read_file(path: Path, request: Request, rules: Conventions) -> pd.DataFrame:
             return interpret(table, request.roles, rules, point=False)
         if kind not in _TYPED:
             raise FPCAError(f"This is {kind}, a format that is not read. Save it as {READABLE}.")
-        columns = {}
-        for name, column in _TYPED[kind](kind, data, request, replace(rules, sheet=sheet)).items():
-            series = pd.Series(column.values).set_axis(pd.RangeIndex(1, len(column.values) + 1))
-            if column.labels:
-                series = with_labels(series, column.labels, name, request.roles[name], rules)
-            columns[name] = series
-        return interpret(pd.DataFrame(columns), request.roles, rules)
+        columns = _TYPED[kind](kind, data, request, replace(rules, sheet=sheet))
+        table = pd.DataFrame(
+            {name: as_shown(own, name, request.roles[name], rules) for name, own in columns.items()}
+        )
+        return interpret(table.set_axis(pd.RangeIndex(1, len(table) + 1)), request.roles, rules)
     except OSError as error:
         raise FPCAError(f"{path}: {error.strerror}. Check the file's name.") from error
     except MemoryError as error:

@@ -8,6 +8,7 @@ import re
 import zipfile
 from collections.abc import Sequence
 from contextlib import closing
+from itertools import dropwhile
 from typing import Any
 from xml.etree import ElementTree
 
@@ -67,12 +68,13 @@ def read_workbook(data: bytes, request: Request, sheet: str | None) -> pd.DataFr
 def _rows(sheet: Any) -> list[Row]:
     """The rows that are not blank. pandas' own reader would turn #DIV/0! into a missing value."""
     sheet.reset_dimensions()  # Some programs record a wrong size.
-    rows = [
-        (line, ["" if c is None else c for c in row]) for line, row in enumerate(sheet.values, 1)
-    ]
-    rows = [row for row in rows if not is_blank(row[1])]
-    width = max((len(cells) for _, cells in rows), default=0)
-    check_shape(len(rows), width)
+    rows, width = [], 0
+    for line, row in enumerate(sheet.values, 1):
+        # Cells that have only a style may reach to the sheet's last column.
+        cells = ["" if c is None else c for c in dropwhile(lambda c: c is None, reversed(row))]
+        if not is_blank(cells):
+            rows.append((line, cells[::-1]))
+            check_shape(len(rows), width := max(width, len(cells)))
     return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
 
 
