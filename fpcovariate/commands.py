@@ -17,7 +17,7 @@ from fpcovariate.inputs.files.table import read_file, request_for
 from fpcovariate.inputs.formula import parse
 from fpcovariate.inputs.frames.ids import zeros_matter
 from fpcovariate.inputs.frames.values import NUMBER, plain
-from fpcovariate.output import atomic_write, csv_bytes
+from fpcovariate.output import atomic_write, csv_bytes, write_table
 from fpcovariate.results.results import FPCAResults
 
 _FIT_OPTIONS = "method engine n_components remainder noise family link trials weights"
@@ -51,7 +51,7 @@ def fit(arguments: Namespace) -> str:
     if arguments.save:
         result.save(arguments.save, remove_data=bool(arguments.remove_data))
     if arguments.scores:
-        _write(arguments.scores, result.scores)
+        write_table(result.scores, arguments.scores)
     if arguments.report:
         result.to_html(arguments.report)
     _write_curves(result, by, arguments)
@@ -118,23 +118,20 @@ def _write_curves(result: FPCAResults, by: Mapping[str, list[str]], arguments: N
     groups = values if len(by) > 1 or any(by.values()) else next(iter(by), None)
     scale = _given(arguments, "scale")
     if arguments.means:
-        _write(arguments.means, result.means(groups, **scale).summary_frame())
+        write_table(result.means(groups, **scale).summary_frame(), arguments.means)
     if arguments.contrasts:
         if (reference := arguments.reference) is not None:
             words = reference.split(",", len(by) - 1)
             reference = {name: typed(w.strip(), name) for name, w in zip(by, words, strict=True)}
         curves = result.contrasts(groups, reference=reference, **_given(arguments, "scale measure"))
-        _write(arguments.contrasts, curves.summary_frame())
+        write_table(curves.summary_frame(), arguments.contrasts)
     if arguments.centiles:
         tables = {
             key: result.centiles(at=dict(zip(values, key, strict=True)) or None, **scale)
             for key in product(*values.values())
         }
-        _write(arguments.centiles, pd.concat(tables, names=list(values)) if values else tables[()])
-
-
-def _write(path: Path, table: pd.DataFrame) -> None:
-    atomic_write(path, csv_bytes(table.reset_index(allow_duplicates=True)))
+        table = pd.concat(tables, names=list(values)) if values else tables[()]
+        write_table(table, arguments.centiles)
 
 
 def _align_ids(fit: FPCAResults, tables: Sequence[pd.DataFrame], key: Sequence[str]) -> None:

@@ -89,7 +89,9 @@ def arrow_factor(table: Any, name: str) -> pd.Series | None:
     kinds = {own.get("field_name"): own["pandas_type"] for own in notes["columns"]}
     from_pandas = kinds.get(name) == "categorical"
     if hasattr(column.type, "ordered"):
-        return categorical(column, stated=from_pandas or b"r" in (table.schema.metadata or {}))
+        # Early releases of Polars mark an Enum only in a note.
+        enum = b"ENUM" in (table.field(name).metadata or {}).values()
+        return categorical(column, from_pandas or enum or b"r" in (table.schema.metadata or {}))
     # Parquet keeps a dictionary of text only.
     return categorical(column.dictionary_encode()) if from_pandas else None
 
