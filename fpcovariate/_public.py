@@ -3,8 +3,18 @@
 import fpcovariate.datasets as datasets
 from fpcovariate.api import cafpca
 from fpcovariate.inputs.files.table import read_table
+from fpcovariate.output import write_table
 from fpcovariate.results.comparison import compare
 from fpcovariate.results.curves import Curves
 from fpcovariate.results.results import FPCAResults, load
 
-__all__ = ["Curves", "FPCAResults", "cafpca", "compare", "datasets", "load", "read_table"]
+__all__ = [
+    "Curves",
+    "FPCAResults",
+    "cafpca",
+    "compare",
+    "datasets",
+    "load",
+    "read_table",
+    "write_table",
+]

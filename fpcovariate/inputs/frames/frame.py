@@ -77,6 +77,9 @@ class Frame:
         column = self._table.get_column(labels[0])
         if column.implementation.is_pyarrow() and column.dtype == nw.Categorical:
             return arrow_factor(self._table.to_native(), labels[0])
+        if column.implementation.is_pyarrow() and column.dtype == nw.Unknown:
+            # Such as pandas' periods, which would otherwise be counts.
+            return column.to_native().to_pandas()
         return _to_pandas(column)
 
 
@@ -86,7 +89,9 @@ def arrow_factor(table: Any, name: str) -> pd.Series | None:
     kinds = {own.get("field_name"): own["pandas_type"] for own in notes["columns"]}
     from_pandas = kinds.get(name) == "categorical"
     if hasattr(column.type, "ordered"):
-        return categorical(column, stated=from_pandas or b"r" in (table.schema.metadata or {}))
+        # Early releases of Polars mark an Enum only in a note.
+        enum = b"ENUM" in (table.field(name).metadata or {}).values()
+        return categorical(column, from_pandas or enum or b"r" in (table.schema.metadata or {}))
     # Parquet keeps a dictionary of text only.
     return categorical(column.dictionary_encode()) if from_pandas else None
 
@@ -119,8 +124,8 @@ def _table(data: Any, what: str) -> Any:
 def _to_pandas(column: Any) -> pd.Series:
     """A narwhals column as a Series, without the pyarrow that Polars' own conversion needs."""
     dtype = column.dtype
-    if dtype.is_integer() and column.null_count():
-        # By way of floats, long ids and epoch nanoseconds would be rounded.
+    if dtype in (nw.Int128, nw.UInt128) or (dtype.is_integer() and column.null_count()):
+        # NumPy has no such integers. By way of floats, long ids and nanoseconds would be rounded.
         return pd.Series(pd.array(column.to_list()))
     if dtype == nw.Datetime and dtype.time_zone:
         instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
