@@ -136,6 +136,12 @@ def test_means_contrasts_and_centiles(run, flags, by, reference):
     assert_allclose(centiles[-51:], fit.centiles(at=last, scale="response").reset_index())
 
 
+def test_contrasts_take_a_measure(run):
+    words = "--by arm --contrasts d --measure ratio --save model".split()
+    assert run("fit", "data.csv", "y ~ s(t) + arm | id", *words)[0] == 0
+    assert_holds("d", load("model").contrasts("arm", measure="ratio").summary_frame())
+
+
 def test_curves_of_the_whole_sample(run):
     run("fit", "data.csv", FORMULA, "--means", "m", "--centiles", "c", "--save", "model")
     assert_holds("m", load("model").means().summary_frame())

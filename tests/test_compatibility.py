@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working. These lists may grow, but never shrink."""
+"""A program written against a release keeps working. These lists may grow, but never shrink."""
 
 import inspect
 from functools import cache
@@ -55,7 +55,29 @@ MEMBERS = {
         n_boot; eigenfunctions(alpha=0.05); eigenvalues(alpha=0.05); fve(alpha=0.05)
         sigma2(alpha=0.05); summary_frame(alpha=0.05)""",
 }
+SINCE_0_2 = {
+    "package": """
+        Curves
+        read_table(path, formula, *, purpose="fit", trials=None, weights=None, encoding=None, \
+            decimal=None, date_order=None, sheet=None, na=None)
+        cafpca(formula, data, method=None, *, remainder=None, family="gaussian", link=None, \
+            trials=None, weights=None)""",
+    "fit": """
+        centiles(q=(3, 10, 50, 90, 97), t=None, at=None, *, scale=None)
+        plot_centiles(q=(3, 10, 50, 90, 97), *, at=None, scale=None, data=True, ax=None)
+        zscores(newdata=None, *, history=None)
+        df_model; anova(); mean(t=None, at=None, deriv=0); simulate(design=None, seed=0)
+        means(by=None, t=None, *, at=None, deriv=0, scale=None)
+        contrasts(by, t=None, *, reference=None, at=None, deriv=0, scale=None)
+        predict(newdata=None, *, scale=None); get_prediction(newdata=None, *, scale=None)
+        inverse_transform(scores, t=None, at=None)""",
+    "prediction": "se_obs; conf_int(obs=False, alpha=0.05)",
+    "curves": """
+        labels; summary_frame(alpha=0.05, simultaneous=False); where_nonzero(alpha=0.05); cov()
+        average(low=None, high=None, alpha=0.05); plot(ax=None)""",
+}
 OWNERS = {
+    "curves": lambda: fitted().means(),
     "package": lambda: fpcovariate,
     "datasets": lambda: datasets,
     "dataset": lambda: SIMULATED,
@@ -76,10 +98,10 @@ def positional(parameters):
     return [name for name, one in parameters.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
 
 
-@pytest.mark.parametrize("owner", MEMBERS)
-def test_names_positions_and_defaults_stand(owner):
+@pytest.mark.parametrize(("owner", "members"), [*MEMBERS.items(), *SINCE_0_2.items()], ids=len)
+def test_names_positions_and_defaults_stand(owner, members):
     found = OWNERS[owner]()
-    for member in MEMBERS[owner].strip().replace("\n", ";").split(";"):
+    for member in members.strip().replace("\n", ";").split(";"):
         name, call, arguments = member.strip().partition("(")
         assert hasattr(found, name), name
         if call:

@@ -36,6 +36,12 @@ def covered(frame, values, kind="mean"):
     return values.between(frame[f"{kind}_ci_lower"], frame[f"{kind}_ci_upper"])
 
 
+def assert_nominal(hits, ids):
+    """Within three errors of 95%, clustered by subject."""
+    variance = ((hits - hits.mean()).groupby(ids).sum() ** 2).sum() / len(hits) ** 2
+    assert abs(hits.mean() - 0.95) < 3 * np.sqrt(variance)
+
+
 def width(frame, kind="mean"):
     return frame[f"{kind}_ci_upper"] - frame[f"{kind}_ci_lower"]
 
@@ -117,7 +123,7 @@ def test_coverage_on_the_papers_simulation(engine):
 @pytest.mark.parametrize("name", ["wagepan", "pbc"])
 def test_intervals_cover_real_test_rows(name, task):
     train, test = real_data.train_test(name, task)
-    assert 0.91 < covered(bands(cafpca(FORMULA, train), test), test["y"], "obs").mean() < 0.98
+    assert_nominal(covered(bands(cafpca(FORMULA, train), test), test["y"], "obs"), test["id"])
 
 
 @pytest.mark.parametrize("baseline", [0.0, 100.0])
@@ -129,7 +135,7 @@ def test_a_baseline_that_is_the_same_for_everyone_does_not_narrow_later_interval
     data = pd.DataFrame({"id": np.arange(3000) // 5, "t": times.ravel(), "y": changes.ravel()})
     train, test = data[data.index % 5 < 4], data[data.index % 5 == 4]
     frame = bands(cafpca("y ~ s(t) | id", train), test)
-    assert 0.92 < covered(frame, test["y"], "obs").mean() < 0.98
+    assert_nominal(covered(frame, test["y"], "obs"), test["id"])
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -214,8 +220,10 @@ def test_past_the_range_bands_grow_without_a_jump(engine, side):
     assert_allclose(se[[0, 3]], se[[1, 4]], rtol=0.01)
     assert_allclose(slope_se[[0, 2, 3]], slope_se[1], rtol=0.05)
     # The prediction is level there, so the slope that it gave up is part of its error.
-    forgone = bands(fitted(), rows[2:3], history=VISIT, deriv=1).iloc[0]
-    assert_allclose(slope_se[4:], np.hypot(forgone["mean"], forgone["mean_se"]), rtol=0.01)
+    forgone = fitted().get_prediction(rows[1:2], history=VISIT, deriv=1)
+    law = forgone._bands.law
+    square = 1 + (law.variance + law.estimation) / law.mean**2
+    assert_allclose(slope_se[4:], abs(forgone.predicted_mean.item()) * square.item() ** 0.5, 1e-4)
     assert se[6] > 2 * se[4]
 
 

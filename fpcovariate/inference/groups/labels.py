@@ -12,6 +12,13 @@ from fpcovariate.inference.groups.attendance import REACH, counts, windows
 from fpcovariate.inference.groups.curves import Question
 from fpcovariate.inference.regression.schedule import schedule
 
+_MEASURES = {
+    "mean": "",
+    "difference": "difference in ",
+    "ratio": "ratio of ",
+    "odds_ratio": "odds ratio of ",
+}
+
 
 def response(model: FittedModel, curved: bool, bare: bool = False) -> str:
     """What a mean is the mean of. If `bare`, the word "mean" itself is left out."""
@@ -37,11 +44,9 @@ def quantity(question: Question) -> str:
     if question.since is not None:
         since = spell(time.from_unit([0.0, 1.0, question.since]))[2]
         name = f"{'' if question.null else 'change in '}{name} since {time.name} = {since}"
-    if question.measure == "odds_ratio":
-        return f"odds ratio of {name.removeprefix('probability of ')}"
-    return {"mean": "", "difference": "difference in ", "ratio": "ratio of "}[
-        question.measure
-    ] + name
+    if question.null and (event := name.removeprefix("probability of ")) != name:
+        return f"{'risk' if question.measure == 'ratio' else 'odds'} ratio of {event}"
+    return _MEASURES[question.measure] + name
 
 
 def title(question: Question) -> str:
