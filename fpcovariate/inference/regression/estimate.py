@@ -17,7 +17,6 @@ residuals. Their weights are those of a canonical link, so that fitted and raw t
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -46,7 +45,9 @@ from fpcovariate.solver.conditional import mean_at
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.surfaces import Surface
 
-_STIFFNESS = float(os.environ.get("C", 4))
+# At irregular times, the prior lets an effect bend by a quarter of the response's standard
+# deviation. With twice as much, bands cover as often and are 5% wider.
+_STIFFNESS = 16.0
 # The share of the prior's precision that penalises a mean at a scheduled visit. It only settles
 # what no row informs. A discrete response needs more, for a group and visit without events.
 _FREE, _FREE_IF_DISCRETE = 1e-4, 1e-2
