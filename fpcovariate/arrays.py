@@ -52,3 +52,15 @@ def locate(edges: Array, values: Array) -> Array:
 def flip(matrices: Array) -> Array:
     """Each of a stack of matrices, transposed."""
     return matrices.swapaxes(-1, -2)
+
+
+def by_row(columns: Array, right: Array) -> Array:
+    """(subjects, visits, n) `columns` times one (n, ...) `right`, as a single product."""
+    flat = columns.reshape(-1, columns.shape[2]) @ right
+    return flat.reshape(*columns.shape[:2], *right.shape[1:])
+
+
+def over_rows(left: Array, right: Array) -> Array:
+    """Σ leftᵀ·right over subjects and visits."""
+    rows = left.shape[0] * left.shape[1]
+    return left.reshape(rows, -1).T @ right.reshape(rows, -1)

@@ -22,6 +22,11 @@ def _diagonal(matrices: Array) -> Array:
     return np.einsum("...ii->...i", matrices)
 
 
+def _inner(left: Array, right: Array) -> Array:
+    """Each subject's sum of products."""
+    return np.einsum("sn,sn->s", left.reshape(len(left), -1), right.reshape(len(left), -1))
+
+
 class Solver:
     """For the (subjects, visits) `rows` of a `Batch`. Padding has only noise, of variance one."""
 
@@ -111,15 +116,15 @@ class Solver:
         ]
 
     def serial_gradients(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """Σ tr((V⁻¹ − left·rightᵀ) ∂V) for each serial part. left·rightᵀ must be symmetric.
+        """tr((V⁻¹ − left·rightᵀ) ∂V) for each serial part. left·rightᵀ must be symmetric.
 
         Returns those in the log of each row's weight, (parts, subjects, visits), and in the log of
-        the range, (parts,).
+        the range, (parts, subjects).
         """
         left, right, chain = self._cut(left), self._cut(right), self._chain
         weights = self._blocks - left @ flip(right)
         on_rows = np.array([np.einsum("...w,...w->...", weights, own) for own in self._serial])
-        on_ranges = np.array([np.vdot(weights, slope) for slope in self._range_slopes])
+        on_ranges = np.array([_inner(weights, slope) for slope in self._range_slopes])
         if chain is not None:
             size, regression = chain.transitions.shape[-1], chain.links @ flip(chain.outside)
             solved, sums = self._blocks @ regression, flip(chain.sums(right))
@@ -127,8 +132,8 @@ class Solver:
             on_states = chain.outside + flip(regression) @ solved - chain.sums(left) @ sums
             for k, (own, links, steps) in enumerate(self._chain_parts):
                 on_rows[k] += np.einsum("...s,...s->...", on_links, own)
-                on_steps = np.vdot(on_states[..., size:, :size], steps)
-                on_ranges[k] += 2 * (np.vdot(on_links, links) + on_steps)
+                on_steps = _inner(on_states[..., size:, :size], steps)
+                on_ranges[k] += 2 * (_inner(on_links, links) + on_steps)
         return 2 * on_rows.reshape(len(on_rows), len(left), -1), on_ranges
 
     def serial_products(self, columns: Array) -> Array:

@@ -12,7 +12,7 @@ from benchmarks.common import (
     term_errors,
 )
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets
-from fpcovariate.engines.likelihood import control, scoring, search
+from fpcovariate.engines.likelihood import control
 from tests.engines.samples import PLAIN, Study, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::fpcovariate.FPCAWarning")
@@ -221,7 +221,7 @@ def says_it_did_not_converge():
 
 @pytest.mark.parametrize(("second", "seed"), [(0.0, 0), (0.0, 1), (0.5, 2)])
 def test_curves_without_noise_converge_in_few_steps(second, seed, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_STEPS", 100)
+    monkeypatch.setattr(control, "MOST_STEPS", 100)
     s = Study(60, 6, seed)
     curves = np.sin(3 * s.t) + np.tanh(s.z) * s.t + s.score() + second * s.score() * np.cos(3 * s.t)
     fit = cafpca(FORMULA, s.frame(curves))
@@ -229,12 +229,12 @@ def test_curves_without_noise_converge_in_few_steps(second, seed, monkeypatch):
 
 
 def test_an_iteration_that_is_cut_short_has_not_converged(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_STEPS", 1)
+    monkeypatch.setattr(control, "MOST_STEPS", 1)
     assert says_it_did_not_converge()
 
 
 def test_an_iteration_that_finds_no_step_downhill_has_not_converged(monkeypatch):
-    monkeypatch.setattr(scoring, "_RETRIES", 0)
+    monkeypatch.setattr(control, "RETRIES", 0)
     assert says_it_did_not_converge()
 
 

@@ -81,7 +81,7 @@ def nudged(k, step):
 def test_derivatives_match_differences(counts):
     for solver, columns, twins in cases(counts, REMAINDER):
         on_weights, on_ranges = solver.serial_gradients(columns, columns)
-        traces = np.append(on_weights.sum(axis=(1, 2)) / 2, on_ranges)
+        traces = np.append(on_weights.sum(axis=(1, 2)) / 2, on_ranges.sum(axis=1))
         products = [*solver.serial_products(columns), *solver.range_products(columns)]
         for k in range(4):
             total = 0.0

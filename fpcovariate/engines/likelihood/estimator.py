@@ -7,55 +7,48 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood import control, search
+from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.growth import Growth, factors_of
 from fpcovariate.engines.likelihood.likelihood import Likelihood
-from fpcovariate.engines.likelihood.model import Bases, Model
+from fpcovariate.engines.likelihood.model import Model
+from fpcovariate.engines.likelihood.newton import Newton
 from fpcovariate.engines.likelihood.outcome import as_process
-from fpcovariate.engines.likelihood.scoring import Scoring
-from fpcovariate.model.families import Poisson, family_of
+from fpcovariate.engines.likelihood.search import optimise
+from fpcovariate.engines.likelihood.template import Template
+from fpcovariate.engines.likelihood.terms import FreeRemainder
+from fpcovariate.errors import FPCAError
+from fpcovariate.model.families import Family, family_of
 from fpcovariate.model.process import Process
-from fpcovariate.model.terms.factors import Factors
-from fpcovariate.model.terms.noise import VaryingNoise
-from fpcovariate.model.terms.remainder import Remainder
+from fpcovariate.model.terms import Factors, Remainder, VaryingNoise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
-from fpcovariate.solver.conditional import working
+from fpcovariate.solver.conditional import residuals_of, working
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.surfaces import Surface
 
 
 def fit(records: SubjectRecords, settings: Settings, like: Process | None = None) -> Process:
     """Fit with automatic smoothness, rank and basis size, or with the rank and bases of `like`."""
+    if (least := settings.fixed_rank or 1) >= records.n_subjects:
+        raise FPCAError(
+            f"n_components={least} needs more subjects than {records.n_subjects}. Ask for fewer."
+        )
     if like is not None and like.posterior is not None:
-        return as_process(search.converge(_resumed(records, settings, like)), settings)
+        return _refit(records, settings, like)
     pilot, *later = _stages(records, settings.seed)
-    scoring = _explore(pilot, Bases.of(records, settings), settings, rough=bool(later))
-    for stage in [pilot, *later]:
-        rough = stage is not records
-        if stage is not pilot:
-            scoring = _enlarged(scoring, stage, settings)
-        shared = not scoring.model.bases.factors.features.size
-        if shared and (scoring.likelihood.is_small or stage is pilot):
-            scoring = search.complete(scoring, settings, rough, tested=stage is pilot)
-        if shared and settings.method == "fFPCA":
-            scoring = _varying(scoring, records, stage is pilot, rough)
-        search.converge(scoring, rough)
-    return as_process(scoring, settings)
-
-
-def _varying(scoring: Scoring, records: SubjectRecords, first: bool, rough: bool) -> Scoring:
-    """With factors that depend on the covariates, once that is worth its cost at this stage."""
-    bases, subjects = scoring.model.bases.varying(records), scoring.working.n_subjects
-    rival = search.richer(scoring, bases, rough) if first else None
-    due = not rough or subjects > control.PILOT_SUBJECTS
-    if rival is None:
-        return search.moved(scoring, bases) if due else scoring
-
-    def bic(each: Scoring) -> float:
-        return float(each.criterion + (np.log(subjects) - 2) * each.covariance_freedom)
-
-    own = search.converge(search.moved(scoring, bases), rough)
-    return rival if bic(rival) < bic(own) else own if due else scoring
+    state, growth = _first_fit(pilot, Template.of(records, settings), settings)
+    if settings.method == "fFPCA":
+        own = factors_of(state.model).expansion
+        varying = growth.template.factor_expansion(own.time, own.depths[0], varying=True)
+        state.restart(growth.factors_on(state.model, varying))
+        optimise(state, replace(growth, settings=settings), control.SLACK)
+    for stage in later:
+        state = _enlarged(state, stage, growth)
+        optimise(state, growth if state.likelihood.is_small else None, control.SLACK)
+    lacking = least - factors_of(state.model).rank
+    if lacking > 0 and state.model.term(FreeRemainder) is None:
+        state.restart(state.model.having(growth.more_factors(state, lacking)))
+    return as_process(optimise(state), growth.template, settings)
 
 
 def _stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:
@@ -67,54 +60,94 @@ def _stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:
     return [records.sample(n, seed) for n in sizes if records.n_subjects > 3 * n] + [records]
 
 
-def _explore(records: SubjectRecords, bases: Bases, settings: Settings, rough: bool) -> Scoring:
-    """The first fit, under each link that is open."""
-    family = family_of(settings.family, settings.link)
-    scoring = search.explore(records, bases, family, settings, rough)
-    # An offset is an exposure, which only the log link turns into a rate.
-    if settings.link is None and isinstance(family, Poisson) and records.shift is None:
-        other = search.explore(records, bases, replace(family, link="sqrt"), settings, rough)
-        if other.criterion < scoring.criterion - control.LINK_EVIDENCE:
-            return other
-    return scoring
+def _first_fit(
+    pilot: SubjectRecords, template: Template, settings: Settings
+) -> tuple[Newton, Growth]:
+    """Under the usual link, unless another that is open is clearly better."""
+    least, family = settings.fixed_rank or 1, family_of(settings.family, settings.link)
+    mean = template.mean_expansion(
+        settings.time_size or max(control.TIME_SIZES[0], least + 2), least
+    )
+    links = [settings.link] if settings.link else family.candidate_links(pilot.shift is not None)
+    likelihood, fits = Likelihood(pilot), []
+    for link in links:
+        state, growth = _start(likelihood, template, mean, replace(family, link=link), settings)
+        optimise(state, growth, control.SLACK)
+        fits.append((state.aic + control.LINK_EVIDENCE * bool(fits), state, growth))
+    return min(fits, key=lambda each: each[0])[1:]
 
 
-def _enlarged(scoring: Scoring, records: SubjectRecords, settings: Settings) -> Scoring:
+def _start(
+    likelihood: Likelihood, template: Template, mean: Expansion, family: Family, settings: Settings
+) -> tuple[Newton, Growth]:
+    """From a mean fitted under white noise, and factors in the residuals' main directions."""
+    sites = family.first_sites(likelihood.records)
+    level = sites.response if sites.shift is None else sites.response - sites.shift
+    template = replace(template, size=max(1.0, float(np.median(np.abs(level)))))
+    shapes = template.factor_expansion(
+        mean.time, max(control.FACTOR_MODES, settings.fixed_rank or 1)
+    )
+
+    def white(model: Model, template: Template, share: float = 1.0) -> Model:
+        model = model.having(template.factors(shapes, np.empty((0, shapes.size))))
+        return model if family.discrete else model.having(template.noise(share * template.local**2))
+
+    model = Model(family, mean, template.mean(mean, np.zeros((1, mean.size))), ())
+    state = Newton(likelihood, white(model, template), sites)
+    residuals = residuals_of(mean.surface(state.model.mean.values), state.working)
+    growth = Growth(template := template.scaled(residuals, family.discrete), settings)
+    state.restart(white(state.model, template))
+    factors = growth.more_factors(state, min(control.FIRST_RANK, growth.room(state)))
+    model = white(state.model, template, 1 / 4).having(factors)
+    if settings.remainder is not False and not growth.tests_remainder(sites.n_subjects):
+        model = model.having(template.remainder())
+    state.restart(model)
+    return state, growth
+
+
+def _enlarged(state: Newton, records: SubjectRecords, growth: Growth) -> Newton:
     """The iteration carried on with more subjects, whose curvature is at first the sample's."""
-    sites = records
-    if scoring.model.family.name != "gaussian":
-        sites = working(as_process(scoring, settings), records)[1]
-    information = scoring.information * (records.n_subjects / scoring.working.n_subjects)
-    likelihood = Likelihood(records, scoring.model.bases)
-    return Scoring(likelihood, scoring.model, sites, scoring.steps, information)
+    sites, ratio = records, records.n_subjects / state.working.n_subjects
+    if not state.model.family.exact:
+        sites = working(as_process(state, growth.template, growth.settings), records)[1]
+    model = replace(state.model, covariance=state.posterior.covariance / ratio)
+    larger = Newton(Likelihood(records), model, sites, state.information * ratio)
+    larger.steps = state.steps
+    return larger
 
 
-def _resumed(records: SubjectRecords, settings: Settings, like: Process) -> Scoring:
-    """The iteration on other records, starting where `like` ended."""
-    known, noise, remainder = like.term(Factors), like.term(VaryingNoise), like.term(Remainder)
-    assert like.posterior is not None and known is not None
-    mean, tuning = like.posterior.expansion, like.diagnostics.tuning
-    bases = Bases.of(records, settings, mean)
-    whole = np.abs(_projected(known.loadings, bases.deeper().factors, records))
-    if whole[:, bases.factors.size :].sum() > 1e-6 * whole.sum():
-        bases = bases.deeper()
-    bases = bases.varying(records) if settings.method == "fFPCA" else bases
-    model = Model.start(bases, like.family, *tuning["scales"])
-    factors = _projected(known.loadings, bases.factors, records)
-    model = replace(
-        model, mean=model.mean.continuing(tuning["mean"], like.posterior.coefficients[None])
-    ).having(factors=model.parts["factors"].continuing(tuning["factors"], factors))
-    if "noise" in model.parts:
-        model = model.with_noise(like.noise)
-    if noise is not None:
-        logs = _projected(noise.log_variance, bases.noise, records)
-        model = model.having(noise=model.parts["noise"].at(logs)).with_noise(np.exp(logs[0, 0]))
-    if remainder is not None:
-        logs = _projected(remainder.log_amplitude, bases.amplitude, records)[0]
-        variances = remainder.deviations**2 * np.exp(2 * logs[0])
-        model = model.with_remainder(variances, remainder.ranges)
-        model = model.having(amplitude=model.parts["amplitude"].at(logs[1:]))
-    return Scoring(Likelihood(records, bases), model, working(like, records)[1])
+def _refit(records: SubjectRecords, settings: Settings, like: Process) -> Process:
+    """The fit to other records, starting where `like` ended."""
+    known, posterior, tuning = like.term(Factors), like.posterior, like.diagnostics.tuning
+    assert posterior is not None and known is not None
+    size, unit, local = tuning["scales"]
+    template = replace(
+        Template.of(records, settings, look=False), size=size, unit=unit, local=local
+    )
+    time, modes = posterior.expansion.time, max(control.FACTOR_MODES, settings.fixed_rank or 1)
+    whole = np.abs(_projected(known.loadings, template.factor_expansion(time, time.size), records))
+    modes = time.size if whole[:, modes:].sum() > 1e-6 * whole.sum() else modes
+    shapes = template.factor_expansion(time, modes, varying=settings.method == "fFPCA")
+    factors = template.factors(shapes, _projected(known.loadings, shapes, records))
+    terms = [replace(factors, parameters=factors.parameters.continuing(tuning["factors"]))]
+    if not like.family.discrete:
+        terms.append(template.noise(like.noise))
+    if (noise := like.term(VaryingNoise)) is not None:
+        terms[-1] = terms[-1].moved(_projected(noise.log_variance, template.log_noise, records))
+    if (remainder := like.term(Remainder)) is not None:
+        shapes = template.log_noise.time
+        logs = (
+            shapes.nearest(remainder.log_amplitude.time_basis)
+            @ remainder.log_amplitude.coefficients[:, 0, 0]
+        )
+        values = [2 * (np.log(remainder.deviations) + logs[0]), np.log(remainder.ranges), logs[1:]]
+        terms.append(template.remainder().moved(np.concatenate(values)))
+    mean = template.mean(posterior.expansion, posterior.coefficients[None]).continuing(
+        tuning["mean"]
+    )
+    model = Model(like.family, posterior.expansion, mean, tuple(terms), posterior.covariance)
+    state = Newton(Likelihood(records), model, working(like, records)[1])
+    return as_process(optimise(state), template, settings)
 
 
 def _projected(surface: Surface, expansion: Expansion, records: SubjectRecords) -> Array:

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcovariate.engines.likelihood.scoring import Scoring
-from fpcovariate.engines.likelihood.search import is_stationary
+from fpcovariate.engines.likelihood.growth import factors_of
+from fpcovariate.engines.likelihood.newton import Newton
+from fpcovariate.engines.likelihood.template import Template
 from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
 from fpcovariate.model.terms.factors import Factors
@@ -20,29 +21,19 @@ from fpcovariate.splines.surfaces import Surface
 _REMAINDER_PAIRS = 12
 
 
-def as_process(scoring: Scoring, settings: Settings) -> Process:
-    model, records = scoring.model, scoring.likelihood.records
-    factors = model.bases.factors.surface(model.factors)
-    spectrum = _spectrum(factors, model.remainder, records, settings)
-    mean = model.bases.mean.surface(model.mean.values)
-    process = Process(
-        mean,
-        (Factors(factors),),
+def as_process(fit: Newton, template: Template, settings: Settings) -> Process:
+    model, records = fit.model, fit.likelihood.records
+    terms = {term.name: term.fitted(records) for term in model.terms}
+    spectrum = _spectrum(terms[Factors.name].loadings, terms.get(Remainder.name), records, settings)
+    return Process(
+        model.expansion.surface(model.mean.values),
+        tuple(terms.values()),
         spectrum,
         spectrum.rank,
         model.family,
-        posterior=scoring.posterior,
+        posterior=fit.posterior,
+        diagnostics=_diagnostics(fit, template),
     )
-    if model.remainder is not None:
-        process = process.having(model.remainder)
-    if "noise" in model.parts:
-        noise = VaryingNoise(
-            1.0, model.bases.noise.surface(model.noise_logs[None]), model.noise_floor[0]
-        )
-        average = float(sum(noise.at(c).noise.sum() for c in records.chunks()) / records.n_rows)
-        constant = model.bases.noise.size == 1
-        process = process.having(Noise(average) if constant else replace(noise, variance=average))
-    return replace(process, diagnostics=_diagnostics(scoring, process, settings))
 
 
 def _spectrum(
@@ -68,26 +59,22 @@ def _spectrum(
     return replace(found, rank=min(found.rank, len(grid)), tail=float(values[count:].sum()))
 
 
-def _diagnostics(scoring: Scoring, process: Process, settings: Settings) -> Diagnostics:
-    assert process.posterior is not None
-    model, converged, warnings = scoring.model, is_stationary(scoring), []
-    if not converged:
+def _diagnostics(fit: Newton, template: Template) -> Diagnostics:
+    model, factors, warnings = fit.model, factors_of(fit.model), []
+    if not (converged := fit.remaining < fit.tolerance):
         warnings.append(
-            f"The likelihood engine did not converge in {scoring.steps} iterations. The fit is "
+            f"The likelihood engine did not converge in {fit.steps} iterations. The fit is "
             "usable but may not be the best. A simpler formula or remainder=False may help."
         )
     freedom = {
-        "mean": float(process.posterior.freedom.sum()),
-        "covariance": scoring.covariance_freedom,
-        "component": float(scoring.part_freedom["factors"].sum()) / model.rank,
+        "mean": float(fit.posterior.freedom.sum()),
+        "covariance": float(fit.freedom.sum()),
+        "component": float(fit.freedom[model.places[factors.name]].sum()) / factors.rank,
     }
-    details = {
-        "Iterations": str(scoring.steps),
-        "B-splines in time": str(model.bases.mean.time.size),
-    }
+    details = {"Iterations": str(fit.steps), "B-splines in time": str(model.expansion.time.size)}
     tuning = {
-        "scales": np.array([model.size, model.unit, model.local]),
-        "mean": model.mean.weights,
-        "factors": model.parts["factors"].weights,
+        "scales": np.array([template.size, template.unit, template.local]),
+        "mean": model.mean.smoothing,
+        "factors": factors.parameters.smoothing,
     }
     return Diagnostics(converged, tuple(warnings), details=details, tuning=tuning, freedom=freedom)

@@ -1,0 +1,182 @@
+"""The changes of form that a fit may ask for, and the statistics behind them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import eigh
+
+from fpcovariate.arrays import Array, flip, over_rows
+from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.model import Model
+from fpcovariate.engines.likelihood.newton import Cholesky, Newton
+from fpcovariate.engines.likelihood.search import Change, is_worth
+from fpcovariate.engines.likelihood.template import Template
+from fpcovariate.engines.likelihood.terms import FreeFactors, FreeRemainder
+from fpcovariate.engines.truncation import MOST_BY_CRITERION
+from fpcovariate.settings import Settings
+from fpcovariate.splines.expansion import Expansion
+
+
+def factors_of(model: Model) -> FreeFactors:
+    factors = model.term(FreeFactors)
+    assert factors is not None
+    return factors
+
+
+@dataclass(frozen=True, eq=False)
+class Growth:
+    template: Template
+    settings: Settings
+
+    def __call__(self, fit: Newton) -> Iterator[Change]:
+        """The changes that the fit asks for, in the order in which they are tried."""
+        model, factors = fit.model, factors_of(fit.model)
+        freedom = fit.freedom[model.places[factors.name]].reshape(factors.rank, -1).sum(axis=1)
+        losses = factor_losses(fit)
+        if factors.rank > 1 and not is_worth(fit, losses, freedom).all():
+            kept = np.arange(factors.rank) != np.argmin(losses - 2 * freedom)
+            fewer = replace(factors, parameters=factors.parameters.rows(kept))
+            yield Change("factor", False, model.having(fewer))
+        # The remainder comes before new factors, which would otherwise take its place.
+        yield from self._remainder(fit)
+        moments, modes = score_moments(fit), factors.expansion.depths[0]
+        gains = fit.working.n_subjects * np.maximum(_excess(fit, moments)[0] - 1, 0) ** 2 / 2
+        if count := min(
+            is_worth(fit, gains, modes).sum(), self.room(fit), max(1, factors.rank // 2)
+        ):
+            yield Change("factor", True, model.having(self.more_factors(fit, count, moments)))
+        yield from self._bases(fit, moments)
+
+    def _remainder(self, fit: Newton) -> Iterator[Change]:
+        """Only a large study is sampled, but with long series its sample has few subjects."""
+        if not self.tests_remainder(fit.working.n_subjects):
+            return
+        if (own := fit.model.term(FreeRemainder)) is not None:
+            if not is_worth(fit, remainder_gain(fit), 1):
+                yield Change("remainder", False, fit.model.without(own))
+            return
+        trial = Newton(fit.likelihood, fit.model.having(self.template.remainder(1e-8)), fit.working)
+        if is_worth(fit, remainder_gain(trial), 1):
+            yield Change("remainder", True, fit.model.having(self.template.remainder()))
+
+    def tests_remainder(self, subjects: int) -> bool:
+        sampled = subjects < self.template.records.n_subjects
+        return self.settings.remainder is None and (sampled or subjects >= control.TESTED_SUBJECTS)
+
+    def _bases(self, fit: Newton, moments: Array) -> Iterator[Change]:
+        """All the time modes for factors that need them, and more for a function that fills them."""
+        model, template, factors = fit.model, self.template, factors_of(fit.model)
+        time, modes = model.expansion.time, factors.expansion.depths[0]
+        if factors.expansion.features.size:
+            return
+        if modes < time.size and _rougher_modes_gain(fit, moments) > control.ROUGHER_GAIN:
+            yield Change(
+                "basis", True, self.factors_on(model, template.factor_expansion(time, time.size))
+            )
+        first = fit.freedom[model.places[factors.name]][:modes].sum()
+        used = max(fit.posterior.freedom[: time.size].sum(), first)
+        size = next((size for size in control.TIME_SIZES if size > time.size + 2), 0)
+        free = self.settings.time_size is None and len(fit.working.distinct_times) > time.size
+        if size and free and used > control.SATURATED * time.size:
+            finer = template.mean_expansion(size, features=model.expansion.features)
+            mean = template.mean(finer, finer.carry(model.mean.values, model.expansion))
+            model = Model(model.family, finer, mean.continuing(model.mean.smoothing), model.terms)
+            modes = finer.time.size if modes == time.size else modes
+            if finer.time.size > time.size:
+                yield Change(
+                    "basis",
+                    True,
+                    self.factors_on(model, template.factor_expansion(finer.time, modes)),
+                )
+
+    def factors_on(self, model: Model, expansion: Expansion) -> Model:
+        """With the nearest factors in another expansion."""
+        old = factors_of(model)
+        return model.having(
+            self._factors(old, expansion, expansion.carry(old.parameters.values, old.expansion))
+        )
+
+    def _factors(self, old: FreeFactors, expansion: Expansion, values: Array) -> FreeFactors:
+        new = self.template.factors(expansion, values)
+        return replace(new, parameters=new.parameters.continuing(old.parameters.smoothing))
+
+    @staticmethod
+    def room(fit: Newton) -> int:
+        """How many more factors the design can hold."""
+        records, factors = fit.working, factors_of(fit.model)
+        limits = factors.expansion.depths[0], records.n_subjects - 1, len(records.distinct_times)
+        return max(0, max(1, min(*limits, MOST_BY_CRITERION)) - factors.rank)
+
+    def more_factors(self, fit: Newton, count: int, moments: Array | None = None) -> FreeFactors:
+        """With new ones in the directions where the residuals vary most beyond the model."""
+        old = factors_of(fit.model)
+        ratios, directions = _excess(fit, score_moments(fit) if moments is None else moments)
+        new, sizes = np.zeros((count, old.expansion.size)), np.maximum(ratios[:count] - 1, 0.3)
+        new[:, : len(ratios)] = directions[:count] * np.sqrt(sizes)[:, None]
+        return self._factors(old, old.expansion, np.vstack([old.parameters.values, new]))
+
+
+def factor_losses(fit: Newton) -> Array:
+    """The rise in deviance if each factor alone were dropped."""
+    total = np.zeros(())
+    for part in fit.found.batches():
+        loadings = factors_of(fit.model).at(part.visits)[0].loadings
+        known = np.einsum("svk,svk->sk", loadings, part.solver.solve(loadings))
+        unknown, scores = (
+            np.maximum(1 - known, 1e-12),
+            (flip(part.residuals.alpha) @ loadings)[:, 0],
+        )
+        total = total + part.visits.weighted(np.log(unknown) + scores**2 / unknown).sum(axis=0)
+    return total
+
+
+def score_moments(fit: Newton) -> Array:
+    """For the time modes B, the average over subjects of Bᵀα·αᵀB and of its expectation BᵀV⁻¹B."""
+    total = np.zeros(())
+    for part in fit.found.batches():
+        modes, weighted = part.visits.modes(fit.model.expansion.time), part.visits.weighted
+        scores = flip(part.residuals.alpha) @ modes
+        pairs = (scores, scores), (modes, part.solver.solve(modes))
+        total = total + np.array([over_rows(weighted(left), right) for left, right in pairs])
+    return total / fit.working.n_subjects
+
+
+def _excess(fit: Newton, moments: Array) -> tuple[Array, Array]:
+    """The residuals' variance over the model's, descending, and its smooth directions."""
+    expansion = factors_of(fit.model).expansion
+    size = expansion.depths[0]
+    observed, expected = moments[:, :size, :size]
+    smooth = np.diag(1e-4 * np.trace(expected) / size * (expansion.time.roughness[:size] + 1e-2))
+    ratios, directions = eigh(observed, (expected + expected.T) / 2 + smooth)
+    return ratios[::-1], directions[:, ::-1].T
+
+
+def _rougher_modes_gain(fit: Newton, moments: Array) -> float:
+    """The greatest score statistic of a factor for the time modes that it lacks, for each mode."""
+    factors, (observed, expected) = factors_of(fit.model).parameters.values, moments
+    size = factors.shape[1]
+    scores = (observed - expected)[size:, :size] @ factors.T
+    known = np.sum(factors @ expected[:size, :size] * factors, axis=1)
+    ridge = 1e-6 * np.trace(expected) * np.eye(len(expected))
+    inverse = np.linalg.inv(expected + ridge)[size:, size:]
+    statistics = fit.working.n_subjects * np.sum(inverse @ scores * scores, 0) / (known + 1e-9)
+    return float(statistics.max() / len(inverse))
+
+
+def remainder_gain(fit: Newton) -> float:
+    """The square of the remainder's size in standard errors, after a Newton step in that size.
+
+    The other terms step along. At a tiny remainder this is the score test for one, and at a fitted
+    remainder it is Wald's.
+    """
+    own, everything = fit.model.places[FreeRemainder.name], np.arange(len(fit.model.vector))
+    variances, rest = everything[own][:2], np.delete(everything, own)
+    others = Cholesky(fit.curvature[np.ix_(rest, rest)], fit.model.precision[rest])
+    cross = fit.information[:, variances].sum(axis=1)
+    along = others.solve(cross[rest])
+    curvature = max(cross[variances].sum() - cross[rest] @ along, 1e-300)
+    slope = fit.gradient[variances].sum() - fit.score[rest] @ along
+    return float(max(curvature - slope, 0) ** 2 / curvature)
