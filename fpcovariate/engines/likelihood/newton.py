@@ -113,21 +113,35 @@ class Newton:
             own, turns = self.model.places[term.name], term.symmetries
             stiffness = 100 * np.diag(self.information)[own].max(initial=0)
             self.curvature[own, own] += stiffness * turns.T @ turns
+        if control.SHORT:
+            from fpcovariate.engines.likelihood.growth import score_moments, factors_of
+            f = factors_of(self.model); b = f.expansion; d = b.depths[0]
+            ex = score_moments(self) * self.working.n_subjects if control.SHORT == 1 else np.zeros((2,d,d))
+            va, ve = np.linalg.eigh((ex[1] - ex[0])[:d, :d])
+            block = ((ve * np.maximum(va, 0)) @ ve.T)[np.ix_(b.mode, b.mode)] * (b.feature == b.feature[:, None])
+            self._extra = np.zeros_like(self.curvature)
+            for k in range(f.rank):
+                self._extra[k*b.size:(k+1)*b.size, k*b.size:(k+1)*b.size] += block * (control.SHORT == 1)
+            if b.features.size:
+                n = f.parameters.values.size
+                self._extra[:n, :n] += np.diag(f.damping) * self.working.n_subjects * control.VALLEY
+        else:
+            self._extra = 0
         self._secant *= control.FADING
         if step is not None and control.SECANT:
-            missed = gradient - self.gradient - (self.curvature + self._secant) @ step
+            missed = gradient - self.gradient - (self.curvature + self._extra + self._secant) @ step
             if (
                 missed @ step
                 > control.SECANT
                 * step
-                @ (self.curvature + self._secant + np.diag(self.model.precision))
+                @ (self.curvature + self._extra + self._secant + np.diag(self.model.precision))
                 @ step
             ):
                 self._secant += np.outer(missed, missed) / (missed @ step)
         self.gradient = gradient
         self._scales = np.concatenate([term.damping for term in self.model.terms])
         self._update_smoothing()
-        self.remaining -= float(self.score @ self._direction(1.0))
+        self.remaining -= float(self.score @ self._direction(1.0, False))
 
     def _update_sites(self) -> None:
         records, family, cavities = (
@@ -160,10 +174,12 @@ class Newton:
         """`gradient`, with the prior's."""
         return self.gradient + self.model.precision * self.model.offcentre
 
-    def _direction(self, damping: float) -> Array:
+    def _direction(self, damping: float, bounded=True) -> Array:
         """Damping bounds relative changes, and spares well-determined directions."""
         diagonal = self.model.precision + damping * self._scales
-        return -Cholesky(self.curvature + self._secant, diagonal).solve(self.score)
+        if bounded:
+            diagonal += control.GRAD * np.abs(self.score) * np.sqrt(self._scales)
+        return -Cholesky(self.curvature + self._extra + self._secant, diagonal).solve(self.score)
 
     @property
     def posterior(self) -> Posterior:

@@ -38,7 +38,7 @@ def optimise(
     age, due, cut = 0, changes is not None, set()
     for _ in range(control.MOST_STEPS):
         near = fit.remaining < max(control.NEAR, 1e-3 * fit.working.n_rows)
-        if due and (fit.stuck or age > control.PATIENCE or (near and age > control.LEAST)):
+        if due and (fit.stuck or age > control.PATIENCE or (near and age >= control.LEAST)):
             allowed = (own for own in changes(fit) if not (own.grows and own.part in cut))
             if due := (change := next(allowed, None)) is not None:
                 cut |= set() if change.grows else {change.part}
