@@ -1,4 +1,4 @@
-"""Rules for averaging over a distribution: `weights @ f(nodes)`, with weights that sum to one."""
+"""Rules of integration, as `weights @ f(nodes)`. A distribution's weights sum to one."""
 
 from functools import cache
 
@@ -6,6 +6,12 @@ import numpy as np
 from scipy.special import softmax
 
 from fpcovariate.arrays import Array
+
+
+def trapezoid_weights(points: Array) -> Array:
+    """Weights w for which `w @ f(points)` is the trapezoid rule; `points` ascend."""
+    half = np.diff(points) / 2
+    return np.append(half, 0.0) + np.append(0.0, half)
 
 
 @cache
@@ -26,6 +32,12 @@ def normal_grid() -> tuple[Array, Array]:
     """The trapezoid rule for a standard normal. Unlike Gauss's, it suits a steep function."""
     nodes = np.linspace(-6.0, 6.0, 49)
     return nodes, softmax(-(nodes**2) / 2)
+
+
+def student_grid(freedom: float) -> tuple[Array, Array]:
+    """The trapezoid rule for Student's t, reaching far into the upper tail."""
+    nodes = np.arange(-6.0, 16.0, 0.4)
+    return nodes, softmax(-(freedom + 1) / 2 * np.log1p(nodes**2 / freedom))
 
 
 def gamma_grid(shape: float) -> tuple[Array, Array]:

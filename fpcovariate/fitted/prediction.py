@@ -24,7 +24,6 @@ from fpcovariate.fitted.histories import (
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inputs.sample import Rows
-from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver import forecast
@@ -103,10 +102,6 @@ class Query:
         return cls.of(history, on_grid(covariates, times))
 
 
-def mean_over(family: Family, link: Array, variance: Array | float) -> Array:
-    return family.marginal_mean(link, variance)
-
-
 def check_request(level: Any, deriv: Any) -> str:
     """The level's proper spelling."""
     functions.check_deriv(deriv)
@@ -128,18 +123,15 @@ def build_query(
         records = sample.records
         query = Query(records, records, np.arange(records.n_subjects), sample.order, sample.index)
     else:
-        rows = (
-            replace(past.rows, response=None) if past and newdata is None else _read(model, newdata)
-        )
+        if past and newdata is None:
+            rows = replace(past.rows, response=None)
+        else:
+            rows = model.design.read(newdata, response=False, what="newdata")
         query = query_rows(model, rows, past, level)
         _warn_about(model, query, past, level)
         if noisy and newdata is not None:
             warn_of_absent_weights(model, rows, "newdata")
     return query.without_history() if level == "population" else query
-
-
-def _read(model: FittedModel, newdata: Any) -> Rows:
-    return model.design.read(newdata, response=False, what="newdata")
 
 
 def query_rows(
@@ -222,5 +214,5 @@ def transform(model: FittedModel, history: Any) -> pd.DataFrame:
     check_covariates(model, past.records.places[1])
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
     weights = forecast.weights(model.process, records)
-    ids = pd.RangeIndex(1) if past.ids is None else past.ids
+    ids = pd.RangeIndex(1) if past.rows.ids is None else past.rows.ids
     return functions.scores(model, weights, records.covariates, ids)

@@ -73,9 +73,9 @@ def title(ax: Any, text: str) -> None:
     plain(ax.set_title(text, fontsize="medium"))
 
 
-def zero_line(ax: Any) -> None:
-    """Mark zero. It is a grid line, so that `ax.lines` holds only estimates."""
-    ax.hlines(0, 0, 1, transform=ax.get_yaxis_transform(), color="#cccccc", lw=0.8, zorder=0.5)
+def zero_line(ax: Any, level: float = 0) -> None:
+    """Mark zero, or `level`. It is a grid line, so that `ax.lines` holds only estimates."""
+    ax.hlines(level, 0, 1, transform=ax.get_yaxis_transform(), color="#cccccc", lw=0.8, zorder=0.5)
 
 
 def key(**style: Any) -> Line2D:
@@ -163,6 +163,11 @@ def time_ruler(model: FittedModel) -> tuple[Ruler, Array]:
     grid = model.design.time.from_unit(model.settings.times)
     ruler = Ruler(model.design.time.name, grid)
     return ruler, ruler.place(grid)
+
+
+def time_places(model: FittedModel, times: Array) -> Array:
+    """Where internal `times` stand on the ruler for time."""
+    return time_ruler(model)[0].place(model.design.time.from_unit(times))
 
 
 def colour_bar(canvas: Canvas, mappable: Any, name: str | Ruler, **options: Any) -> Any:

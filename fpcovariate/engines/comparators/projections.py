@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,6 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.basis import SplineBasis
-
-_CHUNK_ENTRIES = 150_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +40,26 @@ class Projection:
         return gram.reshape(count, size, size)
 
 
+Sample = Sequence[Projection]
+
+
 def project(records: SubjectRecords, basis: SplineBasis) -> list[Projection]:
     """The subjects in order, in runs whose Gram matrices fit the cache. Cost: O(rows)."""
     parts = [_project(chunk, basis) for chunk in records.chunks()]
     bands, cross, square = (np.concatenate(part) for part in zip(*parts, strict=True))
-    step = max(64, _CHUNK_ENTRIES // basis.size**2)
+    step = max(64, 150_000 // basis.size**2)
     runs = (slice(first, first + step) for first in range(0, records.n_subjects, step))
     return [Projection(bands[run], cross[run], square[run], records.counts[run]) for run in runs]
+
+
+def subset(sample: Sample, keep: Array) -> Sample:
+    """The subjects for which the (subjects,) mask `keep` is true."""
+    masks = np.split(keep, np.cumsum([len(run.counts) for run in sample])[:-1])
+    return [
+        Projection(run.bands[at], run.cross[at], run.square[at], run.counts[at])
+        for run, at in zip(sample, masks, strict=True)
+        if at.any()
+    ]
 
 
 def _project(records: SubjectRecords, basis: SplineBasis) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from fpcovariate.arrays import Array, trapezoid_weights
+from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError, warn, whole_number
 from fpcovariate.fitted.functions import component_names, resolve_at, resolve_times
@@ -19,12 +19,10 @@ from fpcovariate.inference.critical import check_alpha
 from fpcovariate.model.process import Process
 from fpcovariate.model.spectrum import LEAST_EIGENVALUE
 from fpcovariate.parallel import run_tasks
+from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 
-MOST_REPLICATES = 100_000
-# A replicate may rank the last component in use below the next ones.
-_SPARE = 2
 # As a share of the estimate. It keeps an interval finite where a replicate's variance is zero.
 _LOG_OFFSET = 0.1
 
@@ -128,16 +126,11 @@ def variance_interval(estimate: Array, draws: Array, alpha: float) -> tuple[Arra
 def bootstrap(model: FittedModel, n_boot: Any, at: Any, settings: Settings) -> BootstrapResults:
     """See `FPCAResults.bootstrap`."""
     records = model.require_data("The bootstrap").sample.records
-    n_boot = whole_number("n_boot", n_boot, 2, MOST_REPLICATES)
+    n_boot = whole_number("n_boot", n_boot, 2, 100_000)
     full, covariates = model.process, resolve_at(model, at)
     fit = _estimates(full, settings.times, covariates)
-    outcomes = run_tasks(
-        partial(_replicate, records, settings, full, covariates, fit.functions),
-        range(n_boot),
-        n_jobs=settings.n_jobs,
-        progress=settings.progress,
-        label="Bootstrap",
-    )
+    task = partial(_replicate, records, settings, full, covariates, fit.functions)
+    outcomes = run_tasks(task, range(n_boot), settings, "Bootstrap")
     return BootstrapResults(model, fit, _usable(outcomes))
 
 
@@ -185,9 +178,8 @@ def _replicate(
         fit = refit(records.take(drawn), settings, full)
     except FPCAError as error:
         return str(error)
-    wider = replace(
-        fit, n_components=min(fit.n_components + _SPARE, fit.spectrum.rank), projection=None
-    )
+    # A replicate may rank the last component in use below the next ones.
+    wider = replace(fit, n_components=min(fit.n_components + 2, fit.spectrum.rank), projection=None)
     return align(_estimates(wider, settings.times, covariates), reference, settings.times)
 
 
