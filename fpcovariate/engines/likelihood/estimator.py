@@ -37,14 +37,14 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         return _refit(records, settings, like)
     pilot, *later = _stages(records, settings.seed)
     state, growth = _first_fit(pilot, Template.of(records, settings), settings)
+    kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
+    for stage in kept:
+        state = optimise(_enlarged(optimise(state) if control.POLISH else state, stage, growth), growth)
     if settings.method == "fFPCA":
-        own = factors_of(state.model).expansion
-        varying = growth.template.factor_expansion(own.time, own.depths[0], varying=True)
-        state.restart(growth.factors_on(state.model, varying))
-        optimise(state, replace(growth, settings=settings), control.SLACK)
-    for stage in later:
+        state.restart(growth.varying(state))
+        optimise(state, growth)
+    for stage in later[len(kept) :]:
         state = _enlarged(state, stage, growth)
-        optimise(state, growth if state.likelihood.is_small else None, control.SLACK)
     lacking = least - factors_of(state.model).rank
     if lacking > 0 and state.model.term(FreeRemainder) is None:
         state.restart(state.model.having(growth.more_factors(state, lacking)))
@@ -72,7 +72,7 @@ def _first_fit(
     likelihood, fits = Likelihood(pilot), []
     for link in links:
         state, growth = _start(likelihood, template, mean, replace(family, link=link), settings)
-        optimise(state, growth, control.SLACK)
+        optimise(state, growth)
         fits.append((state.aic + control.LINK_EVIDENCE * bool(fits), state, growth))
     return min(fits, key=lambda each: each[0])[1:]
 

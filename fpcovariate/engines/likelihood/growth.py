@@ -35,20 +35,41 @@ class Growth:
         """The changes that the fit asks for, in the order in which they are tried."""
         model, factors = fit.model, factors_of(fit.model)
         freedom = fit.freedom[model.places[factors.name]].reshape(factors.rank, -1).sum(axis=1)
-        losses = factor_losses(fit)
-        if factors.rank > 1 and not is_worth(fit, losses, freedom).all():
+        if factors.rank > 1 and not is_worth(fit, losses := factor_losses(fit), freedom).all():
             kept = np.arange(factors.rank) != np.argmin(losses - 2 * freedom)
             fewer = replace(factors, parameters=factors.parameters.rows(kept))
             yield Change("factor", False, model.having(fewer))
+        if factors.expansion.features.size:
+            # Such factors near their optimum so slowly that a score test would take the way still
+            # to go for a missing part.
+            return
         # The remainder comes before new factors, which would otherwise take its place.
         yield from self._remainder(fit)
-        moments, modes = score_moments(fit), factors.expansion.depths[0]
-        gains = fit.working.n_subjects * np.maximum(_excess(fit, moments)[0] - 1, 0) ** 2 / 2
-        if count := min(
-            is_worth(fit, gains, modes).sum(), self.room(fit), max(1, factors.rank // 2)
-        ):
+        moments = score_moments(fit)
+        if count := self.lacking(fit, moments):
             yield Change("factor", True, model.having(self.more_factors(fit, count, moments)))
         yield from self._bases(fit, moments)
+
+    def lacking(self, fit: Newton, moments: Array) -> int:
+        """How many factors to add, by a score test of each direction in the residuals."""
+        factors = factors_of(fit.model)
+        gains = fit.working.n_subjects * np.maximum(_excess(fit, moments)[0] - 1, 0) ** 2 / 2
+        worthy = is_worth(fit, gains, factors.expansion.depths[0]).sum()
+        return int(min(worthy, self.room(fit), max(1, factors.rank // 2)))
+
+    def varying(self, fit: Newton) -> Model:
+        """With factors that may depend on the covariates.
+
+        Shapes that do so look like a remainder to factors that do not. So the factors that would
+        be lacking without the remainder come in too, while it starts again from a small size.
+        """
+        model, own = fit.model, factors_of(fit.model).expansion
+        if (remainder := model.term(FreeRemainder)) is not None:
+            plain = Newton(fit.likelihood, model.without(remainder), fit.working)
+            if count := self.lacking(plain, moments := score_moments(plain)):
+                more = self.more_factors(plain, count, moments)
+                model = model.having(more, self.template.remainder(1 / 20))
+        return self.factors_on(model, self.template.factor_expansion(own.time, own.depths[0], True))
 
     def _remainder(self, fit: Newton) -> Iterator[Change]:
         """Only a large study is sampled, but with long series its sample has few subjects."""
@@ -70,8 +91,6 @@ class Growth:
         """All the time modes for factors that need them, and more for a function that fills them."""
         model, template, factors = fit.model, self.template, factors_of(fit.model)
         time, modes = model.expansion.time, factors.expansion.depths[0]
-        if factors.expansion.features.size:
-            return
         if modes < time.size and _rougher_modes_gain(fit, moments) > control.ROUGHER_GAIN:
             yield Change(
                 "basis", True, self.factors_on(model, template.factor_expansion(time, time.size))

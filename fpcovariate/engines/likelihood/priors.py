@@ -11,8 +11,6 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.splines.expansion import Expansion
 
-_SMOOTHING_RANGE = (1e-10, 1e14)
-
 
 @dataclass(frozen=True, eq=False)
 class Penalised:
@@ -61,7 +59,7 @@ class Penalised:
                 if (penalty := (owner == term) * kind).any():
                     penalties.append(penalty)
                     first.append(start * (1.0 if term < 0 else 10.0) / unit**2)
-                    gamma.append(control.GAMMA if to_zero or k in control.KINDS else 1.0)
+                    gamma.append(1 + (control.GAMMA - 1) * min(1, control.TAPER / expansion.depths[0]) if to_zero else control.MGAMMA if k in control.KINDS else 1.0)
         groups = np.unique(
             owner * expansion.time.size + expansion.mode + 1j * across, return_inverse=True
         )[1]
@@ -103,7 +101,7 @@ class Penalised:
         sums = np.array([np.bincount(self.groups, row) for row in values])
         return (sums / np.bincount(self.groups))[:, self.groups]
 
-    def resmoothed(self, means: Array, variances: Array, pace: float, rounds: int = 4) -> Penalised:
+    def resmoothed(self, means: Array, variances: Array) -> Penalised:
         """Fellner–Schall steps in λ, given the coefficients' posterior means and variances.
 
         Each coefficient is treated as one noisy measurement of itself, which lets several steps
@@ -115,11 +113,10 @@ class Penalised:
         variances = self._pooled(variances.reshape(self.values.shape))
         scores = self._pooled((means.reshape(self.values.shape) - self.centre) ** 2) / variances**2
         information = np.maximum(1 / variances - self.precision, 0)
-        for _ in range(rounds):
+        for _ in range(4):
             prior = smoothing @ penalties + self.ridge
             freedom = (information / (prior * (prior + information))) @ penalties.T
             roughness = (scores / (prior + information) ** 2) @ penalties.T
             ratio = self.gamma * (freedom + 1e-30) / (roughness + 1e-30)
             smoothing = smoothing * np.minimum(np.maximum(ratio, 0.2), 3.0)
-        smoothing = np.clip(smoothing, *_SMOOTHING_RANGE)
-        return replace(self, smoothing=self.smoothing * (smoothing / self.smoothing) ** pace)
+        return replace(self, smoothing=np.clip(smoothing, 1e-10, 1e14))

@@ -27,26 +27,26 @@ def is_worth(fit: Newton, gain: Array | float, freedom: Array | float) -> Array:
     return gain > 2 * freedom + np.log(fit.working.n_subjects)
 
 
-def optimise(
-    fit: Newton, changes: Callable[[Newton], Iterable[Change]] | None = None, slack: float = 1.0
-) -> Newton:
-    """Step until at most `slack` times the tolerance remains.
+def optimise(fit: Newton, changes: Callable[[Newton], Iterable[Change]] | None = None) -> Newton:
+    """Step to the optimum; or with `changes`, to near the optimum of a model that asks for none.
 
-    Near the optimum of each model, the first of its `changes` is made, if there is one. A part
-    that has been cut back does not grow again, so the search cannot go round in circles.
+    Near each model's optimum, or after 15 steps towards it, the first of its changes is made. A
+    part that has been cut back does not grow again, so the search cannot go round in circles.
     """
-    age, due, cut = 0, changes is not None, set()
+    age, cut = 0, set()
     for _ in range(control.MOST_STEPS):
-        near = fit.remaining < max(control.NEAR, 1e-3 * fit.working.n_rows)
-        if due and (fit.stuck or age > control.PATIENCE or (near and age >= control.LEAST)):
-            allowed = (own for own in changes(fit) if not (own.grows and own.part in cut))
-            if due := (change := next(allowed, None)) is not None:
-                cut |= set() if change.grows else {change.part}
-                fit.restart(change.model)
-                age = 0
-        elif fit.stuck or (not due and fit.remaining < slack * fit.tolerance):
-            break
-        else:
-            fit.step(canonical=due and age < control.ROTATED)
+        near = max(3.0, 1e-3 * fit.working.n_rows) if changes else fit.tolerance
+        if not (fit.stuck or fit.remaining < near or (changes and age > 15)):
+            # Once the smoothing parameters have settled, turning the factors would upset them.
+            fit.step(canonical=bool(changes) and age < control.ROTATED)
             age += 1
+            continue
+        asked = changes(fit) if changes else ()
+        change = next((own for own in asked if not (own.grows and own.part in cut)), None)
+        if change is None:
+            break
+        if not change.grows:
+            cut.add(change.part)
+        fit.restart(change.model)
+        age = 0
     return fit

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from fpcovariate.arrays import Array, by_row
+from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.derivatives import OfLoadings, OfNoise, OfSerial
 from fpcovariate.engines.likelihood.model import FreeTerm
 from fpcovariate.engines.likelihood.visits import Visits
@@ -50,19 +51,20 @@ class FreeFactors(FreeTerm):
         return own.features, column.ravel(), np.tile(own.feature, self.rank)
 
     @property
-    def damping(self) -> Array:
+    def metric(self) -> Array:
         sizes = (self.parameters.values**2).sum(axis=1) + 1e-12 / self.parameters.ridge
         return np.repeat(1 / sizes, self.expansion.size)
 
-    @property
-    def symmetries(self) -> Array:
-        """The rotations of each pair of factors."""
-        factors, pairs = self.parameters.values, list(combinations(range(self.rank), 2))
-        turns = np.zeros((len(pairs), *factors.shape))
-        for turn, (k, m) in zip(turns, pairs, strict=True):
+    def stiffen(self, curvature: Array, subjects: int) -> None:
+        """The likelihood is blind to a rotation of any pair of factors."""
+        factors, stiffness = self.parameters.values, 100 * curvature.diagonal().max(initial=0)
+        for k, m in combinations(range(self.rank), 2):
+            turn = np.zeros(factors.shape)
             turn[k], turn[m] = factors[m], -factors[k]
-        turns = turns.reshape(len(pairs), factors.size)
-        return turns / (np.linalg.norm(turns, axis=1, keepdims=True) + 1e-30)
+            curvature += np.outer(turn, turn * (stiffness / (np.sum(turn**2) + 1e-60)))
+        if self.expansion.features.size:
+            # Rotations that change with the covariates make a narrow, curved valley.
+            curvature += np.diag(self.metric * subjects * control.VALLEY)
 
     def canonical(self) -> FreeFactors:
         """Rotated to be orthogonal on average over subjects, largest first."""
