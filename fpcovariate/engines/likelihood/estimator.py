@@ -39,7 +39,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     state, growth = _first_fit(pilot, Template.of(records, settings), settings)
     kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
     for stage in kept:
-        state = optimise(_enlarged(optimise(state) if control.POLISH else state, stage, growth), growth)
+        state = optimise(_enlarged(state, stage, growth), growth)
     if settings.method == "fFPCA":
         state.restart(growth.varying(state))
         optimise(state, growth)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from fpcovariate.arrays import Array, flip, over_rows
+from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.newton import Cholesky, Newton
@@ -45,15 +45,14 @@ class Growth:
             return
         # The remainder comes before new factors, which would otherwise take its place.
         yield from self._remainder(fit)
-        moments = score_moments(fit)
-        if count := self.lacking(fit, moments):
-            yield Change("factor", True, model.having(self.more_factors(fit, count, moments)))
-        yield from self._bases(fit, moments)
+        if count := self.lacking(fit):
+            yield Change("factor", True, model.having(self.more_factors(fit, count)))
+        yield from self._bases(fit)
 
-    def lacking(self, fit: Newton, moments: Array) -> int:
+    def lacking(self, fit: Newton) -> int:
         """How many factors to add, by a score test of each direction in the residuals."""
         factors = factors_of(fit.model)
-        gains = fit.working.n_subjects * np.maximum(_excess(fit, moments)[0] - 1, 0) ** 2 / 2
+        gains = fit.working.n_subjects * np.maximum(_excess(fit)[0] - 1, 0) ** 2 / 2
         worthy = is_worth(fit, gains, factors.expansion.depths[0]).sum()
         return int(min(worthy, self.room(fit), max(1, factors.rank // 2)))
 
@@ -66,8 +65,8 @@ class Growth:
         model, own = fit.model, factors_of(fit.model).expansion
         if (remainder := model.term(FreeRemainder)) is not None:
             plain = Newton(fit.likelihood, model.without(remainder), fit.working)
-            if count := self.lacking(plain, moments := score_moments(plain)):
-                more = self.more_factors(plain, count, moments)
+            if count := self.lacking(plain):
+                more = self.more_factors(plain, count)
                 model = model.having(more, self.template.remainder(1 / 20))
         return self.factors_on(model, self.template.factor_expansion(own.time, own.depths[0], True))
 
@@ -87,11 +86,11 @@ class Growth:
         sampled = subjects < self.template.records.n_subjects
         return self.settings.remainder is None and (sampled or subjects >= control.TESTED_SUBJECTS)
 
-    def _bases(self, fit: Newton, moments: Array) -> Iterator[Change]:
+    def _bases(self, fit: Newton) -> Iterator[Change]:
         """All the time modes for factors that need them, and more for a function that fills them."""
         model, template, factors = fit.model, self.template, factors_of(fit.model)
         time, modes = model.expansion.time, factors.expansion.depths[0]
-        if modes < time.size and _rougher_modes_gain(fit, moments) > control.ROUGHER_GAIN:
+        if modes < time.size and _rougher_modes_gain(fit) > control.ROUGHER_GAIN:
             yield Change(
                 "basis", True, self.factors_on(model, template.factor_expansion(time, time.size))
             )
@@ -129,10 +128,10 @@ class Growth:
         limits = factors.expansion.depths[0], records.n_subjects - 1, len(records.distinct_times)
         return max(0, max(1, min(*limits, MOST_BY_CRITERION)) - factors.rank)
 
-    def more_factors(self, fit: Newton, count: int, moments: Array | None = None) -> FreeFactors:
+    def more_factors(self, fit: Newton, count: int) -> FreeFactors:
         """With new ones in the directions where the residuals vary most beyond the model."""
         old = factors_of(fit.model)
-        ratios, directions = _excess(fit, score_moments(fit) if moments is None else moments)
+        ratios, directions = _excess(fit)
         new, sizes = np.zeros((count, old.expansion.size)), np.maximum(ratios[:count] - 1, 0.3)
         new[:, : len(ratios)] = directions[:count] * np.sqrt(sizes)[:, None]
         return self._factors(old, old.expansion, np.vstack([old.parameters.values, new]))
@@ -152,30 +151,19 @@ def factor_losses(fit: Newton) -> Array:
     return total
 
 
-def score_moments(fit: Newton) -> Array:
-    """For the time modes B, the average over subjects of Bᵀα·αᵀB and of its expectation BᵀV⁻¹B."""
-    total = np.zeros(())
-    for part in fit.found.batches():
-        modes, weighted = part.visits.modes(fit.model.expansion.time), part.visits.weighted
-        scores = flip(part.residuals.alpha) @ modes
-        pairs = (scores, scores), (modes, part.solver.solve(modes))
-        total = total + np.array([over_rows(weighted(left), right) for left, right in pairs])
-    return total / fit.working.n_subjects
-
-
-def _excess(fit: Newton, moments: Array) -> tuple[Array, Array]:
+def _excess(fit: Newton) -> tuple[Array, Array]:
     """The residuals' variance over the model's, descending, and its smooth directions."""
     expansion = factors_of(fit.model).expansion
     size = expansion.depths[0]
-    observed, expected = moments[:, :size, :size]
+    observed, expected = fit.found.moments[:, :size, :size] / fit.working.n_subjects
     smooth = np.diag(1e-4 * np.trace(expected) / size * (expansion.time.roughness[:size] + 1e-2))
     ratios, directions = eigh(observed, (expected + expected.T) / 2 + smooth)
     return ratios[::-1], directions[:, ::-1].T
 
 
-def _rougher_modes_gain(fit: Newton, moments: Array) -> float:
+def _rougher_modes_gain(fit: Newton) -> float:
     """The greatest score statistic of a factor for the time modes that it lacks, for each mode."""
-    factors, (observed, expected) = factors_of(fit.model).parameters.values, moments
+    factors, (observed, expected) = factors_of(fit.model).parameters.values, fit.found.moments
     size = factors.shape[1]
     scores = (observed - expected)[size:, :size] @ factors.T
     known = np.sum(factors @ expected[:size, :size] * factors, axis=1)

@@ -92,16 +92,18 @@ class Solved:
         )
         return self
 
-    def slopes(self, model: Model, curved: bool) -> tuple[Array, Array | float]:
-        """The deviance's gradient, and if `curved` its average information."""
+    def slopes(self, model: Model, curved: bool) -> tuple[Array, Array | float, Array]:
+        """The deviance's gradient, if `curved` its average information, and Σ Bᵀα·αᵀB."""
         found = [own.products(self.residuals, curved) for own in self._derivatives]
         (traces, moves), (features, layout) = zip(*found, strict=True), model.layout
         pairs, weighted = self.visits.pairs(*features), self.visits.weighted
+        information: Array | float = 0.0
+        if curved:
+            columns = np.concatenate(moves, axis=2)
+            information = layout.products(pairs, columns, weighted(self.solver.solve(columns)))
+        scores = (flip(self.residuals.alpha) @ self.visits.modes(model.expansion.time))[:, 0]
         gradient = layout.sums(pairs, weighted(np.hstack(traces)))
-        if not curved:
-            return gradient, 0.0
-        columns = np.concatenate(moves, axis=2)
-        return gradient, layout.products(pairs, columns, weighted(self.solver.solve(columns)))
+        return gradient, information, weighted(scores).T @ scores
 
 
 class Evaluation:
@@ -114,6 +116,8 @@ class Evaluation:
     ----------
     gram, score
         XᵀV⁻¹X and XᵀV⁻¹r.
+    moments
+        For the mean's time modes B, Σ Bᵀα·αᵀB and its expectation Σ BᵀV⁻¹B. `slopes` sets them.
     """
 
     def __init__(
@@ -155,9 +159,11 @@ class Evaluation:
         return part
 
     def _sum_slopes(self, parts: Iterable[Solved]) -> tuple[Array, Array]:
-        gradient, information = np.zeros(()), np.zeros(())
-        for own, curvature in (part.slopes(self._model, self._curved) for part in parts):
-            gradient, information = gradient + own, information + curvature
+        sums: Any = (np.zeros(()),) * 3
+        for part in parts:
+            sums = tuple(map(add, sums, part.slopes(self._model, self._curved)))
+        gradient, information, observed = sums
+        self.moments = np.array([observed, self._sums[1][: len(observed), : len(observed)]])
         return gradient / 2, (information + information.T) / 4
 
     def centre(self, model: Model) -> None:

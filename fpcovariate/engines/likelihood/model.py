@@ -54,11 +54,17 @@ class FreeTerm(ABC):
         """For each parameter, one over the square of a change that would be large."""
         return np.full(self.parameters.values.size, 0.3)
 
-    def stiffen(self, curvature: Array, subjects: int) -> None:  # noqa: B027
-        """Add to its `curvature`, in place, along directions that leave the covariance as it is."""
+    @property
+    def symmetries(self) -> Array:
+        """(n, parameters) unit directions in which the covariance does not change."""
+        return np.empty((0, self.parameters.values.size))
+
+    def second_order(self, moments: Array, subjects: int) -> Array | float:
+        """Curvature that the average information lacks, given an `Evaluation`'s `moments`."""
+        return 0.0
 
     def canonical(self: Term) -> Term:
-        """The term moved along those directions to a standard position."""
+        """The term moved along its `symmetries` to a standard position."""
         return self
 
 

@@ -63,7 +63,7 @@ class Newton:
     gradient, information
         Half the slope and curvature of the deviance in `model.vector`, without the prior.
     curvature
-        `information`, with each term's `stiffness`.
+        `information`, made stiff along the terms' symmetries.
     freedom
         Each of those parameters' effective degrees of freedom.
     """
@@ -81,7 +81,8 @@ class Newton:
     def restart(self, model: Model, information: Array | None = None) -> None:
         """Go on from another model. A given `information` is reused for as long as it serves."""
         self.model, self._given, self._damping, self.stuck = model, information, 1.0, False
-        self._secant = np.zeros((len(model.vector),) * 2)
+        self._last: tuple[Array, Array] | None = None
+        self._pace, self._secant = 1.0, np.zeros((len(model.vector),) * 2)
         self._settle(*self._evaluate(model))
 
     def _evaluate(self, model: Model) -> tuple[Evaluation, _MeanFit]:
@@ -90,7 +91,7 @@ class Newton:
 
     def _settle(self, found: Evaluation, fit: _MeanFit, step: Array | None = None) -> None:
         """Update the mean, the sites and the smoothing parameters, after `step` in the rest."""
-        mean = self.model.mean.resmoothed(fit.values, (fit.factor.inverse_root() ** 2).sum(axis=0))
+        mean = self.model.mean.resmoothed(fit.values, (fit.factor.inverse_root() ** 2).sum(axis=0), self._pace)
         # On large data the slopes were taken before the mean moved at all.
         before, fit = fit.shift * self.likelihood.is_small, _MeanFit(found, mean)
         self.remaining = float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
@@ -116,20 +117,24 @@ class Newton:
         self._correction = float(sites.correction(self.working, cavities).sum())
         self.model = replace(self.model, family=family)
         # All sites move at once, and would overshoot if each went the whole way.
-        self.working = sites.blended(self.working, 0.8)
+        self.working = sites.blended(self.working, 0.5 + 0.3 * self._pace)
 
     def _update_slopes(self, step: Array | None) -> None:
         gradient, information = self.found.slopes()
         self.information = information if self._given is None else self._given
         self.curvature, model = self.information.copy(), self.model
+        self._added = np.zeros_like(self.curvature)
         for term, own in zip(model.terms, model.places.values(), strict=True):
-            term.stiffen(self.curvature[own, own], self.working.n_subjects)
+            # The likelihood is blind to these directions, so they are made stiff.
+            turns, stiffness = term.symmetries, self.information.diagonal()[own].max(initial=0)
+            self.curvature[own, own] += 100 * stiffness * turns.T @ turns
+            self._added[own, own] = term.second_order(self.found.moments, self.working.n_subjects)
         self._metric = np.concatenate([term.metric for term in model.terms])
         # The average information is far too small where the residuals vary much less than the
         # model says, as with little noise. A symmetric rank-one update adds what a step has met.
         self._secant *= 0.8
         if step is not None:
-            expected = (self.curvature + self._secant) @ step
+            expected = (self.curvature + self._added + self._secant) @ step
             missed = gradient - self.gradient - expected
             if missed @ step > control.SECANT * (expected + model.precision * step) @ step:
                 self._secant += np.outer(missed, missed) / (missed @ step)
@@ -139,9 +144,9 @@ class Newton:
         model = self.model
         variances = (Cholesky(self.curvature, model.precision).inverse_root() ** 2).sum(axis=0)
         self.freedom = np.clip(1 - model.precision * variances, 0, 1)
-        ahead = model.vector + self._damped()
+        ahead = model.vector + self._pace * self._damped()
         terms = [
-            replace(term, parameters=term.parameters.resmoothed(ahead[own], variances[own]))
+            replace(term, parameters=term.parameters.resmoothed(ahead[own], variances[own], self._pace))
             for term, own in zip(model.terms, model.places.values(), strict=True)
         ]
         self.model = model.having(*terms)
@@ -152,13 +157,21 @@ class Newton:
         return self.gradient + self.model.precision * self.model.offcentre
 
     def _direction(self, damping: Array) -> Array:
-        matrix = self.curvature + self._secant
+        matrix = self.curvature + self._added + self._secant
         return -Cholesky(matrix, self.model.precision + damping).solve(self.score)
 
     def _damped(self) -> Array:
         """Damping spares well-determined directions. It grows with the slope, to bound a change."""
-        bound = np.abs(self.score) * np.sqrt(self._metric) * control.GRAD
+        bound = np.abs(self.score) * np.sqrt(self._metric) / 2
         return self._direction(self._damping * self._metric + bound)
+
+    def _set_pace(self, step: Array) -> None:
+        """Shorten the steps if they swing to and fro, by Aitken's rule; else let them recover."""
+        if self._last is not None:
+            last, weighted = self._last
+            repeated = float(step @ weighted / (last @ weighted + 1e-300))
+            self._pace = float(np.clip(self._pace / max(1 - repeated, 0.8), 0.1, 1.0))
+        self._last = step, self.information @ step
 
     @property
     def posterior(self) -> Posterior:
@@ -185,8 +198,10 @@ class Newton:
         """
         model, self.steps = self.model, self.steps + 1
         before = self._mean_fit.deviance + model.precision @ model.offcentre**2
+        if not canonical:
+            self._set_pace(self._damped())
         for retry in range(control.RETRIES):
-            step = self._damped() / 2**retry
+            step = self._damped() * self._pace / 2**retry
             proposal = model.at(model.vector + step)
             cost = model.precision @ proposal.offcentre**2
             if canonical:

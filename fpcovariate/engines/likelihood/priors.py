@@ -101,7 +101,7 @@ class Penalised:
         sums = np.array([np.bincount(self.groups, row) for row in values])
         return (sums / np.bincount(self.groups))[:, self.groups]
 
-    def resmoothed(self, means: Array, variances: Array) -> Penalised:
+    def resmoothed(self, means: Array, variances: Array, pace: float) -> Penalised:
         """Fellner–Schall steps in λ, given the coefficients' posterior means and variances.
 
         Each coefficient is treated as one noisy measurement of itself, which lets several steps
@@ -119,4 +119,5 @@ class Penalised:
             roughness = (scores / (prior + information) ** 2) @ penalties.T
             ratio = self.gamma * (freedom + 1e-30) / (roughness + 1e-30)
             smoothing = smoothing * np.minimum(np.maximum(ratio, 0.2), 3.0)
-        return replace(self, smoothing=np.clip(smoothing, 1e-10, 1e14))
+        change = np.clip(smoothing, 1e-10, 1e14) / self.smoothing
+        return replace(self, smoothing=self.smoothing * change**pace)

@@ -52,14 +52,14 @@ class Template:
         # Where all subjects are equal, as in a change from baseline, the likelihood is unbounded
         # unless σ² has a floor. If that is at one time alone, the variance also leaps from there.
         tied = 0 if family.discrete else _times_all_equal(records)
-        shapes = TimeModes.of(records, control.SHAPE_SIZE * (2 if tied == 1 else 1), order=1)
+        shapes = TimeModes.of(records, control.SHAPE_SIZE * (2 if tied == 1 and control.LEAP else 1), order=1)
         noise, logs = Expansion(shapes, NO_FEATURES, (1, 0, 0)), np.zeros(shapes.size)
         if not family.discrete and settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
-        if look and not family.discrete:
+        if control.LOOK and look and not family.discrete:
             logs = _log_variance(family.first_sites(records), shapes)
-        return cls(records, noise, logs, control.NOISE_FLOOR if tied else LEAST_NOISE)
+        return cls(records, noise, logs, control.NOISE_FLOOR if tied and control.TIED else LEAST_NOISE)
 
     def variance(self, time: Array) -> Array:
         """That of the response, relative to its geometric mean over time."""

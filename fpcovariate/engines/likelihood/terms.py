@@ -55,16 +55,24 @@ class FreeFactors(FreeTerm):
         sizes = (self.parameters.values**2).sum(axis=1) + 1e-12 / self.parameters.ridge
         return np.repeat(1 / sizes, self.expansion.size)
 
-    def stiffen(self, curvature: Array, subjects: int) -> None:
-        """The likelihood is blind to a rotation of any pair of factors."""
-        factors, stiffness = self.parameters.values, 100 * curvature.diagonal().max(initial=0)
-        for k, m in combinations(range(self.rank), 2):
-            turn = np.zeros(factors.shape)
+    @property
+    def symmetries(self) -> Array:
+        """The rotations of each pair of factors."""
+        factors, pairs = self.parameters.values, list(combinations(range(self.rank), 2))
+        turns = np.zeros((len(pairs), *factors.shape))
+        for turn, (k, m) in zip(turns, pairs, strict=True):
             turn[k], turn[m] = factors[m], -factors[k]
-            curvature += np.outer(turn, turn * (stiffness / (np.sum(turn**2) + 1e-60)))
-        if self.expansion.features.size:
-            # Rotations that change with the covariates make a narrow, curved valley.
-            curvature += np.diag(self.metric * subjects * control.VALLEY)
+        turns = turns.reshape(len(pairs), factors.size)
+        return turns / (np.linalg.norm(turns, axis=1, keepdims=True) + 1e-30)
+
+    def second_order(self, moments: Array, subjects: int) -> Array:
+        """BᵀWB where it is positive, which is where the residuals vary less than the model says."""
+        own, modes = self.expansion, self.expansion.depths[0]
+        values, vectors = np.linalg.eigh((moments[1] - moments[0])[:modes, :modes])
+        block = ((vectors * np.maximum(values, 0)) @ vectors.T)[own.mode][:, own.mode]
+        whole = np.kron(np.eye(self.rank), block * (own.feature == own.feature[:, None]))
+        # Rotations that change with the covariates make a narrow, curved valley.
+        return whole + np.diag(self.metric * subjects * control.VALLEY) if own.features.size else whole
 
     def canonical(self) -> FreeFactors:
         """Rotated to be orthogonal on average over subjects, largest first."""
