@@ -51,15 +51,21 @@ def with_rank(
     If its noise is a `Residual` they become its only other term, and σ² is searched from `guess`.
     Otherwise their scores are conditioned on the whole model, as in the paper.
     """
+    kept = kept_pairs(model, count)
     if (residual := model.term(Residual)) is None:
-        kept = Eigenpairs(model.spectrum.leading(count))
         return replace(model, n_components=count, projection=kept)
-    kept, noise = Eigenpairs(model.spectrum.first(count)), residual.least
+    noise = residual.least
     if not noise or count < model.spectrum.rank:
         products = Products.of(model, kept.components, records.sample(_NOISE_SUBJECTS, seed))
         noise = max(noise, polish(products, guess or float(noise_profile(products)[0][-1])))
     terms = kept, replace(residual, variance=noise)
     return replace(model, terms=terms, n_components=count, projection=kept)
+
+
+def kept_pairs(model: Process, count: int) -> Eigenpairs:
+    """The part of the curve that is predicted with `count` components."""
+    cut = model.spectrum.first if model.term(Residual) else model.spectrum.leading
+    return Eigenpairs(cut(count))
 
 
 def _by_fraction(model: Process, covariates: Array, fraction: float) -> int:

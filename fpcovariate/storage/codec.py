@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -88,11 +89,12 @@ def mapping(kind: Kind) -> Kind:
     return Kind(lambda values, put: {key: kind.write(values[key], put) for key in values}, read)
 
 
-def record(build: Callable[..., Any], /, **entries: Kind | tuple[Kind, str]) -> Kind:
+def record(build: Callable[..., Any] | None, /, **entries: Kind | tuple[Kind, str]) -> Kind:
     """An object with fixed entries, named by the keywords.
 
     An entry is its kind, or its kind and the dotted path of the attribute that it stores if that
-    has another name. `build` receives each value under the last name of its path.
+    has another name. `build` receives each value under the last name of its path. Without a
+    `build`, reading gives the entries themselves, as attributes.
     """
     parts = {key: (part, key) if isinstance(part, Kind) else part for key, part in entries.items()}
 
@@ -105,10 +107,12 @@ def record(build: Callable[..., Any], /, **entries: Kind | tuple[Kind, str]) -> 
         for key in stored:
             _require_known(key, parts, where)
         values = {
-            path.rpartition(".")[2]: kind.read(stored.get(key), get, f"{where}.{key}")
-            for key, (kind, path) in parts.items()
+            key: kind.read(stored.get(key), get, f"{where}.{key}")
+            for key, (kind, _) in parts.items()
         }
-        return build(**values)
+        if build is None:
+            return SimpleNamespace(**values)
+        return build(**{parts[key][1].rpartition(".")[2]: value for key, value in values.items()})
 
     return Kind(write, read)
 

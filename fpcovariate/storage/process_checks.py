@@ -12,9 +12,7 @@ from fpcovariate.splines.surfaces import Surface
 from fpcovariate.storage.archive import require
 from fpcovariate.storage.array_checks import (
     LARGEST,
-    block_width,
     check_ascending,
-    check_basis,
     check_positions,
     check_positive,
     check_reals,
@@ -34,9 +32,6 @@ def check_process(model: Process, columns: int) -> None:
     require(any(term.is_noise for term in model.terms) != model.family.discrete, "terms")
     for term in model.terms:
         _term(term, columns)
-    if model.projection is not None:
-        _term(model.projection, columns)
-        require(model.components.rank == model.n_components, "number of components")
     if model.smoothed is not None:
         check_surface(model.smoothed, columns, model.smoothed.time_basis.size, "covariance")
     _family(model.family)
@@ -45,7 +40,7 @@ def check_process(model: Process, columns: int) -> None:
         require(model.projection and model.family == Family(), "kind of estimate")
     else:
         require({"covariance", "component"} <= set(model.diagnostics.freedom), "degrees of freedom")
-        _posterior(model.posterior, model.mean, columns)
+        _posterior(model.posterior, model.mean)
 
 
 def _term(term: RandomTerm, columns: int) -> None:
@@ -93,15 +88,13 @@ def _family(family: Family) -> None:
     require(0.999 * least < (family.shape or 0) < 1.001 * most, "shape of the family")
 
 
-def _posterior(posterior: Posterior, mean: Surface, columns: int) -> None:
+def _posterior(posterior: Posterior, mean: Surface) -> None:
     expansion, part = posterior.expansion, "expansion of the mean"
     time, features = expansion.time, expansion.features
-    check_basis(time.basis)
     check_reals(time.to_spline, (time.size, time.size), part)
     check_reals(time.roughness, (time.size,), part)
     check_positions(features.owner, features.size, part)
-    depth = sum(block_width(block, columns) for block in features.blocks)
-    check_reals(features.mixing, (depth, features.size), part)
+    check_reals(features.mixing, (mean.coefficients.shape[1], features.size), part)
     check_reals(features.roughness, (features.size,), part)
     require((time.roughness >= 0).all() and (features.roughness >= 0).all(), part)
     require(0 <= features.steady <= features.size <= MAX_COEFFICIENTS, part)
@@ -111,7 +104,6 @@ def _posterior(posterior: Posterior, mean: Surface, columns: int) -> None:
     require((posterior.precision >= 0).all(), "penalty of the mean")
     check_reals(posterior.covariance, (expansion.size, expansion.size), "covariance of the mean")
     require((np.diag(posterior.covariance) >= 0).all(), "covariance of the mean")
-    require(mean.coefficients.shape[:2] == (time.size, depth), part)
 
 
 def _diagnostics(diagnostics: Diagnostics) -> None:

@@ -8,8 +8,8 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import COMPARATORS
 from fpcovariate.model.families import FAMILIES
 from fpcovariate.storage.archive import Archive, require
-from fpcovariate.storage.codec import ARRAY, FLAG, WHOLE
-from fpcovariate.storage.estimate import COMPONENTS
+from fpcovariate.storage.codec import ARRAY, WHOLE, sequence
+from fpcovariate.storage.estimate import BASIS, BLOCK, COMPONENTS
 
 
 class Upgraded:
@@ -66,25 +66,23 @@ def _to_version_2(model: Any, arrays: Upgraded) -> None:
 def _to_version_3(model: Any, arrays: Upgraded) -> None:
     for estimate in _estimates(model):
         _as_terms(estimate, arrays)
+        if "posterior" in estimate:
+            _without_repeats(estimate["posterior"], arrays)
     model["marginal_predictions"] = False
     arrays.old_errors.update({key: model.pop(key) for key in {"bands", "mean_errors"} & set(model)})
 
 
 def _as_terms(estimate: Any, arrays: Upgraded) -> None:
-    """Version 2 had an entry for each source of variation, and flags for how K cut them."""
-    rule, truncated = estimate.pop("noise_rule"), estimate.pop("truncated")
+    """Version 2 had an entry for each source of variation, and a rule for how K cut them."""
+    rule = estimate.pop("noise_rule")
     require(rule in ("profile", "model", "fixed"), "noise rule")
     spectrum = COMPONENTS.read(estimate["components"], arrays.get, "model.estimate.components")
     count = WHOLE.read(estimate["n_components"], arrays.get, "number of components")
-    kept = spectrum.leading(count) if rule == "fixed" else spectrum.first(count)
     estimate["components"] = COMPONENTS.write(spectrum, arrays.put)
-    if FLAG.read(truncated, arrays.get, "kind of estimate"):
-        estimate["projection"] = {"components": COMPONENTS.write(kept, arrays.put)}
-
     if "factors" in estimate:
         terms = [{"factors": {"loadings": estimate.pop("factors")}}]
     else:
-        pairs = COMPONENTS.write(spectrum if rule == "fixed" else kept, arrays.put)
+        pairs = COMPONENTS.write(spectrum if rule == "fixed" else spectrum.first(count), arrays.put)
         terms = [{"eigenpairs": {"components": pairs}}]
     if "remainder" in estimate:
         terms.append({"remainder": estimate.pop("remainder")})
@@ -98,6 +96,24 @@ def _as_terms(estimate: Any, arrays: Upgraded) -> None:
     elif not FAMILIES[estimate["family"]["name"]].discrete:
         terms.append({"noise": noise})
     estimate["terms"] = terms
+
+
+def _without_repeats(posterior: Any, arrays: Upgraded) -> None:
+    """Version 2 nested these entries, and gave the mean's B-splines a second time."""
+    expansion = posterior.pop("expansion")
+    time, features = expansion["time"], expansion["features"]
+    # They are read all the same, because the checksum covers them.
+    BASIS.read(time["basis"], arrays.get, "expansion of the mean")
+    sequence(BLOCK).read(features["blocks"], arrays.get, "expansion of the mean")
+    posterior.update(
+        time_functions=time["to_spline"],
+        time_penalty=time["roughness"],
+        covariate_functions=features["mixing"],
+        covariate_penalty=features["roughness"],
+        formula_terms=features["owner"],
+        constant_within_subject=features["steady"],
+        time_functions_used=expansion["depths"],
+    )
 
 
 # Each changes a document in place, from version 1 onwards.
