@@ -110,10 +110,10 @@ def _by_criterion(
 
 def _conditional_deviances(products: Products, noises: Array, on_all: bool) -> Array:
     """−2 log-likelihood of the residuals given the scores (Yao, Müller and Wang 2005)."""
-    shared = products.weights(noises[0]) if on_all else None
+    shared = products.scores(noises[0]) if on_all else None
     squares = [
         products.residual_square(
-            products.first(count).weights(noise) if shared is None else shared[:, :count]
+            products.first(count).scores(noise) if shared is None else shared[:, :count]
         )
         for count, noise in enumerate(noises, start=1)
     ]

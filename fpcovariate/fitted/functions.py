@@ -134,12 +134,12 @@ def _equivalent_bandwidths(model: FittedModel) -> dict[str, tuple[float, ...]]:
     return {"mean": widths(*mean[: 1 + model.adjusted]), "cov": covariance, "var": covariance}
 
 
-def scores(model: FittedModel, weights: Array, covariates: Array, ids: pd.Index) -> pd.DataFrame:
-    """Conditional scores from `Conditioned.weights`."""
+def scores(model: FittedModel, standard: Array, covariates: Array, ids: pd.Index) -> pd.DataFrame:
+    """Conditional scores in the user's units, from those whose components have variance one."""
     components = model.process.components
     runs = np.array_split(covariates, 1 + len(covariates) // 20_000)
     values = np.concatenate([components.eigenvalues(run) for run in runs])
-    scaled = weights[:, : components.rank] * np.sqrt(values * model.eigenvalue_scale)
+    scaled = standard[:, : components.rank] * np.sqrt(values * model.eigenvalue_scale)
     return pd.DataFrame(scaled, ids, component_names(components.rank))
 
 

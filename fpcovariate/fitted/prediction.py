@@ -213,6 +213,6 @@ def transform(model: FittedModel, history: Any) -> pd.DataFrame:
     check_times(model, past.records.time)
     check_covariates(model, past.records.places[1])
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
-    weights = forecast.weights(model.process, records)
+    standard = forecast.weights(model.process, records)
     ids = pd.RangeIndex(1) if past.rows.ids is None else past.rows.ids
-    return functions.scores(model, weights, records.covariates, ids)
+    return functions.scores(model, standard, records.covariates, ids)

@@ -105,20 +105,20 @@ def _shared(
 ) -> Canvas:
     """A line a component: together, unless there are bands, many lines or many Axes."""
     crowded = limits is not None or len(chosen) > 4
-    apart = not is_single(ax) and (crowded or pd.api.types.is_list_like(ax))
-    canvas = panels(ax, len(chosen) if apart else 1, share_y=True)
+    separate = not is_single(ax) and (crowded or pd.api.types.is_list_like(ax))
+    canvas = panels(ax, len(chosen) if separate else 1, share_y=True)
     grid, values = style.time_ruler(model)[1], functions.eigenfunctions(model, at=at)
     names, keys = _names(model, chosen, at), []
     for position, k in enumerate(chosen):
-        panel, column = canvas.axes[position if apart else 0], values.columns[k]
-        dashes = "-" if apart else style.dashes(position)
+        panel, column = canvas.axes[position if separate else 0], values.columns[k]
+        dashes = "-" if separate else style.dashes(position)
         keys += panel.plot(grid, values[column], color=style.colour(k), ls=dashes, lw=2)
         if limits is not None:
             lower, upper = limits.loc[column, ["ci_lower", "ci_upper"]].to_numpy().T
             panel.fill_between(grid, lower, upper, color=style.colour(k), alpha=0.2, lw=0)
-        if apart:
+        if separate:
             style.title(panel, names[position])
-    if apart or len(chosen) == 1:
+    if separate or len(chosen) == 1:
         keys, names = [], []
     if limits is not None:
         keys.append(Patch(color=style.GREY, alpha=0.4, lw=0))

@@ -58,14 +58,14 @@ class Products:
         base = self.counts.sum() * np.log(noise) + self.log_weight.sum()
         return base + np.cumsum(given.growth.sum(axis=1)), given.distances
 
-    def weights(self, noise: float) -> Array:
-        """(subjects, K) conditional scores over √λₖ."""
+    def scores(self, noise: float) -> Array:
+        """(subjects, K) conditional scores, standardised by √λₖ."""
         return Woodbury(self.gram, noise).scores
 
-    def residual_square(self, weights: Array) -> float:
-        """Σ‖rᵢ − Lᵢwᵢ‖² for (subjects, K) `weights` on the first K components."""
-        mix = np.vstack([-weights.T, np.ones(len(weights))])
-        lower = self.first(weights.shape[1]).gram
+    def residual_square(self, scores: Array) -> float:
+        """Σ‖rᵢ − Lᵢξᵢ‖² for (subjects, K) standardised `scores` of the first K components."""
+        mix = np.vstack([-scores.T, np.ones(len(scores))])
+        lower = self.first(scores.shape[1]).gram
         both = 2 * np.einsum("an,abn,bn->", mix, lower, mix)
         return float(both - np.einsum("an,aan,an->", mix, lower, mix))
 

@@ -69,6 +69,8 @@ def _to_version_3(model: Any, arrays: Upgraded) -> None:
         if "posterior" in estimate:
             _without_repeats(estimate["posterior"], arrays)
     model["marginal_predictions"] = False
+    if "overview" in model:
+        model["overview"]["dispersion"] = 1.0
     arrays.old_errors.update({key: model.pop(key) for key in {"bands", "mean_errors"} & set(model)})
 
 

@@ -99,7 +99,7 @@ def _training(model: FittedModel, training: Training) -> None:
     check_positions(offsets, subjects + 1, "offsets")
     require(offsets[0] == 0 and offsets[-1] == rows, "offsets")
     require((offsets[1:] > offsets[:-1]).all(), "offsets")
-    require((np.abs(records.time - 0.5) < 0.5 + 1e-6).all(), "times")
+    require((np.abs(records.time - 0.5) < 0.5 + 1e-6).all() and np.ptp(records.time) > 0, "times")
     require((np.diff(records.time)[np.diff(records.subject) == 0] >= 0).all(), "order of times")
     check_positions(sample.order, rows, "row order")
     require(np.array_equal(np.sort(sample.order), np.arange(rows)), "row order")
@@ -125,8 +125,7 @@ def _optional_rows(records: SubjectRecords, design: Design) -> None:
     for values, part in ((records.weights, "weights"), (records.trials, "trials")):
         require(values is None or (values > 0).all(), part)
     if (family := design.response.kind).discrete:
-        trials = 1 if records.trials is None else records.trials
-        most = trials if family.bounded else LARGEST
+        most = (1 if records.trials is None else records.trials) if family.bounded else LARGEST
         counts = records.response
         require(((counts >= 0) & (counts <= most) & (counts % 1 == 0)).all(), "responses")
 

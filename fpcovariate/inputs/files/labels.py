@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -14,6 +16,22 @@ from fpcovariate.inputs.files.request import Conventions
 from fpcovariate.inputs.frames.values import factorize, plain
 
 
+@dataclass(frozen=True)
+class Stored:
+    """A column's values, and the labels that the file gives to some, all or none of them.
+
+    `format` is a program and its name for what the numbers stand for, such as Stata's "%td".
+    """
+
+    values: Any
+    labels: Mapping[Any, str] | None = None
+    format: tuple[str, str] = ("", "")
+    zone: datetime.tzinfo | None = None
+
+
+Columns = dict[str, Stored]
+
+
 def with_labels(
     series: pd.Series, labels: Mapping[Any, str], name: str, roles: set[str], rules: Conventions
 ) -> pd.Series:
@@ -22,6 +40,8 @@ def with_labels(
     The formula decides. A bare covariate or an id takes its labels only if every value in use
     has one. A missing code may be named by its number or by its label.
     """
+    if not labels:
+        return series
     labels = {plain(code): text.strip() for code, text in labels.items() if text.strip()}
     series = without_codes(series, rules.na)
     series = series.mask(series.isin([c for c, text in labels.items() if text in (rules.na or ())]))
