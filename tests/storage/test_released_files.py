@@ -24,9 +24,20 @@ UPGRADED = [
 ]
 
 
-# Entries of an estimate that its terms now hold, and the flags that the choice of terms replaced.
+# Entries of an estimate that its terms now hold. The choice of terms replaced its `noise_rule`.
 IN_TERMS = {"factors", "remainder", "log_noise", "noise", "model_noise", "noise_floor"}
-FLAGS = {"noise_rule", "truncated"}
+# Where the entries of the posterior's expansion now stand.
+MOVED = {
+    ("time", "basis"): ("mean", "time_basis"),
+    ("time", "to_spline"): ("posterior", "time_functions"),
+    ("time", "roughness"): ("posterior", "time_penalty"),
+    ("features", "blocks"): ("mean", "blocks"),
+    ("features", "mixing"): ("posterior", "covariate_functions"),
+    ("features", "roughness"): ("posterior", "covariate_penalty"),
+    ("features", "owner"): ("posterior", "formula_terms"),
+    ("features", "steady"): ("posterior", "constant_within_subject"),
+    ("depths",): ("posterior", "time_functions_used"),
+}
 
 
 def name_of(path):
@@ -94,7 +105,12 @@ def test_nothing_is_lost_on_the_way_in(path, tmp_path):
             ]
             # A model without noise had a variance of one, and one without a floor had zero.
             assert before in held or (entry, before) in {("noise", 1), ("noise_floor", 0)}, place
-        elif entry not in FLAGS:
+        elif entry == "posterior" and place[depth + 1] == "expansion":
+            own = place[depth + 2 :]
+            start = next(start for start in MOVED if own[: len(start)] == start)
+            moved = (*place[:depth], *MOVED[start], *own[len(start) :])
+            assert before == content(new, new_arrays, moved), place
+        elif entry != "noise_rule":
             assert before == content(new, new_arrays, place), place
 
 

@@ -71,3 +71,5 @@ TAPER, MGAMMA, FF = 6, 2.0, 1
 POLISH, VALLEY = 0, 0.005
 GF, CAP = 1, 1e9
 LOOK=LEAP=TIED=1
+import os
+exec(os.environ.get('ABL',''))

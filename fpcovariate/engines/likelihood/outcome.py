@@ -9,25 +9,21 @@ from fpcovariate.engines.likelihood.newton import Newton
 from fpcovariate.engines.likelihood.template import Template
 from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
-from fpcovariate.model.terms.factors import Factors
-from fpcovariate.model.terms.noise import Noise, VaryingNoise
-from fpcovariate.model.terms.remainder import Remainder
+from fpcovariate.model.structure import Structure
+from fpcovariate.model.terms import Factors, RandomTerm
 from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
 
-# In fFPCA each subject has its own eigenproblem, which holds this many of the remainder's pairs.
-_REMAINDER_PAIRS = 12
-
 
 def as_process(fit: Newton, template: Template, settings: Settings) -> Process:
     model, records = fit.model, fit.likelihood.records
-    terms = {term.name: term.fitted(records) for term in model.terms}
-    spectrum = _spectrum(terms[Factors.name].loadings, terms.get(Remainder.name), records, settings)
+    terms = sorted((term.fitted(records) for term in model.terms), key=lambda term: term.is_noise)
+    spectrum = _spectrum([term for term in terms if not term.is_noise], records, settings)
     return Process(
         model.expansion.surface(model.mean.values),
-        tuple(terms.values()),
+        tuple(terms),
         spectrum,
         spectrum.rank,
         model.family,
@@ -36,22 +32,24 @@ def as_process(fit: Newton, template: Template, settings: Settings) -> Process:
     )
 
 
-def _spectrum(
-    factors: Surface, remainder: Remainder | None, records: SubjectRecords, settings: Settings
-) -> Components:
-    """The eigen-pairs of the whole curve."""
-    grid = settings.times
-    if remainder is None:
+def _spectrum(terms: list[RandomTerm], records: SubjectRecords, settings: Settings) -> Components:
+    """The eigen-pairs of the whole curve. Of its terms only the factors depend on covariates."""
+    (first, *others), grid = terms, settings.times
+    assert isinstance(first, Factors)
+    factors = first.loadings
+    if not others:
         if factors.varies:
             return VaryingComponents.from_factors(grid, factors, records)
         return SharedComponents.from_loadings(grid, factors.time_basis, factors.coefficients[:, 0])
-    along = remainder.at(on_grid(records.covariates[:1], grid))
-    serial = along.covariance(along)
+    rows = on_grid(records.covariates[:1], grid)
+    along = sum((term.at(rows) for term in others), Structure.of(grid))
+    rest = along.covariance(along)
     table = np.tensordot(factors.time_basis.dense(grid), factors.coefficients, 1)
     if not factors.varies:
-        return SharedComponents.from_covariance(grid, table[:, 0] @ table[:, 0].T + serial)
-    values, functions = eigenpairs(grid, serial)
-    count = max(_REMAINDER_PAIRS, 2 * (settings.fixed_rank or 0))
+        return SharedComponents.from_covariance(grid, table[:, 0] @ table[:, 0].T + rest)
+    values, functions = eigenpairs(grid, rest)
+    # Each subject has its own eigenproblem, which holds this many of the other terms' pairs.
+    count = max(12, 2 * (settings.fixed_rank or 0))
     pairs = (functions * np.sqrt(values))[:, None, :count] * np.eye(table.shape[1], 1)
     basis = SplineBasis.through(grid)
     whole = Surface(basis, basis.interpolate(grid, np.dstack([table, pairs])), factors.blocks)
