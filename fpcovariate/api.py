@@ -6,12 +6,13 @@ from typing import Any
 from fpcovariate import options
 from fpcovariate.engines.auto import choose
 from fpcovariate.engines.kernel.poor_fit import with_fit_warning
-from fpcovariate.engines.registry import estimate
+from fpcovariate.engines.registry import UNADJUSTED, estimate
 from fpcovariate.errors import one_of, warn
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inference.groups.caveats import design_warnings
 from fpcovariate.inference.subjects.gross_values import warn_of_gross_values
 from fpcovariate.inputs.prepare import prepare
+from fpcovariate.inputs.visits import check_visits
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.results.results import FPCAResults
 
@@ -45,7 +46,8 @@ def cafpca(
     ----------
     formula : str
         ``response ~ s(time) + covariates | subject``. ``s(t) + s(z)`` is one joint surface
-        μ(t, z), not a sum of two curves.
+        μ(t, z), not a sum of two curves. ``visit(time)`` gives a trial's mixed model for repeated
+        measures, and ``const(x)`` an effect that does not change with time.
     data : DataFrame
         One row a visit: a pandas or Polars frame, or an Arrow table. It is never changed.
     method : str, optional
@@ -145,6 +147,8 @@ def cafpca(
     )
     candidates = options.candidates(asked, bandwidth, design)
     with single_threaded_blas():
+        if candidates[0].scheduled:
+            check_visits(design, sample, candidates[0].method not in UNADJUSTED)
         if asked.method == "auto":
             settings, process, comparison = choose(sample.records, candidates)
         else:

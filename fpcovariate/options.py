@@ -76,6 +76,8 @@ def candidates(settings: Settings, bandwidth: Any, design: Design) -> list[Setti
     bandwidth = _bandwidths(bandwidth, design)
     settings = replace(settings, bandwidth=bandwidth, time_size=design.parsed.time_size)
     usual = "mFPCA" if design.terms else "uFPCA"
+    if design.parsed.scheduled:
+        settings = _scheduled(settings, design)
     method = usual if settings.method in ("", "auto") else settings.method
     engine = _engine(replace(settings, method=method), design)
     if engine == "kernel" or method in COMPARATORS:
@@ -89,6 +91,27 @@ def candidates(settings: Settings, bandwidth: Any, design: Design) -> list[Setti
     # From simplest to richest. rFPCA and gFPCA are slower forms of the likelihood engine's uFPCA.
     methods = ("uFPCA", "mFPCA", "eFPCA", "fFPCA") if design.terms else ("uFPCA",)
     return [replace(settings, method=m, engine=engine) for m in methods if engine in ESTIMATORS[m]]
+
+
+def _scheduled(settings: Settings, design: Design) -> Settings:
+    """`visit()` is one fixed analysis, so it refuses all that would make it another."""
+    default = Settings("", "")
+    others = {
+        f'family="{settings.family}"': not FAMILIES[settings.family].exact,
+        f'method="{settings.method}"': settings.method not in ("", "uFPCA", "mFPCA"),
+        'engine="kernel"': settings.engine == "kernel",
+        **{
+            f"`{name}`": getattr(settings, name) not in (getattr(default, name), False)
+            for name in ("bandwidth", "kernel", "noise", "remainder")
+        },
+        "`degree`": settings.degree != default.degree,
+    }
+    for name in (name for name, given in others.items() if given):
+        raise FPCAError(
+            f"visit() does not take {name}: it is the Gaussian model with an unstructured "
+            f"covariance. Leave that out, or write s({design.parsed.time.label})."
+        )
+    return replace(settings, scheduled=True, grid=len(design.time.levels or settings.times))
 
 
 def _rank_rule(rule: Any) -> str | int | float | None:
@@ -149,6 +172,7 @@ def _refuse_likelihood_options(settings: Settings, design: Design, comparator: s
         "`weights`": design.weights_name is not None,
         "offset()": design.parsed.offset is not None,
         "tv()": any(term.changes for term in design.terms),
+        "const()": any(term.constant for term in design.terms),
         "`k=`": settings.time_size or any(any(term.sizes) for term in design.terms),
     }
     for name in (name for name, given in used.items() if given):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -35,6 +35,8 @@ class Term:
         The `k=` of each smooth column, None where the formula gives none; or empty.
     changes
         Whether a factor is a `tv()`, so that the term may change from visit to visit.
+    constant
+        Whether a factor is a `const()`, so that the term's effect is the same at all times.
     """
 
     name: str
@@ -43,6 +45,12 @@ class Term:
     factors: tuple[str, ...] = ()
     sizes: tuple[int | None, ...] = ()
     changes: bool = False
+    constant: bool = field(default=False, compare=False)
+
+    @property
+    def steady(self) -> bool:
+        """Whether it is a subject's own values times a function of time, as most terms are."""
+        return not (self.changes or self.constant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +141,11 @@ class SubjectRecords:
     def distinct_times(self) -> Array:
         """The ascending times at which anyone was seen."""
         return np.unique(self.time)
+
+    @property
+    def visits(self) -> Array:
+        """`distinct_times`, where those that differ only by rounding are one."""
+        return self.distinct_times[np.diff(self.distinct_times, prepend=-np.inf) > 1e-9]
 
     @property
     def places(self) -> tuple[Array, Array, Array]:

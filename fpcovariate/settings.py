@@ -13,7 +13,7 @@ class Settings:
     """The options of `cafpca`, on the scales of `SubjectRecords`.
 
     `bandwidth` maps "mean", "cov" or "var" to (time,) or (time, covariate). `time_size` is
-    the formula's `k=` for time.
+    the formula's `k=` for time, and `scheduled` says whether time is in `visit()`.
     """
 
     method: str
@@ -31,6 +31,7 @@ class Settings:
     family: str = Family.name
     link: str | None = None
     time_size: int | None = None
+    scheduled: bool = False
 
     @property
     def times(self) -> Array:

@@ -37,7 +37,8 @@ def refit(records: SubjectRecords, settings: Settings, like: Process) -> Process
 
 
 def _fit(records: SubjectRecords, settings: Settings, like: Process | None) -> Process:
-    module = import_module(f"fpcovariate.engines.{ESTIMATORS[settings.method][settings.engine]}")
+    name = "mmrm.estimator" if settings.scheduled else ESTIMATORS[settings.method][settings.engine]
+    module = import_module(f"fpcovariate.engines.{name}")
     seen = records.without_covariates() if settings.method in UNADJUSTED else records
     model: Process = module.fit(seen, settings, like)
     return model

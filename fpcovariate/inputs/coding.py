@@ -201,7 +201,7 @@ def _lay_out(
     spanned: set[frozenset[Factor]] = {frozenset()}
     terms = []
     for factors in with_margins(formula.terms, categorical):
-        quantities = frozenset(factors) - categorical
+        quantities = frozenset(factor.plain for factor in factors if factor not in categorical)
         first_level = int(quantities in spanned)
         spanned.add(quantities)
         if len(factors) == 1 and factors[0] in smooths:
@@ -234,6 +234,7 @@ def _lay_out(
                 tuple(factor.label for factor in factors),
                 tuple(factor.size for factor in factors if factor in smooths),
                 any(factor.expression.changes for factor in factors),
+                any(factor.constant for factor in factors),
             )
         )
     return tuple(recipes), tuple(terms)

@@ -285,6 +285,8 @@ class Design:
         """Read a column as its namesake was read; `days` lets numbers stand for dates."""
         if self.response.labels and name == self.response_column:
             return self.response.read_labels(series)
+        if self.time.levels and name == self.time.name:
+            return self.time.values(series)
         if name in self.clocks:
             values = read_quantities(series, name)
             if not (days and values.kind == "number"):

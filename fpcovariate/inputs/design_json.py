@@ -32,7 +32,7 @@ def encode(design: Design) -> dict[str, Any]:
         "time": {
             "clock": asdict(time.clock),
             "scaling": (time.low, time.span),
-            **_fields(time, "bracket moments"),
+            **_fields(time, "bracket moments levels"),
         },
         "covariates": _fields(coding, "levels scaling moments"),
         "variables": [_fields(own, "name typical levels quantiles") for own in design.variables],
@@ -149,10 +149,13 @@ def _time(stored: Any, expression: Expression, clocks: dict[str, Clock]) -> Time
         first, last = map(_number, stored["bracket"])
         _require(first != last and len(expression.columns) == 1, "time range")
         bracket = first, last
-    if bracket or expression.column is not None:
+    scaling, levels = _scaling(stored["scaling"]), _levels(stored["levels"])
+    if levels:
+        _require(scaling == (0, len(levels) - 1) and clock == Clock() and not bracket, "visits")
+    elif bracket or expression.column is not None:
         _require(clock.kind == clocks[expression.columns[0]].kind, "type of time")
     moments = _moments(stored["moments"], [expression])
-    return TimeAxis(expression, clock, *_scaling(stored["scaling"]), bracket, moments)
+    return TimeAxis(expression, clock, *scaling, bracket, moments, levels)
 
 
 def _coding(stored: Any, formula: Formula, clocks: dict[str, Clock]) -> Coding:

@@ -31,6 +31,7 @@ from fpcovariate.inputs.repeats import copied_rows
 from fpcovariate.inputs.response import Response, learn_labels
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.inputs.time_axis import learn_time
+from fpcovariate.inputs.visits import in_order
 from fpcovariate.model.families import FAMILIES, Family
 from fpcovariate.records import SubjectRecords
 
@@ -72,6 +73,8 @@ def prepare(
     """
     parsed = parse(formula)
     missing = one_of("missing", missing, ("drop", "raise"))
+    if parsed.scheduled and domain is not None:
+        raise FPCAError("visit() does not take `domain`: the visits make the range of time.")
     response = Response(parsed.response, one_of("family", family, FAMILIES), trials, weights)
     frame = Frame(data, "data")
     response, columns = _read_columns(frame, parsed, response)
@@ -149,6 +152,10 @@ def _read_columns(
             if name == formula.response.column:
                 response.refuse_labels(series)
             raise
+    if formula.scheduled and (visit := formula.time.column):
+        series, levels = frame.column(visit, True), formula.visit_levels
+        if levels is not None or columns[visit].kind == "label":
+            columns[visit] = in_order(series, visit, levels)
     for expression in formula.expressions:
         dates = [name for name in expression.columns if columns[name].kind == "date"]
         named = {columns[name].zone is not None: name for name in dates}

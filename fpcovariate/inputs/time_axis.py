@@ -21,7 +21,15 @@ from fpcovariate.inputs.checks import (
 from fpcovariate.inputs.formula.expressions import Expression, Moments
 from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.inputs.frames.clock import Clock
-from fpcovariate.inputs.frames.values import Values, as_series, decoded, read_quantities
+from fpcovariate.inputs.frames.levels import recode
+from fpcovariate.inputs.frames.values import (
+    Level,
+    Values,
+    as_series,
+    decoded,
+    read_labels,
+    read_quantities,
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,8 @@ class TimeAxis:
         The length of the domain on the scale inside s(), in days for dates and durations.
     bracket
         For a monotone function of a column, the column's values at internal times 0 and 1.
+    levels
+        The visits in order, if they are labels. They stand at the times 0, 1, 2 and so on.
     """
 
     expression: Expression
@@ -45,6 +55,7 @@ class TimeAxis:
     span: float
     bracket: tuple[float, float] | None = None
     moments: Moments = field(default_factory=dict)
+    levels: tuple[Level, ...] | None = None
 
     @property
     def name(self) -> str:
@@ -56,15 +67,21 @@ class TimeAxis:
         """The unit of time: "days" for dates and durations, else empty."""
         return "" if self.clock.kind == "number" else "days"
 
+    def values(self, series: pd.Series) -> Values:
+        """The user's times, which must be of the fitted type."""
+        if self.levels:
+            return recode(read_labels(series, self.name), self.levels, self.name)
+        self.clock.check(values := read_quantities(series, self.name), self.name)
+        return values
+
     def to_unit(self, t: Any) -> Array:
         """Internal times, not clipped, of a scalar or array-like in the user's own type."""
-        values = read_quantities(as_series(t, self.name), self.name)
+        values = self.values(as_series(t, self.name))
         if values.missing.any():
             raise FPCAError(
                 f"The times asked for have {counted(int(values.missing.sum()), 'missing value')}. "
                 "Leave them out."
             )
-        self.clock.check(values, self.name)
         elapsed, locate = self.clock.elapsed(values), "position {}".format
         require_finite(elapsed, self.name, locate)
         if self.bracket:
@@ -74,6 +91,11 @@ class TimeAxis:
     def from_unit(self, u: Any) -> pd.Index:
         """The user's times, in their own type, at these internal times."""
         u = np.atleast_1d(np.asarray(u, dtype=float))
+        if self.levels:
+            codes = np.round(np.clip(u, 0, 1) * self.span).astype(np.intp)
+            return pd.CategoricalIndex(
+                pd.Categorical.from_codes(codes, self.levels, True), name=self.name
+            )
         if self.bracket:
             width = abs(self.bracket[1] - self.bracket[0])
             return self.clock.times(self._invert(u), width).rename(self.name)
@@ -141,6 +163,10 @@ def learn_time(
 ) -> tuple[TimeAxis, Array]:
     """The axis for these rows, none with a missing entry, and their internal times."""
     source = columns[expression.columns[0]]
+    if source.kind == "label" and expression.column and len(used := np.unique(source.data)) > 1:
+        levels, span = tuple(source.levels[code] for code in used), len(used) - 1.0
+        axis = TimeAxis(expression, Clock(), 0.0, span, levels=levels)
+        return axis, np.searchsorted(used, source.data) / span
     axis = TimeAxis(expression, Clock.of(source), 0.0, 1.0)
     if expression.column is not None:
         require_finite(source.data, expression.label, locate)

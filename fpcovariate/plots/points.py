@@ -42,12 +42,7 @@ class Covariate:
         """Name `axis`, and say so if it leaves subjects out."""
         self.ruler.dress(axis)
         if self.levels is not None:
-            step = 1 + len(self.levels) // 16
-            crowded = axis.axis_name == "x" and sum(map(len, self.levels[::step])) > 24
-            slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-            axis.set_ticks(range(0, len(self.levels), step), self.levels[::step], **slant)
-            for text in axis.get_ticklabels():
-                style.plain(text)
+            style.name_ticks(axis, self.levels)
         elif hidden := int(self.beyond.sum()):
             low, high = self.limits
             margin = 0.04 * (high - low)

@@ -19,7 +19,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.sweep import Sweep
-from fpcovariate.fitted.wording import unit_for
+from fpcovariate.fitted.wording import spell, unit_for
 from fpcovariate.plots.canvas import Canvas
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -117,7 +117,7 @@ def label_grid(canvas: Canvas, time: Ruler, response: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Ruler:
-    """Places numbers, dates or durations like those of `sample` along an axis."""
+    """Places numbers, dates, durations or ordered labels like those of `sample` along an axis."""
 
     name: str
     sample: pd.Index
@@ -135,6 +135,8 @@ class Ruler:
         return low if (high - low) * 10**11 < abs(low) else 0
 
     def place(self, values: pd.Index) -> Array:
+        if isinstance(self.sample, pd.CategoricalIndex):
+            return np.asarray(self.sample.categories.get_indexer(list(values)), dtype=float)
         if self.sample.dtype.kind == "M":
             universal = values if values.tz is None else values.tz_convert(None)
             return np.asarray(dates.date2num(universal.to_numpy()))
@@ -147,6 +149,8 @@ class Ruler:
         kind = self.sample.dtype.kind
         name = f"{self.name} {-self._origin:+}" if self._origin else self.name
         label(axis, f"{name} ({self._unit[0]})" if kind == "m" else name)
+        if isinstance(self.sample, pd.CategoricalIndex):
+            name_ticks(axis, spell(self.sample.categories))
         if kind == "M":
             zone = self.sample.tz or "UTC"
             limits = tuple(axis.get_view_interval())
@@ -156,6 +160,16 @@ class Ruler:
             locator = dates.AutoDateLocator(zone, minticks=3, maxticks=6)
             axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+
+def name_ticks(axis: Any, names: list[str]) -> None:
+    """Put the `names` at 0, 1, 2 and so on, as many as there is room for."""
+    step = 1 + len(names) // 16
+    crowded = axis.axis_name == "x" and sum(map(len, names[::step])) > 24
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(range(0, len(names), step), names[::step], **slant)
+    for text in axis.get_ticklabels():
+        plain(text)
 
 
 def time_ruler(model: FittedModel) -> tuple[Ruler, Array]:

@@ -122,7 +122,10 @@ class AnswerMethods:
         -------
         DataFrame
             By ``term``: ``edf``, its effective degrees of freedom; ``pvalue``, for no effect at
-            any time; and ``pvalue_time``, for an effect that is the same at all times.
+            any time; and ``pvalue_time``, for an effect that is the same at all times, which is
+            NaN for a ``const()`` term. In a ``visit()`` fit these are Kenward and Roger's F tests,
+            and ``F``, ``df``, ``F_time`` and ``df_time`` have the statistics and their
+            denominators' degrees of freedom.
 
         Examples
         --------
@@ -140,3 +143,23 @@ class AnswerMethods:
         for text in (*lone, *caveats.confounded(model).values()):
             warn(text)
         return effects.anova(model)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the ``const()`` terms, on the link scale. Others are curves."""
+        return effects.constants(self._model)["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return effects.constants(self._model)["se"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `params`, from Student's t."""
+        return effects.constants(self._model)["pvalue"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lower and upper limits of `params`, in the columns 0 and 1."""
+        limits = effects.constants(self._model, alpha)[["ci_lower", "ci_upper"]]
+        return limits.set_axis([0, 1], axis=1)

@@ -12,7 +12,7 @@ from fpcovariate.fitted.wording import number, spell
 from fpcovariate.output import csv_safe
 from fpcovariate.results.tables import Table
 
-_NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
+NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
 _COLUMNS = ["n", "estimate", "se", "df", "ci_lower", "ci_upper", "pvalue"]
 
 
@@ -47,7 +47,7 @@ class CurveTable(pd.DataFrame):
         for (label, _), time, like, row in zip(
             self.index, times, typical, self.to_dict("records"), strict=True
         ):
-            value, se, low, high = (_figure(row[name], like) for name in _NUMBERS)
+            value, se, low, high = (figure(row[name], like) for name in NUMBERS)
             seen, tested = f"{row['n']:.0f}".replace("nan", ""), pvalue_text(row["pvalue"])
             rows.append(
                 [str(label), time, seen, value, se, f"{row['df']:.0f}", f"{low} to {high}", tested]
@@ -87,7 +87,7 @@ class CurveTable(pd.DataFrame):
         return pd.DataFrame(self).to_latex(*args, **{"escape": True, **options})
 
 
-def _figure(value: float, like: float) -> str:
+def figure(value: float, like: float) -> str:
     """With the decimals of `like`'s two digits. A far larger value has only its own digits."""
     if not np.isfinite(value):
         return str(value)

@@ -13,8 +13,9 @@ from fpcovariate.fitted.sweep import MOST_LEVELS, in_own_type
 from fpcovariate.fitted.wording import number, spell
 from fpcovariate.inference.groups import effects, labels, questions
 from fpcovariate.inference.groups.attendance import attendance
+from fpcovariate.inference.regression.schedule import schedule
 from fpcovariate.inputs.design import Variable
-from fpcovariate.results.curve_table import pvalue_text
+from fpcovariate.results.curve_table import NUMBERS, figure, pvalue_text
 from fpcovariate.results.curves import Curves
 from fpcovariate.results.tables import Table
 
@@ -35,12 +36,32 @@ def tables(model: FittedModel) -> Iterator[Table]:
         yield Table("Covariate terms", None, [[text]], "l")
         return
     try:
-        for variable in model.design.variables:
+        for variable in varying(model):
             if values := levels(model, variable):
                 yield from findings(compared(model, variable, values)[1])
+        yield from constants(model)
     except FPCAError as error:
         yield Table("Effects", None, [[f"The effects were not estimated. {error}"]], "l")
     yield terms(model)
+
+
+def varying(model: FittedModel) -> list[Variable]:
+    """The covariates whose effects are curves."""
+    variables, constant = model.design.variables * model.adjusted, model.design.parsed.constant
+    return [item for item in variables if item.name not in constant]
+
+
+def constants(model: FittedModel) -> Iterator[Table]:
+    """The coefficients of the `const()` terms, as statsmodels lists them."""
+    found, family, rows = effects.constants(model), model.process.family, []
+    for label, own in found.iterrows():
+        value, se, *limits = (figure(own[key], own["se"]) for key in NUMBERS)
+        tested = f"{own['estimate'] / own['se']:.2f}", pvalue_text(own["pvalue"])
+        rows.append([str(label), value, se, *tested, *limits])
+    foot = [f"On the {family.link} scale, these are a subject's effects."] * family.discrete
+    if rows:
+        header = ["", "coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
+        yield Table("Effects that are constant over time", header, rows, "lrrrrrr", foot)
 
 
 def levels(model: FittedModel, variable: Variable) -> list[Any]:
@@ -118,6 +139,8 @@ def terms(model: FittedModel) -> Table:
         tests = effects.anova(model)
     except FPCAError as error:
         return Table(title, None, [[f"The terms were not tested. {error}"]], "l")
+    if "F" in tests:
+        return _f_tests(title, tests, len(schedule(model)))
     rows = [
         [term, f"{edf:.1f}", *map(pvalue_text, pvalues)]
         for term, edf, *pvalues in tests.itertuples()
@@ -130,3 +153,18 @@ def terms(model: FittedModel) -> Table:
     ]
     header = ["Term", "edf", "p, any effect", "p, changes with time"]
     return Table(title, header, rows, "lrrr", foot)
+
+
+def _f_tests(title: str, tests: pd.DataFrame, visits: int) -> Table:
+    rows = []
+    for term, own in tests.iterrows():
+        changing = own["edf"] * (visits - 1) / visits
+        for name, end, count in (("any effect", "", own["edf"]), ("changes", "_time", changing)):
+            if pd.notna(statistic := own["F" + end]):
+                freedom, pvalue = f"{count:.0f}, {own['df' + end]:.1f}", own["pvalue" + end]
+                rows.append([str(term), name, f"{statistic:.2f}", freedom, pvalue_text(pvalue)])
+    foot = [
+        '"Any effect" tests a term at all visits at once, and "changes" its interaction with the '
+        "visit. Each allows for the other terms, by Kenward and Roger's method."
+    ]
+    return Table(title, ["Term", "Test", "F", "df", "p-value"], rows, "llrrr", foot)

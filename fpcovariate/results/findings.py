@@ -3,11 +3,14 @@
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
+import numpy as np
+
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.overview import Overview, dispersion_note, overview
 from fpcovariate.fitted.sweep import describe, in_own_type
 from fpcovariate.fitted.wording import duration, number, percent, spell
 from fpcovariate.inference.groups.caveats import design_warnings
+from fpcovariate.inference.regression.schedule import schedule
 from fpcovariate.inputs.time_axis import TimeAxis
 from fpcovariate.model.families import FOR_BINARY, FOR_COUNTS
 from fpcovariate.model.terms.remainder import Remainder
@@ -54,6 +57,8 @@ def groups(model: FittedModel) -> Table | None:
 def variation(model: FittedModel) -> Table | None:
     """How the variance around the mean divides."""
     found, fit = overview(model), model.process
+    if model.settings.scheduled:
+        return _unstructured(model)
     if found is None:
         return None
     sources = [
@@ -79,6 +84,20 @@ def variation(model: FittedModel) -> Table | None:
         foot.append("The data showed no remainder, that is, no departures that fade with time.")
     header = ["Source", "Meaning", "Variance", "Share"]
     return Table("Variation around the mean", header, rows, "llrr", foot)
+
+
+def _unstructured(model: FittedModel) -> Table:
+    visits = schedule(model)[:, 0]
+    covariance = model.process.covariance(visits, model.design.at()) * model.variance_scale
+    deviations, names = np.sqrt(np.diag(covariance)), _times(model.design.time, [*visits])
+    shown = slice(_MOST_LEVELS // 2)
+    rows = [
+        [name, number(own), *(f"{value:.2f}" for value in (row / own / deviations)[shown])]
+        for name, own, row in zip(names, deviations, covariance, strict=True)
+    ]
+    header = [model.design.time.name, "SD", *names[shown]]
+    foot = ["Standard deviations and correlations. `covariance()` has the whole matrix."]
+    return Table("Covariance between visits", header, rows, "l" + "r" * (len(header) - 1), foot)
 
 
 def mostly_remainder(model: FittedModel) -> bool:

@@ -83,7 +83,9 @@ def _page(model: FittedModel) -> str:
     sections = {
         "Findings": "".join(_findings(model)) + take("Notes"),
         "The study": take(study, "Subjects by group", "Covariates"),
-        "How subjects vary": take("Variation around the mean", "Components")
+        "How subjects vary": take(
+            "Variation around the mean", "Covariance between visits", "Components"
+        )
         + _figures(_components(model)),
     }
     if model.training is None:
@@ -123,7 +125,7 @@ def _page(model: FittedModel) -> str:
 
 def _findings(model: FittedModel) -> Iterator[str]:
     """The leading covariates' effects and mean curves, factors first; then the tests."""
-    variables = [*model.design.variables * model.adjusted]
+    variables = effects.varying(model)
     variables.sort(key=lambda own: not effects.levels(model, own))
     shown: list[Variable | None] = [*variables[:_MOST_COVARIATES]]
     for variable in shown or [None]:
@@ -135,8 +137,8 @@ def _findings(model: FittedModel) -> Iterator[str]:
             yield _absent(f"The mean curves cannot be shown. {error}")
     if others := [variable.name for variable in variables[_MOST_COVARIATES:]]:
         yield _absent(f"For the curves by {', '.join(others)}, call `means` and `contrasts`.")
-    if variables:
-        yield _row([_table(effects.terms(model))])
+    if model.design.terms and model.adjusted:
+        yield _row(map(_table, [*effects.constants(model), effects.terms(model)]))
 
 
 def _compared(model: FittedModel, variable: Variable | None) -> str:

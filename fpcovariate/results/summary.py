@@ -43,7 +43,8 @@ def background(model: FittedModel) -> list[Table]:
         _bandwidths(model),
         *_details(model),
         _noise(model),
-        _errors(model),
+        # An unstructured covariance fits every visit exactly.
+        None if model.settings.scheduled else _errors(model),
         _comparison(model),
         findings.notes(model),
     ]
@@ -53,6 +54,8 @@ def background(model: FittedModel) -> list[Table]:
 def study_table(model: FittedModel) -> Table:
     settings, design, facts = model.settings, model.design, model.facts
     method, family = f"{settings.method} ({_METHODS[settings.method]})", model.process.family
+    if settings.scheduled:
+        method = "mixed model for repeated measures, with Kenward-Roger errors"
     low, high = spell(design.time.from_unit([0.0, 1.0]).sort_values())
     least, median, most = facts.visits
     visits = f"{least:.0f}" + f" to {most:.0f}, median {median:g}" * (least < most)
@@ -102,7 +105,7 @@ def _fit(model: FittedModel) -> Table:
         ("AIC:", f"{deviance + 2 * count:.2f}"),
         ("BIC:", f"{deviance + math.log(facts.n_subjects) * count:.2f}"),
     ]
-    if not fit.family.discrete:
+    if not fit.family.discrete and not settings.scheduled:
         rows.append(("Noise variance:", number(functions.sigma2(model))))
     rows.append(("Grid:", f"{settings.grid} times"))
     rows += [(f"{a}:", text) for a, text in fit.diagnostics.details.items() if ", " not in a]

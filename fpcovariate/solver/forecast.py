@@ -105,11 +105,7 @@ def _mean_columns(model: Process, records: SubjectRecords, deriv: int) -> Array:
     assert model.posterior is not None
     expansion = model.posterior.expansion
     modes = _value(expansion.time, records.time, deriv=deriv)
-    if expansion.steady_size == expansion.size:
-        return modes
-    _, covariates, subject = records.places
-    design = expansion.combine(modes, expansion.features(covariates)[subject])
-    return np.hstack([modes, design[:, expansion.steady_size :]])
+    return expansion.columns(modes, records, slice(None))
 
 
 def _estimation(

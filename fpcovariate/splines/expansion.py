@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.modes import Features, TimeModes
 from fpcovariate.splines.surfaces import Surface
 
@@ -18,6 +19,7 @@ class Expansion:
 
     The coefficients are those of the first `depths[0]` modes alone; then of the first
     `depths[1]` times each steady feature; then of the first `depths[2]` times each changing one.
+    Last comes one for each constant feature.
     """
 
     time: TimeModes
@@ -26,8 +28,9 @@ class Expansion:
 
     @cached_property
     def _counts(self) -> Array:
-        steady = self.features.steady
-        return np.repeat(self.depths, [1, steady, self.features.size - steady])
+        steady, constant = self.features.steady, self.features.constant
+        changing = self.features.size - steady - constant
+        return np.repeat([*self.depths, 1], [1, steady, changing, constant])
 
     @cached_property
     def feature(self) -> Array:
@@ -50,7 +53,7 @@ class Expansion:
 
     @property
     def steady_size(self) -> int:
-        """How many coefficients come before those of changing features."""
+        """How many coefficients come before those of changing and constant features."""
         return self.depths[0] + self.depths[1] * self.features.steady
 
     def design(self, time: Array, covariates: Array) -> Array:
@@ -59,13 +62,23 @@ class Expansion:
 
     def combine(self, modes: Array, features: Array) -> Array:
         """`design`, from each row's time modes and features."""
-        (alone, steady, changing), count = self.depths, self.features.steady
-        parts = [
-            modes[:, :alone],
-            row_kronecker(features[:, :count], modes[:, :steady]),
-            row_kronecker(features[:, count:], modes[:, :changing]),
-        ]
-        return np.hstack(parts)
+        steady = row_kronecker(features[:, : self.features.steady], modes[:, : self.depths[1]])
+        return np.hstack([modes[:, : self.depths[0]], steady, self._later(modes, features)])
+
+    def _later(self, modes: Array, features: Array) -> Array:
+        later = slice(self.steady_size, None)
+        return features[:, self.feature[later] - 1] * modes[:, self.mode[later]]
+
+    def columns(self, modes: Array, records: SubjectRecords, rows: Array | slice) -> Array:
+        """The design without the steady features, at these `rows`, whose time `modes` are given.
+
+        A solver needs no more, because a steady feature only scales a subject's modes.
+        """
+        if self.steady_size == self.size:
+            return modes[:, : self.depths[0]]
+        _, covariates, owner = records.places
+        later = self._later(modes, self.features(covariates[owner[rows]]))
+        return np.hstack([modes[:, : self.depths[0]], later])
 
     def table(self, coefficients: Array) -> Array:
         """(K, size) coefficients as (K, 1 + features, modes), with zeros where there are none."""

@@ -73,6 +73,13 @@ class TimeModes:
         modes = np.column_stack([np.ones(basis.size), centred @ vectors])
         return cls(basis, modes, np.append(0.0, roughness))
 
+    @classmethod
+    def free(cls, visits: Array) -> TimeModes:
+        """Lines between any values at the ascending `visits`. Over those, the modes are cosines."""
+        order = np.arange(len(visits))
+        cosines = np.cos(np.pi * np.outer(order + 0.5, order) / len(visits))
+        return cls(SplineBasis.on(visits, 1), cosines * np.sqrt(1 + (order > 0)), order**2.0)
+
     @property
     def size(self) -> int:
         return self.basis.size
@@ -102,7 +109,9 @@ class Features:
     owner, roughness : (features,) arrays
         Each one's term, as a position in the records' terms; and its penalty along covariates.
     steady
-        How many come first and are constant within a subject. The rest have a `tv()`.
+        How many come first, being those of `Term.steady` terms. Those with a `tv()` follow.
+    constant
+        How many come last, being those of `const()` terms.
     """
 
     blocks: tuple[Block, ...]
@@ -110,11 +119,12 @@ class Features:
     owner: Array
     roughness: Array
     steady: int
+    constant: int = 0
 
     @classmethod
     def of(cls, records: SubjectRecords, terms: Sequence[Term], size: int | None) -> Features:
         """With `size` B-splines for a smooth covariate, or if None one line in a number's rank."""
-        terms = sorted(terms, key=lambda term: term.changes)
+        terms = sorted(terms, key=lambda term: (term.constant, term.changes))
         asked = {c: k for term in terms for c, k in zip(term.smooth, term.sizes, strict=False) if k}
         blocks, penalties, known = [Block()], [], {}
         for term in terms:
@@ -140,7 +150,8 @@ class Features:
             np.hstack(parts) if parts else np.zeros((1, 0)),
             np.repeat([records.terms.index(term) for term in terms], counts).astype(np.intp),
             np.concatenate([[], *map(np.resize, penalties, counts)]),
-            sum(count for count, term in zip(counts, terms, strict=True) if not term.changes),
+            sum(count for count, term in zip(counts, terms, strict=True) if term.steady),
+            sum(count for count, term in zip(counts, terms, strict=True) if term.constant),
         )
 
     @property

@@ -90,6 +90,7 @@ _POSTERIOR = record(
     covariate_penalty=(ARRAY, "expansion.features.roughness"),
     formula_terms=(ARRAY, "expansion.features.owner"),
     constant_within_subject=(WHOLE, "expansion.features.steady"),
+    constant_over_time=(WHOLE, "expansion.features.constant"),
     time_functions_used=(sequence(WHOLE, 3), "expansion.depths"),
 )
 _SMOOTHER = record(
@@ -113,8 +114,8 @@ def _process(posterior: Any, projection: bool, **parts: Any) -> Process:
     process, mean = Process(**parts), parts["mean"]
     if (own := posterior) is not None:
         time = TimeModes(mean.time_basis, own.time_functions, own.time_penalty)
-        mixing, steady = own.covariate_functions, own.constant_within_subject
-        features = Features(mean.blocks, mixing, own.formula_terms, own.covariate_penalty, steady)
+        held = own.covariate_functions, own.formula_terms, own.covariate_penalty
+        features = Features(mean.blocks, *held, own.constant_within_subject, own.constant_over_time)
         expansion = Expansion(time, features, own.time_functions_used)
         posterior = Posterior(expansion, own.coefficients, own.precision, own.covariance)
     kept = kept_pairs(process, process.n_components) if projection else None

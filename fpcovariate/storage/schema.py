@@ -61,6 +61,7 @@ _OPTIONS = record(
     family=TEXT,
     link=optional(TEXT),
     time_size=optional(WHOLE),
+    scheduled=FLAG,
 )
 
 _CANDIDATE = record(
@@ -129,6 +130,7 @@ _REGRESSION = record(
     leverage=ARRAY,
     residual_freedom=REAL,
     tests=optional(ARRAY),
+    forms=optional(ARRAY),
 )
 _ATTENDANCE = record(
     Attendance, names=sequence(TEXT), cells=ARRAY, subjects=ARRAY, seen=ARRAY, extreme=ARRAY

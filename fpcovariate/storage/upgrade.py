@@ -68,7 +68,8 @@ def _to_version_3(model: Any, arrays: Upgraded) -> None:
         _as_terms(estimate, arrays)
         if "posterior" in estimate:
             _without_repeats(estimate["posterior"], arrays)
-    model["marginal_predictions"] = False
+    model["marginal_predictions"] = model["options"]["scheduled"] = False
+    model["design"]["time"]["levels"] = None
     if "overview" in model:
         model["overview"]["dispersion"] = 1.0
     arrays.old_errors.update({key: model.pop(key) for key in {"bands", "mean_errors"} & set(model)})
@@ -114,6 +115,7 @@ def _without_repeats(posterior: Any, arrays: Upgraded) -> None:
         covariate_penalty=features["roughness"],
         formula_terms=features["owner"],
         constant_within_subject=features["steady"],
+        constant_over_time=0,
         time_functions_used=expansion["depths"],
     )
 

@@ -45,7 +45,10 @@ def validate(model: FittedModel) -> None:
 
 def _settings(settings: Settings) -> None:
     require(settings.engine in ESTIMATORS.get(settings.method, ()), "method or engine")
-    checked = options.requested(**vars(settings))
+    # Visits that are labels make the grid, however few they are.
+    checked = options.requested(
+        **vars(settings) | {"grid": settings.grid + 3 * (settings.grid < 5)}
+    )
     names = "kernel", "noise", "family", "link"
     require(all(getattr(checked, name) == getattr(settings, name) for name in names), "options")
     for name, bandwidth in settings.bandwidth.items():
@@ -59,6 +62,8 @@ def _tuning(model: FittedModel) -> None:
     require(fit.family.name == settings.family == model.design.response.family, "family")
     require(settings.link in (None, fit.family.link), "link")
     require(settings.time_size == model.design.parsed.time_size, "size of the basis")
+    require(settings.scheduled == model.design.parsed.scheduled, "kind of time")
+    require(len(model.design.time.levels or settings.times) == settings.grid, "grid")
     tuning = fit.diagnostics.tuning
     if settings.engine == "kernel":
         require(set(fit.diagnostics.smoothers) == SURFACES and not fit.posterior, "bandwidths")
@@ -70,15 +75,16 @@ def _tuning(model: FittedModel) -> None:
         require(settings.remainder is False and not fit.diagnostics.smoothers, "tuning")
     else:
         shapes = {"scales": (3,), "mean": (1, None), "factors": (factors.loadings.width, None)}
-        for name, due in shapes.items():
+        for name, due in () if settings.scheduled else shapes.items():
             check_reals(tuning.get(name), due, "tuning")
             require((tuning[name] > 0).all(), "tuning")
         features, terms = fit.posterior.expansion.features, model.design.terms
         require(((features.owner >= 0) & (features.owner < len(terms))).all(), "terms of the mean")
-        changes = [terms[owner].changes for owner in features.owner]
-        require(
-            changes == [k >= features.steady for k in range(features.size)], "terms of the mean"
-        )
+        kinds = [(terms[owner].steady, terms[owner].constant) for owner in features.owner]
+        order = [
+            (k < features.steady, k >= len(kinds) - features.constant) for k in range(len(kinds))
+        ]
+        require(kinds == order, "terms of the mean")
 
 
 def _facts(model: FittedModel) -> None:
@@ -165,7 +171,7 @@ def _groups(model: FittedModel) -> None:
     """What means and contrasts rest on."""
     cache, columns = model.cache, len(model.design.columns)
     for name in {"regression", "marginal_regression"} & set(cache):
-        require("schedule" in cache, "schedule")
+        require("schedule" in cache or model.settings.scheduled, "schedule")
         _regression(model, cache[name])
     if "schedule" in cache:
         check_reals(cache["schedule"], (len(cache["schedule"]), 3), "schedule")
@@ -194,7 +200,10 @@ def _regression(model: FittedModel, fit: Regression) -> None:
     if fit.average is not None:
         check_reals(fit.average, (size,), part)
     if fit.tests is not None:
-        check_reals(fit.tests, (len(model.design.terms) * model.adjusted, 2), part)
+        shape = len(model.design.terms) * model.adjusted, 2 if fit.forms is None else 6
+        require(fit.tests.shape == shape and fit.tests.dtype.kind == "f", part)
+    if fit.forms is not None:
+        check_reals(fit.forms, (None, *[fit.surface.width - 1] * 2), part)
 
 
 def _calibration(model: FittedModel, calibration: Calibration, process: Process) -> None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from fpcovariate.engines.likelihood.feature_pairs import FeaturePairs
 from scipy.linalg import block_diag
 
 from fpcovariate.engines.likelihood import control
-from fpcovariate.engines.likelihood.feature_pairs import FeaturePairs
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Bases, Model
 from fpcovariate.inputs.prepare import prepare

@@ -70,6 +70,7 @@ SECANT, SHORT, ROTATED = 0.3, 2, 3
 TAPER, MGAMMA, FF = 6, 2.0, 1
 POLISH, VALLEY = 0, 0.005
 GF, CAP = 1, 1e9
-LOOK=LEAP=TIED=1
+LOOK = LEAP = TIED = 1
 import os
-exec(os.environ.get('ABL',''))
+
+exec(os.environ.get("ABL", ""))

@@ -52,14 +52,18 @@ class Template:
         # Where all subjects are equal, as in a change from baseline, the likelihood is unbounded
         # unless σ² has a floor. If that is at one time alone, the variance also leaps from there.
         tied = 0 if family.discrete else _times_all_equal(records)
-        shapes = TimeModes.of(records, control.SHAPE_SIZE * (2 if tied == 1 and control.LEAP else 1), order=1)
+        shapes = TimeModes.of(
+            records, control.SHAPE_SIZE * (2 if tied == 1 and control.LEAP else 1), order=1
+        )
         noise, logs = Expansion(shapes, NO_FEATURES, (1, 0, 0)), np.zeros(shapes.size)
         if not family.discrete and settings.noise != "constant":
-            plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
+            plain = [term for term in records.terms if len(term.factors) < 2 and term.steady]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         if control.LOOK and look and not family.discrete:
             logs = _log_variance(family.first_sites(records), shapes)
-        return cls(records, noise, logs, control.NOISE_FLOOR if tied and control.TIED else LEAST_NOISE)
+        return cls(
+            records, noise, logs, control.NOISE_FLOOR if tied and control.TIED else LEAST_NOISE
+        )
 
     def variance(self, time: Array) -> Array:
         """That of the response, relative to its geometric mean over time."""
@@ -90,7 +94,7 @@ class Template:
         if not varying:
             return Expansion(time, NO_FEATURES, (modes, 0, 0))
         size = int(np.clip(3.5 + 0.5 * records.n_subjects ** (1 / 4), 5, 8))
-        features = Features.of(records, [term for term in records.terms if not term.changes], size)
+        features = Features.of(records, [term for term in records.terms if term.steady], size)
         return Expansion(
             time, features, (modes, min(max(100 // max(features.size, 1), 3), modes), 0)
         )

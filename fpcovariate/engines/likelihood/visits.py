@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fpcovariate.arrays import Array, row_kronecker
+from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood.kronecker import FeaturePairs
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import Batch
@@ -55,14 +55,9 @@ class Visits:
 
     @_remembered
     def columns(self, expansion: Expansion) -> Array:
-        """The time modes, then the design of the features that change from visit to visit."""
-        modes, features = self.modes(expansion.time), expansion.features
-        columns = [modes[:, :, : expansion.depths[0]]]
-        if features.steady < features.size:
-            values = features(self.records.places[1][self.batch.rows.ravel()])[:, features.steady :]
-            modes = modes[:, :, : expansion.depths[2]].reshape(len(values), -1)
-            columns.append(row_kronecker(values, modes).reshape(*self.time.shape, -1))
-        return np.concatenate(columns, axis=2)
+        modes, rows = self.modes(expansion.time), self.batch.rows
+        found = expansion.columns(modes.reshape(rows.size, -1), self.records, rows.ravel())
+        return found.reshape(*rows.shape, -1)
 
     @_remembered
     def design(self, expansion: Expansion) -> Array:

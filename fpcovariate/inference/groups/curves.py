@@ -107,17 +107,16 @@ class Question:
         return replace(found, values=np.log(values / rest), errors=errors)
 
     def combine(self, found: Estimates) -> Iterator[tuple[Array, Array, Array]]:
-        """Each curve's values, errors and degrees of freedom, which are Welch's."""
-        variances = np.nansum(found.errors**2, axis=2) + 1e-300
+        """Each curve's values, errors and degrees of freedom, Welch's or Satterthwaite's."""
+        variances, fit = np.nansum(found.errors**2, axis=2) + 1e-300, self.scale.regression
         for row in self.weights:
             used = np.flatnonzero(row)
+            errors = np.tensordot(row[used], found.errors[used], 1)
             shares = row[used, None] ** 2 * variances[used]
-            freedom = 1 / ((shares / shares.sum(axis=0)) ** 2 / found.freedom[used]).sum(axis=0)
-            yield (
-                row[used] @ found.values[used],
-                np.tensordot(row[used], found.errors[used], 1),
-                np.minimum(freedom, self.scale.regression.residual_freedom),
-            )
+            welch = 1 / ((shares / shares.sum(axis=0)) ** 2 / found.freedom[used]).sum(axis=0)
+            welch = np.minimum(welch, fit.residual_freedom)
+            freedom = welch if fit.forms is None else fit.satterthwaite(errors)
+            yield row[used] @ found.values[used], errors, freedom
 
     def interval(self, values: Array, se: Array, critical: Array) -> dict[str, Array]:
         """The columns of `summary_frame`. An expected response's limits are possible values."""
@@ -204,7 +203,7 @@ class CurveEstimates:
             self._index.max() if high is None else high,
         ]
         (first, last), labels = resolve_times(model, ends)
-        if labels[0] > labels[1]:
+        if not labels.is_monotonic_increasing:
             raise FPCAError(f"low={ends[0]} is after high={ends[1]}. Give the earlier time first.")
         visits = schedule(model)[:, 0]
         cuts = np.union1d([first, last], visits[(visits - first) * (visits - last) < 0])

@@ -1,6 +1,6 @@
 """Each covariate term's effect on the mean, and its test: what the formula itself suggests."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, product
 from typing import Any
 
@@ -11,11 +11,13 @@ from scipy.linalg import block_diag
 from fpcovariate.arrays import Array
 from fpcovariate.errors import warn
 from fpcovariate.fitted.model import FittedModel
+from fpcovariate.inference.critical import check_alpha
 from fpcovariate.inference.groups import caveats
 from fpcovariate.inference.groups.curves import CurveEstimates, Question
 from fpcovariate.inference.groups.population import Group, Scale
 from fpcovariate.inference.groups.questions import require_effects
 from fpcovariate.inference.reference import reference
+from fpcovariate.records import Term
 
 # A change in one covariate column: its label, the column, the value before and the value after.
 _Change = tuple[str, int, float, float]
@@ -28,11 +30,37 @@ def effects(model: FittedModel, t: Any = None, alpha: Any = 0.05) -> pd.DataFram
 
 
 def effect_curves(model: FittedModel, t: Any = None) -> CurveEstimates:
-    """A difference for each change, or a difference of differences for several at once."""
     require_effects(model)
+    curves, levels = (
+        CurveEstimates(_question(model, model.design.terms), t),
+        caveats.every_level(model),
+    )
+    for text in chain(
+        caveats.lone_subjects(model, levels), caveats.unseen(model, levels, curves._times)
+    ):
+        warn(text)
+    return curves
+
+
+def constants(model: FittedModel, alpha: Any = 0.05) -> pd.DataFrame:
+    """The coefficients of the `const()` terms, with the columns of `Curves.table` but ``n``."""
+    terms = [term for term in model.design.terms if term.constant and not term.smooth]
+    if not terms or not model.adjusted:
+        return pd.DataFrame(
+            columns=["estimate", "se", "ci_lower", "ci_upper", "df", "pvalue"], dtype=float
+        )
+    curves = CurveEstimates(_question(model, terms), model.design.time.from_unit(0.0))
+    table = curves._tested(curves._found, check_alpha(alpha), pd.Index(curves.labels))
+    owners = [term.name for term in terms for _ in term.linear]
+    table.loc[np.isin(owners, list(caveats.confounded(model))), "pvalue"] = np.nan
+    return table
+
+
+def _question(model: FittedModel, terms: Sequence[Term]) -> Question:
+    """A difference for each change, or a difference of differences for several at once."""
     fixed = {item.name: item.typical for item in model.design.variables}
     labels, groups, weights = [], [], []
-    for start, changes, per_unit, own in _changes(model):
+    for start, changes, per_unit, own in _changes(model, terms):
         corners = np.repeat(start, 2 ** len(changes), axis=0)
         corners[:, [change[1] for change in changes]] = list(product(*(c[2:] for c in changes)))
         labels.append(":".join(label for label, *_ in changes))
@@ -40,13 +68,7 @@ def effect_curves(model: FittedModel, t: Any = None) -> CurveEstimates:
             Group(model, fixed, corner[None], _levels(model, corner, own)) for corner in corners
         ]
         weights.append(per_unit * np.prod(list(product([-1, 1], repeat=len(changes))), axis=1))
-    curves = CurveEstimates(Question(groups, block_diag(*weights), labels, Scale(model, False)), t)
-    levels = caveats.every_level(model)
-    for text in chain(
-        caveats.lone_subjects(model, levels), caveats.unseen(model, levels, curves._times)
-    ):
-        warn(text)
-    return curves
+    return Question(groups, block_diag(*weights), labels, Scale(model, False))
 
 
 def anova(model: FittedModel) -> pd.DataFrame:
@@ -59,8 +81,8 @@ def anova(model: FittedModel) -> pd.DataFrame:
     posterior = reference(model).posterior
     assert posterior is not None
     edf = np.bincount(1 + posterior.expansion.owner, posterior.freedom, 1 + len(terms))[1:]
-    columns = {"edf": edf, "pvalue": tests[:, 0], "pvalue_time": tests[:, 1]}
-    return pd.DataFrame(columns, pd.Index(terms, name="term"))
+    columns = ["edf", "pvalue", "pvalue_time", "F", "df", "F_time", "df_time"][: 1 + tests.shape[1]]
+    return pd.DataFrame(np.column_stack([edf, tests]), pd.Index(terms, name="term"), columns)
 
 
 def quartiles(model: FittedModel) -> Array:
@@ -74,10 +96,12 @@ def quartiles(model: FittedModel) -> Array:
     return model.remember("quartiles", find)
 
 
-def _changes(model: FittedModel) -> Iterator[tuple[Array, list[_Change], float, list[int]]]:
+def _changes(
+    model: FittedModel, terms: Sequence[Term]
+) -> Iterator[tuple[Array, list[_Change], float, list[int]]]:
     """For each curve: its start, the changes, a factor for the result, and its linear columns."""
     columns, typical = model.design.columns, model.design.at()
-    for term in model.design.terms:
+    for term in terms:
         smooth = [_smooth_change(model, column) for column in term.smooth]
         if not term.linear:
             yield typical, smooth, 1.0, []

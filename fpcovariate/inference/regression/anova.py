@@ -48,12 +48,15 @@ class Sums:
         return score, expected, seen
 
 
-def term_tests(sums: Sums, features: Array, spare: float, scheduled: bool) -> Array:
+def term_tests(sums: Sums, features: Array, changes: Array, spare: float, scheduled: bool) -> Array:
     """(terms, 2): the p-values of no effect, and of an effect that is constant over time.
+
+    A `const()` term has no second one.
 
     Parameters
     ----------
-    features : (subjects, features) array
+    features, changes : (subjects, features) and (features,) arrays
+        The latter says which have a `tv()`.
     spare
         The residual degrees of freedom among subjects.
     scheduled
@@ -66,7 +69,7 @@ def term_tests(sums: Sums, features: Array, spare: float, scheduled: bool) -> Ar
         rank = np.zeros(len(own), dtype=np.intp)
         rank[own] = np.unique(expansion.features.roughness[own], return_inverse=True)[1]
         freedom = spare
-        if own.argmax() < expansion.features.steady:
+        if not changes[own].any():
             freedom *= _effective(features[:, own & (rank < 2)]) / len(features)
         for least in (0, 1):
             tested = np.flatnonzero((expansion.owner == term) & (expansion.mode >= least))
@@ -112,4 +115,4 @@ def _pvalue(score: Array, expected: Array, seen: Array, curves: int, freedom: fl
 def _combined(pvalues: Array) -> float:
     # The rule gives as much weight to a p-value near one as to one near zero, so those are capped.
     variates = 1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 0.99))
-    return float(np.arctan2(1.0, variates.mean()) / np.pi) if len(pvalues) else 1.0
+    return float(np.arctan2(1.0, variates.mean()) / np.pi) if len(pvalues) else np.nan

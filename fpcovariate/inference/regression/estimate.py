@@ -28,6 +28,7 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inference.reference import reference
 from fpcovariate.inference.regression import covariance
 from fpcovariate.inference.regression.anova import Sums, term_tests
+from fpcovariate.inference.regression.kenward_roger import KenwardRoger
 from fpcovariate.inference.regression.links import in_column_units, response_link
 from fpcovariate.inference.regression.sandwich import (
     Subjects,
@@ -69,8 +70,11 @@ class Regression:
         Its quadratic form in those features is one over the effective number of subjects there.
     residual_freedom
         The subjects, less the effective number of curves fitted to them.
-    tests : (terms, 2) array, if they are known
-        The p-values of `anova`.
+    tests : (terms, 2 or 6) array, if they are known
+        The p-values of `anova`, and in a `visit()` fit each test's F and degrees of freedom.
+    forms : (1 + k, sources, sources) array, in a `visit()` fit
+        Quadratic forms in an error's loadings: its variance if the covariance were known, and how
+        that moves with each of k independent errors of the covariance.
     """
 
     surface: Surface
@@ -78,6 +82,14 @@ class Regression:
     leverage: Array
     residual_freedom: float
     tests: Array | None
+    forms: Array | None = None
+
+    def satterthwaite(self, errors: Array) -> Array:
+        """The degrees of freedom of estimates whose errors have these (n, sources) loadings."""
+        assert self.forms is not None
+        plain, *moves = (((errors @ form) * errors).sum(axis=1) ** 2 for form in self.forms)
+        exact = np.full(len(errors), self.residual_freedom)
+        return np.divide(2 * plain, np.sum(moves, axis=0), out=exact, where=plain > 0)
 
     def at(self, rows: SubjectRecords, deriv: int = 0) -> tuple[Array, Array]:
         """The linear predictor, its offset included, or its slope; and the variance of that."""
@@ -166,12 +178,14 @@ def _fit(model: FittedModel, marginal: bool) -> Regression:
     records = model.require_data("This answer").sample.records
     records = records if model.adjusted else records.without_covariates()
     process, seed, visits = reference(model), model.settings.seed, schedule(model)[:, 0]
+    if model.settings.scheduled and not marginal:
+        return _repeated_measures(process, records)
     expansion, eta = _expansion(process, records, visits), mean_at(process.mean, records)
     prior = _prior(expansion, process, records.sample(1_000, seed))
     penalty = prior
     if len(visits):
         plain = np.append(True, expansion.features.roughness == 0)[expansion.feature]
-        free = plain & (np.arange(expansion.size) < expansion.steady_size)
+        free = plain & ~np.append(False, _changes(expansion, records))[expansion.feature]
         if marginal and process.family.discrete:
             prior = penalty = prior * np.where(free, _FREE_IF_DISCRETE, 1)
         else:
@@ -187,7 +201,7 @@ def _fit(model: FittedModel, marginal: bool) -> Regression:
     bread = inverse(information + np.diag(penalty))
     variance = score_variance(equations.runs(*equations.residuals(eta)), bread)
     sums = Sums(expansion, coefficients, information, variance, bread, penalty**2 / prior)
-    return _assemble(sums, records, bool(len(visits)))
+    return _from_sums(sums, records, bool(len(visits)))
 
 
 def _expansion(process: Process, records: SubjectRecords, visits: Array) -> Expansion:
@@ -209,7 +223,7 @@ def _prior(expansion: Expansion, process: Process, some: SubjectRecords) -> Arra
     assert process.posterior is not None
     own = process.posterior.expansion
     found = np.zeros((1 + own.features.size, max(own.time.size, expansion.time.size)))
-    found[own.feature, own.mode] = 1 / process.posterior.precision
+    found[own.feature, own.mode] = 1 / np.maximum(process.posterior.precision, 1e-4)
     across = np.append(0.0, expansion.features.roughness)[expansion.feature]
     roughness = (1 + expansion.time.roughness[expansion.mode]) * (1 + across) - 1
     unit = min(np.mean(process.curve_at(some).variance + process.noise_at(some)), 1.0)
@@ -237,24 +251,44 @@ def _marginal(
     return replace(equations, working=covariance.fitted_to(residuals, model.settings.seed)), eta
 
 
-def _assemble(sums: Sums, records: SubjectRecords, scheduled: bool) -> Regression:
+def _changes(expansion: Expansion, records: SubjectRecords) -> Array:
+    """Whether each feature has a `tv()`."""
+    return np.array([records.terms[term].changes for term in expansion.features.owner], dtype=bool)
+
+
+def _from_sums(sums: Sums, records: SubjectRecords, scheduled: bool) -> Regression:
     expansion, bread = sums.expansion, sums.bread
     values, vectors = np.linalg.eigh(bread @ (sums.variance + np.diag(sums.shrinkage)) @ bread)
     kept = values > 1e-14 * values[-1]
     sources = (vectors[:, kept] * np.sqrt(values[kept])).T
-    surface = expansion.surface(np.vstack([sums.coefficients, sources]))
-    # The effective degrees of freedom of the constant and of each steady feature.
-    spent = np.einsum("ab,ba->a", bread, sums.information)[expansion.mode == 0]
-    spent = np.clip(spent[: 1 + expansion.features.steady], 1e-9, 1)
+    spent = np.clip(np.einsum("ab,ba->a", bread, sums.information)[expansion.mode == 0], 1e-9, 1)
+    fit = _assemble(expansion, np.vstack([sums.coefficients, sources]), spent, records)
+    features, changes = expansion.features(records.covariates), _changes(expansion, records)
+    return replace(fit, tests=term_tests(sums, features, changes, fit.residual_freedom, scheduled))
+
+
+def _repeated_measures(process: Process, records: SubjectRecords) -> Regression:
+    """A `visit()` fit's own estimate, with the errors that its analysis plan names."""
+    assert process.posterior is not None
+    errors, expansion = KenwardRoger(process, records), process.posterior.expansion
+    (sources, forms), spent = errors.sources(), np.ones(1 + expansion.features.size)
+    fit = _assemble(expansion, np.vstack([process.posterior.coefficients, sources]), spent, records)
+    return replace(fit, tests=errors.tests(), forms=forms)
+
+
+def _assemble(
+    expansion: Expansion, functions: Array, spent: Array, records: SubjectRecords
+) -> Regression:
+    """`spent` has the effective degrees of freedom of the constant and of each feature."""
+    surface, between = expansion.surface(functions), np.append(True, ~_changes(expansion, records))
+    spent, mixing = spent[between], expansion.features.mixing
+    mixing = np.column_stack([np.eye(len(mixing), 1), mixing])[:, between]
+    # The leverage is (FᵀF)⁻¹ for the subjects' own features, as far as the penalty leaves each.
+    design = surface.features(records.covariates) @ mixing
+    ridge = len(design) * (design.var(axis=0) * (1 / spent - 1) + 1e-9)
+    leverage = mixing @ np.linalg.solve(design.T @ design + np.diag(ridge), mixing.T)
     spare = max(records.n_subjects - float(spent.sum()), 1.0)
-    features = expansion.features(records.covariates)
-    return Regression(
-        surface,
-        _average(surface, records),
-        _leverage(expansion, features, spent),
-        spare,
-        term_tests(sums, features, spare, scheduled),
-    )
+    return Regression(surface, _average(surface, records), leverage, spare, None)
 
 
 def _average(surface: Surface, records: SubjectRecords) -> Array:
@@ -266,12 +300,3 @@ def _average(surface: Surface, records: SubjectRecords) -> Array:
         else:
             total += (1 / chunk.counts[chunk.subject]) @ surface.features(chunk.visit_covariates)
     return total / records.n_subjects
-
-
-def _leverage(expansion: Expansion, features: Array, spent: Array) -> Array:
-    """(FᵀF)⁻¹ for the subjects' steady features, each counting as far as its penalty leaves it."""
-    design = np.column_stack([np.ones(len(features)), features[:, : len(spent) - 1]])
-    ridge = len(design) * (design.var(axis=0) * (1 / spent - 1) + 1e-9)
-    mixing = expansion.features.mixing
-    mixing = np.column_stack([np.eye(len(mixing), 1), mixing])[:, : len(spent)]
-    return mixing @ np.linalg.solve(design.T @ design + np.diag(ridge), mixing.T)

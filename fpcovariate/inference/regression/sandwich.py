@@ -116,12 +116,7 @@ def gaussian_form(process: Process, records: SubjectRecords) -> tuple[Process, S
 
 def solver_columns(expansion: Expansion, records: SubjectRecords) -> Array:
     """B at every row: (rows, m)."""
-    modes = expansion.time(records.time)
-    if expansion.steady_size == expansion.size:
-        return modes[:, : expansion.depths[0]]
-    changing = expansion.features(records.places[1])[:, expansion.features.steady :]
-    changing = row_kronecker(changing, modes[:, : expansion.depths[2]])
-    return np.hstack([modes[:, : expansion.depths[0]], changing])
+    return expansion.columns(expansion.time(records.time), records, slice(None))
 
 
 def subjects_of(

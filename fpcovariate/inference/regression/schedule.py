@@ -7,7 +7,7 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.records import SubjectRecords
-from fpcovariate.splines.basis import TANGENT_REACH, SplineBasis
+from fpcovariate.splines.basis import TANGENT_REACH
 from fpcovariate.splines.modes import TimeModes
 
 # So small a share of the subjects, or of the rows, may be off schedule.
@@ -17,7 +17,9 @@ _SHORT, _LONG = 12, 30
 
 
 def schedule(model: FittedModel) -> Array:
-    """`find_schedule` of the model's data."""
+    """The visits of a `visit()` fit, or else `find_schedule` of the model's data."""
+    if model.settings.scheduled:
+        return model.process.mean.time_basis.centres[:, None] * np.ones(3)
     return model.remember(
         "schedule", lambda: find_schedule(model.require_data("This answer").sample.records)
     )
@@ -55,10 +57,7 @@ def _are_visits(records: SubjectRecords, windows: list[Array]) -> bool:
 
 
 def visit_modes(visits: Array, records: SubjectRecords) -> TimeModes:
-    """Lines between the `visits`, and out to any rows well beyond them, as cosine modes."""
+    """Lines between the `visits`, and out to any rows well beyond them."""
     ends = records.distinct_times[[0, -1]]
     beyond = (ends - visits[[0, -1]]) * [-1, 1] > TANGENT_REACH * np.ptp(visits)
-    knots = np.union1d(visits, ends[beyond])
-    order = np.arange(len(knots))
-    cosines = np.cos(np.pi * np.outer(order + 0.5, order) / len(knots))
-    return TimeModes(SplineBasis.on(knots, 1), cosines * np.sqrt(1 + (order > 0)), order**2.0)
+    return TimeModes.free(np.union1d(visits, ends[beyond]))

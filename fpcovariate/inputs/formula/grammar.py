@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import combinations
 
@@ -29,7 +29,8 @@ _MIN_BASIS_SIZE = 3
 class Factor:
     """One factor of a term: `s(x)` is "smooth", `C(x)` "categorical", and the rest "bare".
 
-    `size` is a smooth's `k=`, which holds wherever the formula has that smooth.
+    `size` is a smooth's `k=`, which holds wherever the formula has that smooth. A `constant`
+    factor stands in `const()`.
     """
 
     role: str
@@ -37,13 +38,20 @@ class Factor:
     levels: tuple[str | float, ...] | None = None
     label: str = field(default="", compare=False)
     size: int | None = field(default=None, compare=False)
+    constant: bool = False
+
+    @property
+    def plain(self) -> Factor:
+        """The same factor outside `const()`."""
+        return replace(self, constant=False)
 
 
 @dataclass(frozen=True)
 class Formula:
     """A checked formula. `terms` leave out time, with which every term interacts.
 
-    `time_size` is the `k=` of time, and `offset` the sum of the offset() terms.
+    `time_size` is the `k=` of time, and `offset` the sum of the offset() terms. If `scheduled`,
+    time stands in `visit()`, which may list its `visit_levels`.
     """
 
     text: str
@@ -53,6 +61,8 @@ class Formula:
     subject: tuple[str, ...]
     time_size: int | None = None
     offset: Expression | None = None
+    scheduled: bool = False
+    visit_levels: tuple[str | float, ...] | None = None
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -77,6 +87,13 @@ class Formula:
         constant = {leaf.column for leaf in leaves if not leaf.in_tv}
         return tuple(name for name in self.covariates if name not in constant)
 
+    @cached_property
+    def constant(self) -> tuple[str, ...]:
+        """The covariates' columns whose every effect is the same at all times."""
+        terms = [term for term in self.terms if not any(factor.constant for factor in term)]
+        varying = {name for term in terms for item in term for name in item.expression.columns}
+        return tuple(name for name in self.covariates if name not in varying)
+
     @property
     def offset_columns(self) -> tuple[str, ...]:
         return self.offset.columns if self.offset else ()
@@ -93,7 +110,10 @@ class Formula:
 
         The roles are "number", "text" (compared with a string), "categorical" and "bare".
         """
-        uses = [*self.response.uses("number"), *self.time.uses("number")]
+        uses = [
+            *self.response.uses("number"),
+            *self.time.uses("bare" if self.scheduled else "number"),
+        ]
         uses += self.offset.uses("number") if self.offset else ()
         for factor in self.factors:
             uses += factor.expression.uses("number" if factor.role == "smooth" else factor.role)
@@ -125,10 +145,12 @@ def _parse(text: str) -> Formula:
     if isinstance(response, ast.BinOp) and isinstance(response.op, ast.Add):
         raise FPCAError("The left of `~` must be one response. For a sum write I(a + b).")
     offset, products = _offset(expand(grouped_as_in_r(middle), masked), masked)
-    time, size, terms = _time_and_terms(products, masked)
-    formula = Formula(
-        text, expression_of(response, masked), time, terms, _subject(right, masked), size, offset
-    )
+    visits, products = _visits(products, masked)
+    time, size, terms = _time_and_terms(products, masked, visits.expression if visits else None)
+    left_side, subject = expression_of(response, masked), _subject(right, masked)
+    formula = Formula(text, left_side, time, terms, subject, size, offset)
+    if visits:
+        formula = replace(formula, scheduled=True, visit_levels=visits.levels)
     _check_changing(formula)
     return formula
 
@@ -138,11 +160,13 @@ def with_margins(
 ) -> list[tuple[Factor, ...]]:
     """The terms by degree, with those added that a product of several factors implies."""
     found = {frozenset(term): term for term in terms}
+    written = {frozenset(factor.plain for factor in term) for term in terms}
     for term in terms:
         crossed = [factor for factor in term if factor in categorical]
         for size in range(1, len(crossed) + 1 if len(crossed) > 1 else 0):
             for left_out in combinations(crossed, size):
-                if margin := tuple(factor for factor in term if factor not in left_out):
+                margin = tuple(factor for factor in term if factor not in left_out)
+                if margin and frozenset(factor.plain for factor in margin) not in written:
                     found.setdefault(frozenset(margin), margin)
                 check_term_count(len(found))
     return sorted(found.values(), key=len)
@@ -201,6 +225,19 @@ def _offset(
     return total, others
 
 
+def _visits(
+    products: list[list[ast.expr]], masked: Masked
+) -> tuple[Factor | None, list[list[ast.expr]]]:
+    """The argument of visit() with its levels, and the terms without it."""
+    calls = [call for product in products for node in product if (call := _called(node, "visit"))]
+    if not calls:
+        return None, products
+    first, *others = (_categorical(call, masked) for call in calls)
+    if any(other.expression != first.expression for other in others):
+        raise FPCAError("The formula has two different visit() terms. Give time once.")
+    return first, [[node for node in product if node not in calls] for product in products]
+
+
 def _check_changing(formula: Formula) -> None:
     for part in (formula.response, formula.time):
         if part.changes:
@@ -223,12 +260,20 @@ def _check_changing(formula: Formula) -> None:
 
 
 def _time_and_terms(
-    products: list[list[ast.expr]], masked: Masked
+    products: list[list[ast.expr]], masked: Masked, visit: Expression | None
 ) -> tuple[Expression, int | None, tuple[tuple[Factor, ...], ...]]:
-    smooths = [call for product in products for node in product if (call := _called(node, "s"))]
-    if not smooths:
+    nodes = [node for product in products for node in product]
+    smooths = [call for node in nodes if (call := _called(node, "s"))]
+    if not smooths and not visit:
         raise FPCAError(f"The formula names no time. Put the time column inside s(). {SHAPE}")
-    time = _smooth_arguments(smooths[0], masked)[0]
+    time = visit or _smooth_arguments(smooths[0], masked)[0]
+    inner = [_constant(call, masked) for node in nodes if (call := _called(node, "const"))]
+    smooths += [call for node in inner if (call := _called(node, "s"))]
+    if visit and smooths:
+        raise FPCAError(
+            f"`{label_of(smooths[0], masked)}` cannot stand beside visit(), which smooths nothing. "
+            f"Write a covariate as x or x + I(x**2), or use s({time.label}) in place of visit()."
+        )
     sizes: dict[Expression, int] = {}
     for call in smooths:
         argument, size = _smooth_arguments(call, masked)[0], _size(call, masked)
@@ -254,6 +299,19 @@ def _time_and_terms(
             )
     check_term_count(len(terms))
     return time, sizes.get(time), tuple(terms.values())
+
+
+def _constant(call: ast.Call, masked: Masked) -> ast.expr:
+    """What stands in const()."""
+    match call:
+        case ast.Call(args=[ast.BinOp(op=ast.Add() | ast.Mult())]):
+            pass
+        case ast.Call(args=[argument], keywords=[]):
+            return argument
+    raise FPCAError(
+        f"`{label_of(call, masked)}` is not allowed. const() takes one covariate: write const(a) + "
+        "const(b), const(a):const(b), or for arithmetic const(I(a + b))."
+    )
 
 
 def _size(call: ast.Call, masked: Masked) -> int | None:
@@ -295,23 +353,31 @@ def _factors(
         for other in others:
             yield Factor("smooth", other, label=f"s({other.label})", size=sizes.get(other))
     elif call := _called(node, "C"):
-        levels = None
-        match call:
-            case ast.Call(args=[_], keywords=[]):
-                pass
-            case ast.Call(
-                args=[_], keywords=[ast.keyword(arg="levels", value=ast.List() as given)]
-            ):
-                levels = tuple(literal_of(level, masked) for level in given.elts)
-            case _:
-                raise FPCAError(
-                    f"`{label}` is not allowed. Write C(x), or C(x, levels=['a', 'b']) to make "
-                    "the first of those the baseline."
-                )
-        expression = expression_of(call.args[0], masked)
-        yield Factor("categorical", expression, levels, f"C({expression.label})")
+        yield _categorical(call, masked)
+    elif call := _called(node, "const"):
+        inner = list(_factors(_constant(call, masked), time, sizes, masked))
+        if len(inner) != 1 or inner[0].constant:
+            raise FPCAError(f"`{label}` is not allowed. Give const() one covariate.")
+        yield replace(inner[0], label=f"const({inner[0].label})", constant=True)
     else:
         yield Factor("bare", expression_of(node, masked), label=label)
+
+
+def _categorical(call: ast.Call, masked: Masked) -> Factor:
+    """From C() or visit(), which take the same arguments."""
+    match call:
+        case ast.Call(args=[_], keywords=[]):
+            levels = None
+        case ast.Call(args=[_], keywords=[ast.keyword(arg="levels", value=ast.List() as given)]):
+            levels = tuple(literal_of(level, masked) for level in given.elts)
+        case _:
+            name = label_of(call.func, masked)
+            raise FPCAError(
+                f"`{label_of(call, masked)}` is not allowed. Write {name}(x), or {name}(x, "
+                "levels=['a', 'b']) to put the levels in order, the baseline first."
+            )
+    expression = expression_of(call.args[0], masked)
+    return Factor("categorical", expression, levels, f"C({expression.label})")
 
 
 def _subject(part: str, masked: Masked) -> tuple[str, ...]:

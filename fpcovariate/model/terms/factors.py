@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from fpcovariate.model.spectrum import Components
 from fpcovariate.model.structure import Structure
 from fpcovariate.model.terms.base import RandomTerm
@@ -24,6 +26,19 @@ class Factors(RandomTerm):
     def at(self, rows: SubjectRecords) -> Structure:
         values = self.loadings.at_rows(rows.time, rows.covariates, rows.subject)
         return Structure.of(rows.time, loadings=values)
+
+
+@dataclass(frozen=True, eq=False)
+class Unstructured(Factors):
+    """All the variation among scheduled visits. It holds the noise, so a row's weight scales it."""
+
+    kind = "unstructured"
+
+    def at(self, rows: SubjectRecords) -> Structure:
+        own = super().at(rows)
+        if rows.weights is None:
+            return own
+        return Structure.of(rows.time, loadings=own.loadings / np.sqrt(rows.weights)[:, None])
 
 
 @dataclass(frozen=True, eq=False)

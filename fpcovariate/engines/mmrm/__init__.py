@@ -1,0 +1,1 @@
+"""`visit()`: the mixed model for repeated measures."""
