@@ -1,7 +1,7 @@
 """`visit()` beside R's mmrm: how far the answers differ, and the time that each takes.
 
 The time is the processor's, for the fit and the effect at each visit with Kenward and Roger's
-errors. It needs `Rscript` with the package mmrm.
+errors. It needs `Rscript` with the package mmrm, which is stopped after two minutes.
 
     python -m benchmarks.mmrm [--subjects 100 1000 10000]
 """
@@ -20,6 +20,7 @@ from benchmarks.common import markdown_table
 from fpcovariate import cafpca
 
 SCRIPT = Path(__file__).with_suffix(".R")
+PATIENCE = 120
 
 
 def simulated(subjects, visits):
@@ -67,7 +68,11 @@ def compare(name, data, repeats):
         given, made = Path(folder, "trial.csv"), Path(folder, "answers.csv")
         data.to_csv(given, index=False)
         right = "visit * (base + arm)" + " + site" * site
-        subprocess.run(["Rscript", SCRIPT, given, made, right, str(repeats)], check=True)
+        try:
+            command = ["Rscript", SCRIPT, given, made, right, str(repeats)]
+            subprocess.run(command, check=True, timeout=PATIENCE)
+        except subprocess.TimeoutExpired:
+            return {"trial": name, "ours, s": f"{min(seconds):.3f}", "mmrm, s": "stopped"}
         theirs = pd.read_csv(made)
     # R and Python may sort the arms' names differently, so the sign is left out.
     pairs = zip(

@@ -43,7 +43,7 @@ def test_labelled_visits_give_the_numbers_of_numeric_ones():
     )
     new, past = DATA[2:3].assign(id=-1), DATA[:2].assign(id=-1)
     assert_allclose(*(fitted(time).predict(new, history=past) for time in ("week", "t")), 1e-6)
-    with pytest.raises(FPCAError, match="'Week 3'.*'Week 2', 'Week 4', 'Week 10'"):
+    with pytest.raises(FPCAError, match=r"'Week 3'.*'Week 2', 'Week 4', 'Week 10'"):
         fitted().means(t=["Week 3"])
 
 
@@ -141,7 +141,7 @@ def test_constant_effects_of_complete_visits_are_a_regression_of_the_subjects_me
     )
     means = data.groupby("id").agg({"y": "mean", "base": "first", "site": "first"})
     expected = smf.ols("y ~ C(site) + base", means).fit()
-    for time in ("visit(t)", "s(t)"):
+    for time, errors in (("visit(t)", expected.bse), ("s(t)", expected.HC2_se)):
         fit = cafpca(f"y ~ {time} + const(C(site)) + const(base) | id", data)
         assert list(fit.params.index) == [
             "const(C(site))[T.1]",
@@ -149,7 +149,7 @@ def test_constant_effects_of_complete_visits_are_a_regression_of_the_subjects_me
             "const(base)",
         ]
         assert (np.abs(fit.params.to_numpy() - expected.params[1:]) < expected.bse[1:] / 3).all()
-        assert_allclose(fit.bse, expected.bse[1:], 0.1)
+        assert_allclose(fit.bse, errors[1:], 0.05)
         assert np.abs(fit.conf_int(fit.pvalues.iloc[0]).iloc[0]).min() < 1e-9
 
 

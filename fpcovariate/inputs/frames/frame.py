@@ -136,4 +136,6 @@ def _to_pandas(column: Any) -> pd.Series:
     if dtype == nw.Categorical:
         # Sorted, since only an Enum states an order.
         return values.astype("category")
-    return values.astype(pd.CategoricalDtype(dtype.categories)) if dtype == nw.Enum else values
+    if dtype == nw.Enum:
+        return values.astype(pd.CategoricalDtype(dtype.categories, ordered=True))
+    return values
