@@ -25,6 +25,7 @@ PARTS = """
 EXEMPT = {
     "engines.kernel.smoothing.kernels": {"gaussian"},
     "datasets.dataset": {"t"},
+    "inputs.files.workbook": {"t"},
     "api": {"gaussian"},
     "storage.upgrade": {"gaussian"},
 }
