@@ -20,14 +20,17 @@ def fitted(**options):
     return cafpca(FORMULA, DATA, **options)
 
 
-def test_simulated_subjects_have_the_fitted_mean_and_covariance():
+def test_simulated_subjects_have_the_fitted_centiles_and_correlations():
     fit, times = fitted(), [30.0, 15.0, 17.0]
     design = pd.DataFrame({"id": np.arange(60_000) // 3, "t": np.resize(times, 60_000), "z": 0.7})
     drawn = fit.simulate(design)["y"].to_numpy().reshape(-1, 3)
     assert "y" not in design
-    assert_allclose(drawn.mean(axis=0), fit.mean(times, 0.7), atol=0.01)
-    expected = fit.covariance(times, 0.7) + np.diag(fit.noise_variance(times, 0.7))
-    assert_allclose(np.cov(drawn.T), expected, atol=0.004)
+    # Each row follows the centiles, and the rows' normal scores have the fitted correlations.
+    scores = fit.zscores(design.assign(y=drawn.ravel())).to_numpy().reshape(-1, 3)
+    expected = (fit.covariance(times, 0.7) + np.diag(fit.noise_variance(times, 0.7))).to_numpy()
+    expected = expected / np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert_allclose(scores.mean(axis=0), 0, atol=3.3 * np.sqrt(1 / 20_000))
+    assert_allclose(np.cov(scores.T), expected, atol=3.3 * np.sqrt(2 / 20_000))
 
 
 def test_the_default_design_is_the_training_rows_and_the_seed_decides_the_draw():

@@ -219,12 +219,22 @@ def test_past_the_range_bands_grow_without_a_jump(engine, side):
     se, slope_se = values["mean_se"].to_numpy(), slopes["mean_se"].to_numpy()
     assert_allclose(se[[0, 3]], se[[1, 4]], rtol=0.01)
     assert_allclose(slope_se[[0, 2, 3]], slope_se[1], rtol=0.05)
-    # The prediction is level there, so the slope that it gave up is part of its error.
-    forgone = fitted().get_prediction(rows[1:2], history=VISIT, deriv=1)
-    law = forgone._bands.law
-    square = 1 + (law.variance + law.estimation) / law.mean**2
-    assert_allclose(slope_se[4:], abs(forgone.predicted_mean.item()) * square.item() ** 0.5, 1e-4)
     assert se[6] > 2 * se[4]
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_slope_that_a_level_prediction_gives_up_is_its_error(side):
+    # A remainder would have a slope of its own out there.
+    fit, edge = fitted(remainder=False), DATA["t"].max() if side > 0 else DATA["t"].min()
+    rows = pd.DataFrame({"id": -1, "t": edge + side * np.array([0, 0.1, 1]), "z": 0.6})
+    forgone = fit.get_prediction(rows[:1], history=VISIT, deriv=1)
+    law = forgone._bands.law
+    square = forgone.predicted_mean.item() ** 2 * (
+        1 + (law.variance + law.estimation) / law.mean**2
+    )
+    assert_allclose(
+        bands(fit, rows[1:], history=VISIT, deriv=1)["mean_se"], square.item() ** 0.5, 1e-4
+    )
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -34,12 +34,9 @@ def mean_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.Series:
         errors = smoother_errors(model, times, covariates, kind, pairs=False)
     else:
         rows = on_grid(covariates, times)
-        if kind == "sandwich":
-            mean, variance = regression(model).at(rows)
-        else:
-            found = Query.of(rows, rows).without_history().forecast(reference(model))
-            mean, variance = found.mean, found.estimation
-        errors = np.sqrt(variance + (own.curves(times, covariates)[0, :, 0] - mean) ** 2)
+        found = Query.of(rows, rows).without_history().forecast(reference(model))
+        variance = regression(model).at(rows)[1] if kind == "sandwich" else found.estimation
+        errors = np.sqrt(variance + (own.curves(times, covariates)[0, :, 0] - found.mean) ** 2)
     return pd.Series(errors * model.design.response_scale, labels, name="mean_se")
 
 
