@@ -111,4 +111,4 @@ def _conditional_deviances(products: Products, noises: Array, on_all: bool) -> A
         )
         for count, noise in enumerate(noises, start=1)
     ]
-    return products.counts.sum() * np.log(noises) + np.array(squares) / noises
+    return products.n_rows * np.log(noises) + np.array(squares) / noises

@@ -25,24 +25,22 @@ from fpcovariate.splines.basis import SplineBasis
 class Products:
     """The subjects' cross-products, with rows weighted where the noise varies.
 
-    `gram` is (K + 1, K + 1, subjects): the lower triangle of [L r]ᵀ[L r]. `log_weight` is each
-    subject's Σⱼ log(σ²ᵢⱼ / σ²).
+    `gram` is (K + 1, K + 1, subjects): the lower triangle of [L r]ᵀ[L r]. Likelihoods leave out
+    the weights' determinant, which depends on neither K nor σ².
     """
 
     gram: Array
-    counts: Array
-    log_weight: Array
+    n_rows: int
 
     @classmethod
     def of(cls, model: Process, components: Components, records: SubjectRecords) -> Products:
-        grams, log_weights = [], []
+        grams = []
         for chunk in records.chunks():
             loadings = components.loadings(chunk.time, chunk.covariates, chunk.subject)
             columns = np.column_stack([loadings, chunk.response - mean_at(model.mean, chunk)])
             relative = noise_of(model, chunk) / model.noise
             grams.append(lower_gram(columns / np.sqrt(relative)[:, None], chunk))
-            log_weights.append(chunk.sum_by_subject(np.log(relative)))
-        return cls(np.concatenate(grams, axis=2), records.counts, np.concatenate(log_weights))
+        return cls(np.concatenate(grams, axis=2), records.n_rows)
 
     @property
     def rank(self) -> int:
@@ -50,13 +48,12 @@ class Products:
 
     def first(self, count: int) -> Products:
         kept = np.append(np.arange(count), self.rank)
-        return Products(self.gram[np.ix_(kept, kept)], self.counts, self.log_weight)
+        return Products(self.gram[np.ix_(kept, kept)], self.n_rows)
 
     def nested(self, noise: float) -> tuple[Array, Array]:
         """Σ log|Σᵢ| and Σ rᵢᵀΣᵢ⁻¹rᵢ with the first 1, 2, … K components, from one factorisation."""
         given = Woodbury(self.gram, noise)
-        base = self.counts.sum() * np.log(noise) + self.log_weight.sum()
-        return base + np.cumsum(given.growth.sum(axis=1)), given.distances
+        return self.n_rows * np.log(noise) + np.cumsum(given.growth.sum(axis=1)), given.distances
 
     def scores(self, noise: float) -> Array:
         """(subjects, K) conditional scores, standardised by √λₖ."""
@@ -86,7 +83,7 @@ def noise_profile(products: Products) -> tuple[Array, Array]:
     are nearly linear in log σ², so splines through a coarse ladder find all the minima.
     """
     floor = np.log(LEAST_NOISE)
-    mean_square = products.gram[-1, -1].sum() / products.counts.sum()
+    mean_square = products.gram[-1, -1].sum() / products.n_rows
     top = max(np.log(max(1.5 * mean_square, LEAST_NOISE)), floor + 3)
     logs: list[float] = []
     parts: list[Array] = []

@@ -61,4 +61,4 @@ def held_out_deviance(score: FoldOut, bandwidth: Bandwidth) -> float:
     corners = table[own[records.subject, None], between.indices.reshape(-1, 2)]
     loadings = np.einsum("na,nak->nk", between.data.reshape(-1, 2), corners)
     gram = lower_gram(np.column_stack([loadings, records.response]), records)
-    return float(noise_profile(Products(gram, records.counts, np.zeros(1)))[1].min())
+    return float(noise_profile(Products(gram, records.n_rows))[1].min())
