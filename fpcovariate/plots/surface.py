@@ -14,6 +14,7 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
 from fpcovariate.fitted.sweep import Sweep, describe, pinned, sweep
 from fpcovariate.fitted.wording import expected_name, on_link
+from fpcovariate.inference.subjects.scales import for_new_subjects
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import Canvas, is_flat, is_single, panels
 from fpcovariate.plots.components import where
@@ -33,7 +34,8 @@ def _mean(model: FittedModel, solid: bool, at: Any, ax: Any) -> Canvas:
 
     across = sweep(model, curves, at, points=41)
     grid = on_grid(across.covariates if across else model.design.at(at), model.settings.times)
-    expected = Query.of(grid, grid).without_history().expected(model.process)
+    query = Query.of(grid, grid).without_history()
+    expected = for_new_subjects(model, query, query.expected(model.process), 0)
     values = model.to_response(expected).reshape(grid.n_subjects, -1)
     name, held = expected_name(model.design), pinned(model, at)
     bounded = model.process.family.bounded

@@ -14,6 +14,7 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
 from fpcovariate.fitted.wording import expected_name
 from fpcovariate.inference.subjects.prediction_results import PredictionResults
+from fpcovariate.inference.subjects.scales import for_new_subjects
 from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.plots import style
 from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
@@ -40,7 +41,7 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     targets = on_grid(own.covariates, model.settings.times) if known else replace(own, trials=None)
     query = Query.of(own, targets)
     curves, means = (
-        model.to_response(asked.expected(model.process))
+        model.to_response(for_new_subjects(model, asked, asked.expected(model.process), 0))
         for asked in (query, query.without_history())
     )
     limits = None

@@ -184,7 +184,7 @@ def test_a_transform_is_undone(left):
     values = design.read(wide, response=True, what="new").response
     values = (values * design.response_scale + design.response_center).reshape(3, 4)
     stored = encode(design)
-    stored["response"] = {key: stored["response"][key] for key in ("scaling", "moments")}
+    stored["response"]["extremes"] = None  # As in a file of release 0.1.0.
     for own in (design, decode(stored)):
         assert_allclose(own.response_inverse(values).ravel(), wide.p, rtol=1e-9)
     assert design.response_column == "p" and np.isnan(design.response_inverse(np.nan))
