@@ -24,7 +24,6 @@ PARTS = """
 # Where such a word stands for something else, or belongs to a signature or to an old file.
 EXEMPT = {
     "engines.kernel.smoothing.kernels": {"gaussian"},
-    "datasets.dataset": {"t"},
     "api": {"gaussian"},
     "storage.upgrade": {"gaussian"},
 }
@@ -47,9 +46,16 @@ def family_names(tree):
     modules = {kind.__module__.removeprefix("fpcovariate.") for kind in FAMILIES.values()}
     found = modules.intersection(imports(tree))
     docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    comparisons = [node for node in ast.walk(tree) if isinstance(node, ast.Compare)]
+    compared = {
+        part for node in comparisons for side in node.comparators for part in ast.walk(side)
+    }
     for node in set(ast.walk(tree)) - docstrings:
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
-            found |= {node.value, *re.findall(r'family="(\w+)"', node.value)} & set(FAMILIES)
+            found |= set(re.findall(r'family="(\w+)"', node.value)) & set(FAMILIES)
+            # One letter is as likely to be a column's name, unless something is compared with it.
+            if node.value in FAMILIES and (len(node.value) > 1 or node in compared):
+                found.add(node.value)
     return found
 
 
