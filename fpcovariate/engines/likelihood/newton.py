@@ -162,7 +162,9 @@ class Newton:
 
     def _damped(self) -> Array:
         """Damping spares well-determined directions. It grows with the slope, to bound a change."""
-        bound = np.abs(self.score) * np.sqrt(self._metric) / 2
+        squares, places = self.score**2 * self._metric, self.model.places
+        pooled = [term.parameters.pooled(squares[places[term.name]]) for term in self.model.terms]
+        bound = np.sqrt(np.concatenate(pooled, axis=None)) / 2
         return self._direction(self._damping * self._metric + bound)
 
     def _set_pace(self, step: Array) -> None:

@@ -96,10 +96,13 @@ class Penalised:
         smoothing[: len(known), :shared] = known[:, :shared]
         return replace(self, smoothing=smoothing)
 
-    def _pooled(self, values: Array) -> Array:
+    def pooled(self, values: Array) -> Array:
         """Each group's average, which does not depend on which level of a factor is baseline."""
-        sums = np.array([np.bincount(self.groups, row) for row in values])
-        return (sums / np.bincount(self.groups))[:, self.groups]
+        groups, values = self.groups, values.reshape(self.values.shape)
+        if groups.max() + 1 == len(groups):
+            return values
+        sums = np.array([np.bincount(groups, row) for row in values]).reshape(-1, groups.max() + 1)
+        return (sums / np.bincount(groups))[:, groups]
 
     def resmoothed(self, means: Array, variances: Array, pace: float) -> Penalised:
         """Fellner–Schall steps in λ, given the coefficients' posterior means and variances.
@@ -110,8 +113,8 @@ class Penalised:
         if not self.smoothing.size:
             return self
         penalties, smoothing = self.penalties, self.smoothing
-        variances = self._pooled(variances.reshape(self.values.shape))
-        scores = self._pooled((means.reshape(self.values.shape) - self.centre) ** 2) / variances**2
+        variances = self.pooled(variances)
+        scores = self.pooled((means.reshape(self.values.shape) - self.centre) ** 2) / variances**2
         information = np.maximum(1 / variances - self.precision, 0)
         for _ in range(4):
             prior = smoothing @ penalties + self.ridge
