@@ -141,6 +141,19 @@ class SubjectRecords:
             return self.time, self.covariates, self.subject
         return self.time, self.visit_covariates, np.arange(self.n_rows)
 
+    def all_equal(self) -> Array:
+        """Whether each row is at a time when everyone has one response, as a change from baseline.
+
+        That takes a whole visit of five rows, or a run of 1% of the rows and no fewer than ten.
+        """
+        order = np.argsort(self.time, kind="stable")
+        time, response = self.time[order], self.response[order]
+        edges = np.flatnonzero(np.diff(response, prepend=np.nan, append=np.nan))
+        run, lengths = np.repeat(np.arange(len(edges) - 1), np.diff(edges)), np.diff(edges)
+        first, end = time.searchsorted(time), time.searchsorted(time, "right")
+        enough = (end - first >= 5) | (lengths[run] >= max(10, self.n_rows / 100))
+        return (enough & (run[first] == run[end - 1]))[np.argsort(order)]
+
     def with_response(self, response: Array, **by_row: Any) -> SubjectRecords:
         """The same design with another response, keeping what is known about the design."""
         records = replace(self, response=response, **by_row)

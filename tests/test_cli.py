@@ -137,7 +137,7 @@ def test_means_contrasts_and_centiles(run, flags, by, reference):
 
 
 def test_contrasts_take_a_measure(run):
-    words = "--by arm --contrasts d --measure ratio --save model".split()
+    words = ["--by", "arm", "--contrasts", "d", "--measure", "ratio", "--save", "model"]
     assert run("fit", "data.csv", "y ~ s(t) + arm | id", *words)[0] == 0
     assert_holds("d", load("model").contrasts("arm", measure="ratio").summary_frame())
 

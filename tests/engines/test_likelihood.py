@@ -103,14 +103,12 @@ def test_the_baseline_level_is_only_a_label(terms, method):
         cafpca(f"y ~ s(t) + {terms.format(f'C(arm, levels={list(order)})')} | id", data, method)
         for order in ("abc", "bca")
     )
+    # Another baseline rotates the contrasts, and every step of the search turns with them. Only
+    # rounding is left, which smoothing parameters of up to 1e10 enlarge from 1e-16 to about 1e-6.
     for level in ("population", "subject"):
         found, expected = (fit.predict(data, level=level) for fit in (other, first))
-        # The two searches stop at slightly different points. The noise has an s.d. of 0.3.
-        np.testing.assert_allclose(found, expected, atol=0.005)
-    # A search stops when its next step promises this little deviance. A few such steps remain.
-    stop = control.TOLERANCE * (first.df_model + 20)
-    assert 2 * other.llf == pytest.approx(2 * first.llf, abs=3 * stop)
-    assert other.df_model == pytest.approx(first.df_model, abs=0.2)
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert [other.llf, other.df_model] == pytest.approx([first.llf, first.df_model], rel=1e-4)
 
 
 def test_a_factor_can_scale_the_covariance():

@@ -8,9 +8,14 @@ import pytest
 from scipy.linalg import block_diag
 
 from fpcovariate.engines.likelihood import control
-from fpcovariate.engines.likelihood.feature_pairs import FeaturePairs
+from fpcovariate.engines.likelihood.growth import factor_losses, factors_of
+from fpcovariate.engines.likelihood.kronecker import FeaturePairs
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
-from fpcovariate.engines.likelihood.model import Bases, Model
+from fpcovariate.engines.likelihood.model import Model
+from fpcovariate.engines.likelihood.newton import Newton
+from fpcovariate.engines.likelihood.search import optimise
+from fpcovariate.engines.likelihood.template import Template
+from fpcovariate.engines.likelihood.terms import FreeNoise, FreeRemainder
 from fpcovariate.inputs.prepare import prepare
 from fpcovariate.model.families import Family
 from fpcovariate.settings import Settings
@@ -27,87 +32,126 @@ def case(request):
     frame = pd.DataFrame(rng.uniform(0.2, 1, (len(subject), 5)).round(2), columns=list("tyxow"))
     frame = frame.assign(id=subject, z=np.sin(subject), g=np.array(["a", "b"])[subject % 2])
     records = prepare(FORMULA, frame, weights="w")[1].records
-    bases = Bases.of(records, Settings("fFPCA", "likelihood", time_size=6)).varying(records)
-    model = Model.start(bases, Family(), 1.0).with_factors(np.zeros((2, bases.factors.size)))
-    model = model.with_remainder(np.array([0.2, 0.1]), np.array([0.3, 0.2]))
-    model = model.at(model.vector + 0.2 * rng.normal(size=len(model.vector)))
-    return records, replace(model, mean=model.mean.at(0.1 * rng.normal(size=bases.mean.size)))
-
-
-def noise_variance(model, records):
-    design = model.bases.noise.design(records.time, records.covariates[records.subject])
-    return (np.exp(design @ model.noise_logs) + model.noise_floor[0]) / records.weights
+    template = Template.of(records, Settings("fFPCA", "likelihood", time_size=6))
+    mean = template.mean_expansion(6)
+    shapes = template.factor_expansion(mean.time, 6, varying=True)
+    factors = template.factors(shapes, np.zeros((2, shapes.size)))
+    terms = factors, template.noise(1.0), template.remainder()
+    model = Model(Family(), mean, template.mean(mean, 0.1 * rng.normal(size=(1, mean.size))), terms)
+    return records, model.at(model.vector + 0.2 * rng.normal(size=len(model.vector)))
 
 
 def covariance(model, records):
-    blocks, bases = [], model.bases
+    factors, noise, blocks = factors_of(model), model.term(FreeNoise), []
+    remainder = model.term(FreeRemainder).fitted(records)
     for i in range(records.n_subjects):
         own = records.take(np.array([i]))
         where = own.time, own.covariates[own.subject]
-        loadings = bases.factors.design(*where) @ model.factors.T
-        serial = remainder_covariance(model.remainder, own.time, own.time)
-        blocks.append(loadings @ loadings.T + serial + np.diag(noise_variance(model, own)))
+        loadings = factors.expansion.design(*where) @ factors.parameters.values.T
+        variance = np.exp(noise.expansion.design(*where) @ noise.parameters.values[0]) + noise.floor
+        serial = remainder_covariance(remainder, own.time, own.time)
+        blocks.append(loadings @ loadings.T + serial + np.diag(variance / own.weights))
     return block_diag(*blocks)
 
 
 def mean_parts(model, records):
-    design = model.bases.mean.design(records.time, records.visit_covariates)
+    design = model.expansion.design(records.time, records.visit_covariates)
     return design, records.response - records.shift - design @ model.mean.values[0]
+
+
+def deviance(matrix, residuals):
+    return np.linalg.slogdet(matrix)[1] + residuals @ np.linalg.solve(matrix, residuals)
+
+
+def objective(model, records):
+    """Q of docs/methods.md: minimised over the mean, at the model's smoothing parameters."""
+    matrix, (design, residuals) = covariance(model, records), mean_parts(model, records)
+    response, precision = residuals + design @ model.mean.values[0], model.mean.precision[0]
+    solved = np.linalg.solve(matrix, design)
+    hessian = design.T @ solved + np.diag(precision)
+    best = np.linalg.solve(hessian, response @ solved)
+    priors = precision @ best**2 + sum(term.parameters.cost for term in model.terms)
+    return deviance(matrix, response - design @ best) + np.linalg.slogdet(hessian)[1] + priors
 
 
 def test_deviance_and_least_squares_sums(case):
     records, model = case
-    found = Evaluation(Likelihood(records, model.bases), model, records, True)
+    found = Evaluation(Likelihood(records), model, records, True)
     matrix, (design, residuals) = covariance(model, records), mean_parts(model, records)
     solved = np.linalg.solve(matrix, np.column_stack([design, residuals]))
-    assert found.deviance == pytest.approx(np.linalg.slogdet(matrix)[1] + residuals @ solved[:, -1])
+    assert found.deviance == pytest.approx(deviance(matrix, residuals))
     assert np.column_stack([found.gram, found.score]) == pytest.approx(design.T @ solved, abs=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["restricted", "plain", "streamed"])
-def test_gradient_and_information(case, kind, monkeypatch):
-    (records, model), steady = case, case[1].bases.mean.steady_size
-    monkeypatch.setattr(control, "KEPT_ROWS", 0 if kind == "streamed" else 10**6)
+@pytest.mark.parametrize("kept_rows", [10**6, 0], ids=["kept", "streamed"])
+def test_the_restricted_gradient_and_information(case, kept_rows, monkeypatch):
+    records, model = case
+    monkeypatch.setattr(control, "KEPT_ROWS", kept_rows)
     inverse = np.linalg.inv(covariance(model, records))
     design, residuals = mean_parts(model, records)
-    shift = np.linspace(-0.1, 0.1, design.shape[1]) * (kind != "streamed")
-    alpha, solved = inverse @ (residuals - design @ shift), inverse @ design[:, :steady]
-    errors = np.linalg.inv(design[:, :steady].T @ solved + np.eye(steady))
-    weights = inverse - np.outer(alpha, alpha) - (kind == "restricted") * solved @ errors @ solved.T
+    shift = np.linspace(-0.1, 0.1, design.shape[1]) * bool(kept_rows)
+    alpha, solved = inverse @ (residuals - design @ shift), inverse @ design
+    errors = np.linalg.inv(design.T @ solved + np.eye(len(shift)))
+    weights = inverse - np.outer(alpha, alpha) - solved @ errors @ solved.T
 
-    found = Evaluation(Likelihood(records, model.bases), model, records, True)
-    found.centre(shift, errors if kind == "restricted" else None)
-    slopes = found.slopes(True)
-    chosen = np.r_[0 : model.factors.size : 13, model.factors.size : len(model.vector)]
-    moves = []
+    model = replace(model, covariance=errors)
+    found = Evaluation(Likelihood(records), model, records, True)
+    found.centre(replace(model, mean=model.mean.at(model.mean.values + shift)))
+    (gradient, information), size = found.slopes(), factors_of(model).parameters.values.size
+    chosen, moves = np.r_[0:size:13, size : len(model.vector)], []
     for k in chosen:
         step = 1e-5 * np.eye(len(model.vector))[k]
         up, down = (covariance(model.at(model.vector + sign * step), records) for sign in (1, -1))
-        assert slopes.gradient[k] == pytest.approx(np.sum(weights * (up - down)) / 4e-5, abs=1e-4)
+        assert gradient[k] == pytest.approx(np.sum(weights * (up - down)) / 4e-5, abs=1e-4)
         moves.append((up - down) @ alpha / 2e-5)
     expected = np.array(moves) @ inverse @ np.transpose(moves) / 2
-    assert slopes.information[np.ix_(chosen, chosen)] == pytest.approx(expected, 1e-5, 1e-4)
+    assert information[np.ix_(chosen, chosen)] == pytest.approx(expected, 1e-5, 1e-4)
 
 
-def test_the_statistics_that_choose_the_form(case):
+@pytest.mark.parametrize("kept_rows", [10**6, 0], ids=["kept", "streamed"])
+def test_the_statistics_that_choose_the_form(case, kept_rows, monkeypatch):
+    records, start = case
+    monkeypatch.setattr(control, "KEPT_ROWS", kept_rows)
+    fit = Newton(Likelihood(records), start, records)
+    model, factors = fit.model, factors_of(fit.model)
+    matrix, residuals = covariance(model, records), mean_parts(model, records)[1]
+    for k, loss in enumerate(factor_losses(fit)):
+        fewer = model.having(replace(factors, parameters=factors.parameters.rows([1 - k])))
+        expected = deviance(covariance(fewer, records), residuals) - deviance(matrix, residuals)
+        assert loss == pytest.approx(expected)
+    inverse, modes = np.linalg.inv(matrix), model.expansion.time(records.time)
+    # One pass over large data takes them before the mean moves.
+    alpha = inverse @ mean_parts(model if kept_rows else start, records)[1]
+    scores = records.sum_by_subject(alpha[:, None] * modes)
+    expected = np.array([scores.T @ scores, modes.T @ inverse @ modes])
+    assert fit.found.moments == pytest.approx(expected)
+
+
+def test_the_search_ends_at_a_minimum_of_the_objective_in_the_manual(case):
+    records, start = case
+    fit = optimise(Newton(Likelihood(records), start, records))
+    model, steps = fit.model, 1e-5 * np.eye(len(fit.score))
+    assert objective(model, records) < objective(model.at(start.vector), records)
+    for k in range(0, len(steps), 3):
+        up, down = (objective(model.at(model.vector + s * steps[k]), records) for s in (1, -1))
+        slope, curvature = (up - down) / 4e-5, fit.curvature[k, k] + model.precision[k]
+        assert slope == pytest.approx(fit.score[k], abs=1e-3)
+        # No one parameter can gain more than all together, which is less than the tolerance.
+        assert slope**2 / curvature < fit.tolerance
+
+
+def test_a_subject_with_a_weight_of_two_counts_as_two_subjects(case):
     records, model = case
-    found = Evaluation(Likelihood(records, model.bases), model, records, True)
-    found.centre(np.zeros(model.bases.mean.size), None)
-    slopes, residuals = found.slopes(True), mean_parts(model, records)[1]
-
-    def deviance(matrix):
-        return np.linalg.slogdet(matrix)[1] + residuals @ np.linalg.solve(matrix, residuals)
-
-    matrix = covariance(model, records)
-    for k, loss in enumerate(slopes.losses):
-        fewer = model.having(factors=model.parts["factors"].without(k))
-        assert loss == pytest.approx(deviance(covariance(fewer, records)) - deviance(matrix))
-    inverse, modes = np.linalg.inv(matrix), model.bases.factors.time(records.time)
-    alpha, own = inverse @ residuals, np.eye(records.n_subjects)[:, records.subject]
-    scores = own @ (alpha[:, None] * modes)
-    assert slopes.excess == pytest.approx(np.array([scores.T @ scores, modes.T @ inverse @ modes]))
-    on_noise = own @ ((np.diag(inverse) - alpha**2) * noise_variance(model, records)) / 2
-    assert slopes.scatter == pytest.approx(on_noise @ on_noise)
+    counts = 1 + np.arange(records.n_subjects) % 2
+    found = []
+    for own in (
+        replace(records, subject_weights=1.0 * counts),
+        records.take(np.arange(len(counts)).repeat(counts)),
+    ):
+        fit = Newton(Likelihood(own), model, own)
+        found.append([fit.found.deviance, fit.gradient, fit.information, factor_losses(fit)])
+    for weighted, repeated in zip(*found, strict=True):
+        assert weighted == pytest.approx(repeated, abs=1e-7)
 
 
 @pytest.mark.parametrize("distinct", [5, 40])

@@ -8,6 +8,7 @@ coefficients, the restricted deviance has the gradient tr(W ∂V). Its curvature
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Residuals:
     """A batch at the best mean, where W = V⁻¹ − left·rightᵀ.
 
     `alpha` is (subjects, visits, 1). `diagonal` is that of W + ααᵀ, and `shares` is one over each
-    row's weight, by which its noise is multiplied.
+    row's weight, which multiplies its noise. `processes` identifies the solver's serial parts.
     """
 
     solver: Solver
@@ -33,15 +34,21 @@ class Residuals:
     processes: list[int]
 
 
+class Derivatives(Protocol):
+    """Those of one term. The `columns` of the classes below are (subjects, visits, n) arrays."""
+
+    def products(self, at: Residuals, curved: bool) -> tuple[Array, Array | None]:
+        """Each subject's tr(W ∂V), (subjects, n); and if `curved` ∂V α, (subjects, visits, n)."""
+
+
 @dataclass(frozen=True, eq=False)
 class OfLoadings:
-    """Each of the K `loadings` has its own coefficients for the same (subjects, visits, n) columns."""
+    """Each of the K `loadings` has its own coefficients for the same `columns`."""
 
     loadings: Array
     columns: Array
 
     def products(self, at: Residuals, curved: bool) -> tuple[Array, Array | None]:
-        """Each subject's tr(W ∂V), (subjects, n); and if `curved` ∂V α, (subjects, visits, n)."""
         loadings, columns = self.loadings, self.columns
         pulls = at.solver.solve(loadings) - at.left @ (flip(at.right) @ loadings)
         traces = 2 * (flip(pulls) @ columns).reshape(len(columns), -1)
@@ -87,6 +94,3 @@ class OfSerial:
         amplitude = total[:, :, 1:] + self.columns[:, :, 1:] * total[:, :, :1]
         ranges = at.solver.range_products(at.alpha)[own]
         return traces, np.concatenate([*products[..., :1], *ranges, amplitude], axis=2)
-
-
-Derivatives = OfLoadings | OfNoise | OfSerial

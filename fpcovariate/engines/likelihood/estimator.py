@@ -37,6 +37,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         return _refit(records, settings, like)
     pilot, *later = _stages(records, settings.seed)
     state, growth = _first_fit(pilot, Template.of(records, settings), settings)
+    # The model's form may change for as long as the designs can be kept.
     kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
     for stage in kept:
         state = optimise(_enlarged(state, stage, growth), growth)
@@ -45,6 +46,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         optimise(state, growth)
     for stage in later[len(kept) :]:
         state = _enlarged(state, stage, growth)
+    # Without a remainder, there are only as many components as factors.
     lacking = least - factors_of(state.model).rank
     if lacking > 0 and state.model.term(FreeRemainder) is None:
         state.restart(state.model.having(growth.more_factors(state, lacking)))
@@ -65,9 +67,8 @@ def _first_fit(
 ) -> tuple[Newton, Growth]:
     """Under the usual link, unless another that is open is clearly better."""
     least, family = settings.fixed_rank or 1, family_of(settings.family, settings.link)
-    mean = template.mean_expansion(
-        settings.time_size or max(control.TIME_SIZES[0], least + 2), least
-    )
+    size = settings.time_size or max(control.TIME_SIZES[0], least + 2)
+    mean = template.mean_expansion(size, least)
     links = [settings.link] if settings.link else family.candidate_links(pilot.shift is not None)
     likelihood, fits = Likelihood(pilot), []
     for link in links:
@@ -84,9 +85,8 @@ def _start(
     sites = family.first_sites(likelihood.records)
     level = sites.response if sites.shift is None else sites.response - sites.shift
     template = replace(template, size=max(1.0, float(np.median(np.abs(level)))))
-    shapes = template.factor_expansion(
-        mean.time, max(control.FACTOR_MODES, settings.fixed_rank or 1)
-    )
+    modes = max(control.FACTOR_MODES, settings.fixed_rank or 1)
+    shapes = template.factor_expansion(mean.time, modes)
 
     def white(model: Model, template: Template, share: float = 1.0) -> Model:
         model = model.having(template.factors(shapes, np.empty((0, shapes.size))))
@@ -97,7 +97,7 @@ def _start(
     residuals = residuals_of(mean.surface(state.model.mean.values), state.working)
     growth = Growth(template := template.scaled(residuals, family.discrete), settings)
     state.restart(white(state.model, template))
-    factors = growth.more_factors(state, min(control.FIRST_RANK, growth.room(state)))
+    factors = growth.more_factors(state, min(2, growth.room(state)))
     model = white(state.model, template, 1 / 4).having(factors)
     if settings.remainder is not False and not growth.tests_remainder(sites.n_subjects):
         model = model.having(template.remainder())
@@ -135,16 +135,12 @@ def _refit(records: SubjectRecords, settings: Settings, like: Process) -> Proces
     if (noise := like.term(VaryingNoise)) is not None:
         terms[-1] = terms[-1].moved(_projected(noise.log_variance, template.log_noise, records))
     if (remainder := like.term(Remainder)) is not None:
-        shapes = template.log_noise.time
-        logs = (
-            shapes.nearest(remainder.log_amplitude.time_basis)
-            @ remainder.log_amplitude.coefficients[:, 0, 0]
-        )
+        own = remainder.log_amplitude
+        logs = template.log_noise.time.nearest(own.time_basis) @ own.coefficients[:, 0, 0]
         values = [2 * (np.log(remainder.deviations) + logs[0]), np.log(remainder.ranges), logs[1:]]
         terms.append(template.remainder().moved(np.concatenate(values)))
-    mean = template.mean(posterior.expansion, posterior.coefficients[None]).continuing(
-        tuning["mean"]
-    )
+    mean = template.mean(posterior.expansion, posterior.coefficients[None])
+    mean = mean.continuing(tuning["mean"])
     model = Model(like.family, posterior.expansion, mean, tuple(terms), posterior.covariance)
     state = Newton(Likelihood(records), model, working(like, records)[1])
     return as_process(optimise(state), template, settings)

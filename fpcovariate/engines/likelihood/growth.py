@@ -28,6 +28,8 @@ def factors_of(model: Model) -> FreeFactors:
 
 @dataclass(frozen=True, eq=False)
 class Growth:
+    """Which parts a model should gain or lose."""
+
     template: Template
     settings: Settings
 
@@ -45,11 +47,11 @@ class Growth:
             return
         # The remainder comes before new factors, which would otherwise take its place.
         yield from self._remainder(fit)
-        if count := self.lacking(fit):
+        if count := self._lacking(fit):
             yield Change("factor", True, model.having(self.more_factors(fit, count)))
         yield from self._bases(fit)
 
-    def lacking(self, fit: Newton) -> int:
+    def _lacking(self, fit: Newton) -> int:
         """How many factors to add, by a score test of each direction in the residuals."""
         factors = factors_of(fit.model)
         gains = fit.working.n_subjects * np.maximum(_excess(fit)[0] - 1, 0) ** 2 / 2
@@ -62,16 +64,15 @@ class Growth:
         Shapes that do so look like a remainder to factors that do not. So the factors that would
         be lacking without the remainder come in too, while it starts again from a small size.
         """
-        model, own = fit.model, factors_of(fit.model).expansion
+        model, modes = fit.model, factors_of(fit.model).expansion.depths[0]
         if (remainder := model.term(FreeRemainder)) is not None:
             plain = Newton(fit.likelihood, model.without(remainder), fit.working)
-            if count := self.lacking(plain):
+            if count := self._lacking(plain):
                 more = self.more_factors(plain, count)
                 model = model.having(more, self.template.remainder(1 / 20))
-        return self.factors_on(model, self.template.factor_expansion(own.time, own.depths[0], True))
+        return self._factors_on(model, modes, varying=True)
 
     def _remainder(self, fit: Newton) -> Iterator[Change]:
-        """Only a large study is sampled, but with long series its sample has few subjects."""
         if not self.tests_remainder(fit.working.n_subjects):
             return
         if (own := fit.model.term(FreeRemainder)) is not None:
@@ -83,17 +84,16 @@ class Growth:
             yield Change("remainder", True, fit.model.having(self.template.remainder()))
 
     def tests_remainder(self, subjects: int) -> bool:
+        """Only a large study is sampled, but with long series its sample has few subjects."""
         sampled = subjects < self.template.records.n_subjects
         return self.settings.remainder is None and (sampled or subjects >= control.TESTED_SUBJECTS)
 
     def _bases(self, fit: Newton) -> Iterator[Change]:
-        """All the time modes for factors that need them, and more for a function that fills them."""
+        """All time modes for factors that need them, and more for a function that fills them."""
         model, template, factors = fit.model, self.template, factors_of(fit.model)
         time, modes = model.expansion.time, factors.expansion.depths[0]
         if modes < time.size and _rougher_modes_gain(fit) > control.ROUGHER_GAIN:
-            yield Change(
-                "basis", True, self.factors_on(model, template.factor_expansion(time, time.size))
-            )
+            yield Change("basis", True, self._factors_on(model, time.size))
         first = fit.freedom[model.places[factors.name]][:modes].sum()
         used = max(fit.posterior.freedom[: time.size].sum(), first)
         size = next((size for size in control.TIME_SIZES if size > time.size + 2), 0)
@@ -104,18 +104,14 @@ class Growth:
             model = Model(model.family, finer, mean.continuing(model.mean.smoothing), model.terms)
             modes = finer.time.size if modes == time.size else modes
             if finer.time.size > time.size:
-                yield Change(
-                    "basis",
-                    True,
-                    self.factors_on(model, template.factor_expansion(finer.time, modes)),
-                )
+                yield Change("basis", True, self._factors_on(model, modes))
 
-    def factors_on(self, model: Model, expansion: Expansion) -> Model:
-        """With the nearest factors in another expansion."""
+    def _factors_on(self, model: Model, modes: int, varying: bool = False) -> Model:
+        """With the nearest factors on this many of the mean's time modes."""
         old = factors_of(model)
-        return model.having(
-            self._factors(old, expansion, expansion.carry(old.parameters.values, old.expansion))
-        )
+        new = self.template.factor_expansion(model.expansion.time, modes, varying)
+        values = new.carry(old.parameters.values, old.expansion)
+        return model.having(self._factors(old, new, values))
 
     def _factors(self, old: FreeFactors, expansion: Expansion, values: Array) -> FreeFactors:
         new = self.template.factors(expansion, values)
@@ -139,14 +135,13 @@ class Growth:
 
 def factor_losses(fit: Newton) -> Array:
     """The rise in deviance if each factor alone were dropped."""
-    total = np.zeros(())
-    for part in fit.found.batches():
-        loadings = factors_of(fit.model).at(part.visits)[0].loadings
+    model, total = fit.model, np.zeros(())
+    again = (part.centre(model) for part in fit.likelihood.solved(model, fit.working))
+    for part in fit.found.kept or again:
+        loadings = factors_of(model).at(part.visits)[0].loadings
         known = np.einsum("svk,svk->sk", loadings, part.solver.solve(loadings))
-        unknown, scores = (
-            np.maximum(1 - known, 1e-12),
-            (flip(part.residuals.alpha) @ loadings)[:, 0],
-        )
+        scores = (flip(part.residuals.alpha) @ loadings)[:, 0]
+        unknown = np.maximum(1 - known, 1e-12)
         total = total + part.visits.weighted(np.log(unknown) + scores**2 / unknown).sum(axis=0)
     return total
 

@@ -12,9 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from fpcovariate.arrays import Array, flip, over_rows, row_kronecker
-
-# With fewer features, looking for equal subjects costs more than it saves.
-_MANY_FEATURES = 12
+from fpcovariate.splines.expansion import Expansion
 
 
 class FeaturePairs:
@@ -23,7 +21,8 @@ class FeaturePairs:
     def __init__(self, features: Array) -> None:
         self.features, self._rows, self._count = features, features, features.shape[1]
         self._owner: Array | None = None
-        if self._count >= _MANY_FEATURES:
+        # With fewer features, looking for equal subjects costs more than it saves.
+        if self._count >= 12:
             # Rows as bytes sort several times faster than with np.unique(axis=0).
             whole = np.ascontiguousarray(features).view(f"V{self._count * features.itemsize}")
             _, first, owner = np.unique(whole[:, 0], return_index=True, return_inverse=True)
@@ -85,13 +84,19 @@ class Kronecker:
         self._position = np.where(feature > 0, later, column)
         self._coefficient = np.argsort(self._position)
 
+    @classmethod
+    def of(cls, own: Expansion) -> Kronecker:
+        """On its `Visits.columns`, where a coefficient of a changing feature has its own."""
+        changing = np.arange(own.size) - own.steady_size
+        column = np.where(changing < 0, own.mode, own.depths[0] + changing)
+        return cls(column, own.feature * (changing < 0))
+
     def weights(self, pairs: FeaturePairs, coefficients: Array) -> Array:
         """Tᵢ·coefficients: (subjects, columns)."""
         ordered, (subjects, count) = coefficients[self._coefficient], pairs.features.shape
         own = np.tile(ordered[: self._width], (subjects, 1))
-        own[:, self._scaled] += pairs.features @ ordered[self._width :].reshape(
-            count, len(self._scaled)
-        )
+        effects = ordered[self._width :].reshape(count, len(self._scaled))
+        own[:, self._scaled] += pairs.features @ effects
         return own
 
     def sums(self, pairs: FeaturePairs, values: Array) -> Array:

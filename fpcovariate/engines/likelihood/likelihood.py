@@ -33,8 +33,9 @@ class Likelihood:
     def _visits(self) -> Iterator[Visits]:
         return (Visits(batch, self.records) for batch in self._batches)
 
-    def __iter__(self) -> Iterator[Visits]:
-        return iter(self._kept or self._visits())
+    def solved(self, model: Model, working: SubjectRecords) -> Iterator[Solved]:
+        mean = Kronecker.of(model.expansion)
+        return (Solved(visits, model, working, mean) for visits in self._kept or self._visits())
 
 
 class Solved:
@@ -48,15 +49,12 @@ class Solved:
         rows = reduce(add, parts)
         self._processes = [id(part.process) for part in rows.serial]
         self.noise = rows.noise + model.family.discrete
-        self._shares = batch.seen / (
-            1.0 if working.weights is None else working.weights[batch.rows]
-        )
+        weights = 1.0 if working.weights is None else working.weights[batch.rows]
+        self._shares = batch.seen / weights
         rows = replace(rows, noise=batch.padded(self.noise * self._shares, 1.0))
         self.solver = Solver(batch.blocks, rows)
-        self._columns, self._pairs = (
-            visits.columns(model.expansion),
-            visits.pairs(model.expansion.features),
-        )
+        self._columns = visits.columns(model.expansion)
+        self._pairs = visits.pairs(model.expansion.features)
         self._solved = self.solver.solve(self._columns)
         response = batch.gather(working.response)
         if working.shift is not None:
@@ -80,9 +78,8 @@ class Solved:
 
     def centre(self, model: Model) -> Solved:
         solved, diagonal = self._solved, self.solver.diagonal
-        left = right = alpha = self._alpha - solved @ self._weights(
-            model.mean.values[0] - self._start
-        )
+        shift = self._weights(model.mean.values[0] - self._start)
+        left = right = alpha = self._alpha - solved @ shift
         if model.covariance is not None:
             scaled = solved @ self._mean.covariances(self._pairs, model.covariance)
             diagonal = diagonal - np.einsum("svp,svp->sv", scaled, solved)
@@ -116,6 +113,8 @@ class Evaluation:
     ----------
     gram, score
         XᵀV⁻¹X and XᵀV⁻¹r.
+    kept
+        The solved batches, on small data.
     moments
         For the mean's time modes B, Σ Bᵀα·αᵀB and its expectation Σ BᵀV⁻¹B. `slopes` sets them.
     """
@@ -123,27 +122,14 @@ class Evaluation:
     def __init__(
         self, likelihood: Likelihood, model: Model, working: SubjectRecords, curved: bool
     ) -> None:
-        self._likelihood, self._model, self._working, self._curved = (
-            likelihood,
-            model,
-            working,
-            curved,
-        )
+        self._model, self._working, self._curved = model, working, curved
         self._sums: Any = 0.0, 0.0, 0.0
         self._rows = np.empty((3, 0 if model.family.exact else working.n_rows))
-        solved = map(self._summed, self._solve())
-        self._kept = list(solved) if likelihood.is_small else []
-        if not self._kept:
+        solved = map(self._summed, likelihood.solved(model, working))
+        self.kept = list(solved) if likelihood.is_small else []
+        if not self.kept:
             self._slopes = self._sum_slopes(self._centred(part, model) for part in solved)
         self.deviance, self.gram, self.score = self._sums
-
-    def _solve(self) -> Iterator[Solved]:
-        own = self._model.expansion
-        changing = np.arange(own.size) - own.steady_size
-        mean = Kronecker(
-            np.where(changing < 0, own.mode, own.depths[0] + changing), own.feature * (changing < 0)
-        )
-        return (Solved(visits, self._model, self._working, mean) for visits in self._likelihood)
 
     def _summed(self, part: Solved) -> Solved:
         self._sums = tuple(map(add, self._sums, part.sums()))
@@ -152,9 +138,8 @@ class Evaluation:
     def _centred(self, part: Solved, model: Model) -> Solved:
         at = part.centre(model).residuals
         if self._rows.size:
-            for values, into in zip(
-                (at.alpha[:, :, 0], at.diagonal, part.noise), self._rows, strict=True
-            ):
+            found = at.alpha[:, :, 0], at.diagonal, part.noise
+            for values, into in zip(found, self._rows, strict=True):
                 part.visits.batch.scatter(values, into)
         return part
 
@@ -168,15 +153,12 @@ class Evaluation:
 
     def centre(self, model: Model) -> None:
         """Move to the mean of `model`, whose terms are the same."""
-        for part in self._kept:
+        for part in self.kept:
             self._centred(part, model)
-
-    def batches(self) -> Iterable[Solved]:
-        return self._kept or (part.centre(self._model) for part in self._solve())
 
     def cavities(self) -> Cavities:
         return Cavities.of(self._working, *self._rows)
 
     def slopes(self) -> tuple[Array, Array]:
         """Half the deviance's gradient, and half its curvature if that was asked for."""
-        return self._sum_slopes(self._kept) if self._kept else self._slopes
+        return self._sum_slopes(self.kept) if self.kept else self._slopes

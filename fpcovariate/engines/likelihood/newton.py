@@ -91,7 +91,9 @@ class Newton:
 
     def _settle(self, found: Evaluation, fit: _MeanFit, step: Array | None = None) -> None:
         """Update the mean, the sites and the smoothing parameters, after `step` in the rest."""
-        mean = self.model.mean.resmoothed(fit.values, (fit.factor.inverse_root() ** 2).sum(axis=0), self._pace)
+        mean = self.model.mean.resmoothed(
+            fit.values, (fit.factor.inverse_root() ** 2).sum(axis=0), self._pace
+        )
         # On large data the slopes were taken before the mean moved at all.
         before, fit = fit.shift * self.likelihood.is_small, _MeanFit(found, mean)
         self.remaining = float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
@@ -136,7 +138,7 @@ class Newton:
         if step is not None:
             expected = (self.curvature + self._added + self._secant) @ step
             missed = gradient - self.gradient - expected
-            if missed @ step > control.SECANT * (expected + model.precision * step) @ step:
+            if missed @ step > 0.3 * (expected + model.precision * step) @ step:
                 self._secant += np.outer(missed, missed) / (missed @ step)
         self.gradient = gradient
 
@@ -146,7 +148,9 @@ class Newton:
         self.freedom = np.clip(1 - model.precision * variances, 0, 1)
         ahead = model.vector + self._pace * self._damped()
         terms = [
-            replace(term, parameters=term.parameters.resmoothed(ahead[own], variances[own], self._pace))
+            replace(
+                term, parameters=term.parameters.resmoothed(ahead[own], variances[own], self._pace)
+            )
             for term, own in zip(model.terms, model.places.values(), strict=True)
         ]
         self.model = model.having(*terms)

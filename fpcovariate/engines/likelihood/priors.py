@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood import control
 from fpcovariate.splines.expansion import Expansion
 
 
@@ -22,6 +21,8 @@ class Penalised:
         The diagonal of each penalty, and each row's smoothing parameters λ.
     groups : (M,) integer array
         Coefficients of one group have the same prior, as the contrasts of a factor do.
+    gamma
+        How many times a degree of freedom counts when λ is estimated.
     """
 
     values: Array
@@ -30,7 +31,7 @@ class Penalised:
     penalties: Array
     smoothing: Array
     groups: Array
-    gamma: Array | float = 1.0
+    gamma: float = 1.0
 
     @classmethod
     def fixed(cls, values: Array, centre: Array, precision: Array) -> Penalised:
@@ -53,26 +54,15 @@ class Penalised:
         size = (owner >= 0) * ((expansion.mode > 0) | to_zero)
         # Each kind of penalty, and the λ that it starts from.
         kinds = (in_time, 0.1), (in_time**2, 0.1), (across, 1), (across * in_time, 0.1), (size, 1)
-        penalties, first, gamma = [], [], []
+        penalties, first = [], []
         for term in dict.fromkeys(owner):
-            for k, (kind, start) in enumerate(kinds):
+            for kind, start in kinds:
                 if (penalty := (owner == term) * kind).any():
                     penalties.append(penalty)
                     first.append(start * (1.0 if term < 0 else 10.0) / unit**2)
-                    gamma.append(1 + (control.GAMMA - 1) * min(1, control.TAPER / expansion.depths[0]) if to_zero else control.MGAMMA if k in control.KINDS else 1.0)
-        groups = np.unique(
-            owner * expansion.time.size + expansion.mode + 1j * across, return_inverse=True
-        )[1]
-        smoothing = np.tile(first, (len(values), 1))
-        return cls(
-            values,
-            0.0,
-            ridge,
-            np.array(penalties).reshape(-1, expansion.size),
-            smoothing,
-            groups,
-            np.array(gamma),
-        )
+        keys = owner * expansion.time.size + expansion.mode + 1j * across
+        smoothing, groups = np.tile(first, (len(values), 1)), np.unique(keys, return_inverse=True)
+        return cls(values, 0.0, ridge, np.reshape(penalties, (-1, len(keys))), smoothing, groups[1])
 
     @cached_property
     def precision(self) -> Array:

@@ -38,7 +38,7 @@ def optimise(fit: Newton, changes: Callable[[Newton], Iterable[Change]] | None =
         near = max(3.0, 1e-3 * fit.working.n_rows) if changes else fit.tolerance
         if not (fit.stuck or fit.remaining < near or (changes and age > 15)):
             # Once the smoothing parameters have settled, turning the factors would upset them.
-            fit.step(canonical=bool(changes) and age < control.ROTATED)
+            fit.step(canonical=bool(changes) and age < 3)
             age += 1
             continue
         asked = changes(fit) if changes else ()

@@ -48,18 +48,19 @@ class Template:
     @classmethod
     def of(cls, records: SubjectRecords, settings: Settings, look: bool = True) -> Template:
         """Unless it may `look`, the variance is at first taken to be the same at all times."""
-        family = family_of(settings.family)
-        # Where all subjects are equal, as in a change from baseline, the likelihood is unbounded
-        # unless σ² has a floor. If that is at one time alone, the variance also leaps from there.
-        tied = 0 if family.discrete else _times_all_equal(records)
-        shapes = TimeModes.of(records, control.SHAPE_SIZE * (2 if tied == 1 and control.LEAP else 1), order=1)
+        family, sample = family_of(settings.family), records.sample(2 * control.PILOT_SUBJECTS, 0)
+        shapes = TimeModes.of(records, control.SHAPE_SIZE, order=1)
         noise, logs = Expansion(shapes, NO_FEATURES, (1, 0, 0)), np.zeros(shapes.size)
-        if not family.discrete and settings.noise != "constant":
+        if family.discrete:
+            return cls(records, noise, logs, 0.0)
+        if settings.noise != "constant":
             plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
-        if control.LOOK and look and not family.discrete:
-            logs = _log_variance(family.first_sites(records), shapes)
-        return cls(records, noise, logs, control.NOISE_FLOOR if tied and control.TIED else LEAST_NOISE)
+        if look:
+            logs = _log_variance(family.first_sites(sample), shapes)
+        # Where all subjects are equal the likelihood is unbounded, unless σ² has a floor.
+        floor = control.NOISE_FLOOR if sample.all_equal().any() else LEAST_NOISE
+        return cls(records, noise, logs, floor)
 
     def variance(self, time: Array) -> Array:
         """That of the response, relative to its geometric mean over time."""
@@ -99,10 +100,10 @@ class Template:
         return Penalised.smooth(expansion, values, 1e-2 / self.size**2, self.unit, to_zero=False)
 
     def factors(self, expansion: Expansion, values: Array) -> FreeFactors:
-        prior = Penalised.smooth(
-            expansion, values, control.RIDGE / self.unit**2, self.unit, to_zero=True
-        )
-        return FreeFactors(prior, expansion)
+        prior = Penalised.smooth(expansion, values, 1 / self.unit**2, self.unit, to_zero=True)
+        # The excess of γ over one is spread over a wider basis, as it also makes a factor smaller.
+        share = min(control.FACTOR_MODES / expansion.depths[0], 1)
+        return FreeFactors(replace(prior, gamma=1 + (control.GAMMA - 1) * share), expansion)
 
     def noise(self, variance: float) -> FreeNoise:
         """With about this `variance`, changing over time as the response's does."""
@@ -115,7 +116,7 @@ class Template:
         effects = 1.0 * (own.owner == np.unique(own.features.owner)[:, None])
         smoothing = np.full((1, len(effects)), control.NOISE_EFFECT_PRECISION)
         groups = np.unique(own.owner * own.time.size + own.mode, return_inverse=True)[1]
-        prior = Penalised(values[None], centre, ridge, effects, smoothing, groups, control.NGAMMA)
+        prior = Penalised(values[None], centre, ridge, effects, smoothing, groups)
         return FreeNoise(prior, own, self.floor * self.local**2)
 
     def remainder(self, size: float = 1.0) -> FreeRemainder:
@@ -149,19 +150,8 @@ class Template:
         return replace(self, unit=np.sqrt(variance), local=np.sqrt(local))
 
 
-def _times_all_equal(records: SubjectRecords) -> int:
-    """How many times lie in a visit or stretch that has one response throughout, such as zero."""
-    some = slice(control.PILOT_ROWS)
-    order = np.argsort(records.time[some], kind="stable")
-    time, response = records.time[order], records.response[order]
-    edges = np.flatnonzero(np.diff(response, prepend=np.nan, append=np.nan))
-    start, end = edges[np.diff(edges).argmax() :][:2]
-    return len(np.unique(time[start:end])) if end - start >= max(10, len(time) / 100) else 0
-
-
-def _log_variance(working: SubjectRecords, shapes: TimeModes) -> Array:
+def _log_variance(sample: SubjectRecords, shapes: TimeModes) -> Array:
     """By a gamma regression of the squared residuals, shrunk towards a constant."""
-    sample = working.sample(2 * control.PILOT_SUBJECTS, 0)
     time = TimeModes.of(sample, control.TIME_SIZES[0])
     root = np.ones(sample.n_rows) if sample.weights is None else np.sqrt(sample.weights)
     response = sample.response if sample.shift is None else sample.response - sample.shift

@@ -8,7 +8,6 @@ from itertools import combinations
 import numpy as np
 
 from fpcovariate.arrays import Array, by_row
-from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.derivatives import OfLoadings, OfNoise, OfSerial
 from fpcovariate.engines.likelihood.model import FreeTerm
 from fpcovariate.engines.likelihood.visits import Visits
@@ -71,8 +70,10 @@ class FreeFactors(FreeTerm):
         values, vectors = np.linalg.eigh((moments[1] - moments[0])[:modes, :modes])
         block = ((vectors * np.maximum(values, 0)) @ vectors.T)[own.mode][:, own.mode]
         whole = np.kron(np.eye(self.rank), block * (own.feature == own.feature[:, None]))
-        # Rotations that change with the covariates make a narrow, curved valley.
-        return whole + np.diag(self.metric * subjects * control.VALLEY) if own.features.size else whole
+        if own.features.size:
+            # Rotations that change with the covariates make a narrow, curved valley.
+            whole += np.diag(self.metric * subjects / 200)
+        return whole
 
     def canonical(self) -> FreeFactors:
         """Rotated to be orthogonal on average over subjects, largest first."""

@@ -21,8 +21,6 @@ _ROWS, _LEAST_SUBJECTS = 6_000, 200
 # A subject's own scatter is mixed with this many visits of the usual size.
 _PRIOR_VISITS = 3.0
 _MOST_COVARIATES = 12
-# So many equal responses at one time are equal by construction, as a change from baseline is.
-_LEAST_CONSTANT = 5
 # Each parameter of the covariance makes new errors larger than fitted ones by this many rows'
 # worth. Akaike's criterion has two, but the rank, the penalties and the law are learned as well.
 _ROWS_A_PARAMETER = 3.0
@@ -80,7 +78,7 @@ def _calibrate(model: FittedModel) -> Calibration:
         return Calibration(optimism)
     count = max(_ROWS * everyone.n_subjects // everyone.n_rows, _LEAST_SUBJECTS)
     records = everyone.sample(count, model.settings.seed)
-    usable = _varies(records)
+    usable = ~records.all_equal()
     usable &= np.arange(records.n_rows) % max(round(records.n_rows / _ROWS), 1) == 0
     between = process.posterior.freedom[process.posterior.expansion.mode == 0].sum()
     subjects = max(everyone.n_subjects - between, 2.0)
@@ -106,18 +104,9 @@ def _calibrate(model: FittedModel) -> Calibration:
 def _law(
     rows: Regressors, errors: Array, subject: Array, usable: Array, freedom: float
 ) -> ErrorLaw:
-    if usable.sum() <= _LEAST_CONSTANT:
+    if usable.sum() <= 5:
         return ErrorLaw.normal(rows, freedom)
     return ErrorLaw.of(rows.take(usable), errors[usable], subject[usable], freedom)
-
-
-def _varies(records: SubjectRecords) -> Array:
-    """Whether each row is at a time when the response is not the same for everyone."""
-    _, first, place, counts = np.unique(
-        records.time, return_index=True, return_inverse=True, return_counts=True
-    )
-    spread = np.bincount(place, np.abs(records.response - records.response[first][place]))
-    return ((spread > 0) | (counts < _LEAST_CONSTANT))[place]
 
 
 def _about_the_mean(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:
