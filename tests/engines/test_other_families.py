@@ -12,6 +12,7 @@ from scipy.stats import binom, norm, poisson
 from benchmarks import families
 from benchmarks.common import FORMULA, simulate_effect
 from fpcovariate import FPCAError, cafpca
+from fpcovariate.engines.likelihood import control
 from fpcovariate.model.terms.factors import Factors
 from fpcovariate.solver.conditional import log_likelihood
 from fpcovariate.splines.basis import SplineBasis
@@ -37,7 +38,7 @@ def beside_glmer(request):
 
 def on_a_grid(fit, exact):
     """Values of the level, and each row's chance at each: (subjects, visits, levels)."""
-    data, levels = pd.read_csv(GLMER / "visits.csv"), np.linspace(-40, 40, 1601)
+    data, levels = pd.read_csv(GLMER / "visits.csv"), np.linspace(-30, 30, 2401)
     eta = (exact["intercept"] + data[["t", "arm"]] @ exact[["t", "arm"]]).to_numpy()[:, None]
     y = fit._model.training.sample.records.response[:, None]
     binary = fit._model.process.family.bounded
@@ -81,9 +82,9 @@ def test_at_glmers_estimates_the_likelihood_is_that_of_expectation_propagation(b
     grid = on_a_grid(fit, exact)
     # glmer's figure has seven digits.
     assert by_quadrature(*grid, exact["variance"]) == pytest.approx(exact["llf"], abs=1e-3)
-    # Quadrature with 14 nodes must cost less than one parameter does in AIC.
-    print("EP", found, by_propagation(*grid, exact["variance"]))
-    assert found == pytest.approx(by_propagation(*grid, exact["variance"]), abs=1)
+    # The two may differ by no more deviance than the search takes for nothing.
+    expected = by_propagation(*grid, exact["variance"])
+    assert 2 * found == pytest.approx(2 * expected, abs=20 * control.TOLERANCE)
     if fit._model.process.family.name == "binomial":
         assert abs(found - exact["llf"]) < abs(laplace["llf"] - exact["llf"])
 
@@ -107,7 +108,6 @@ def test_the_variance_of_the_level_is_inside_the_exact_likelihoods_interval(besi
     fit, exact, _ = beside_glmer
     assert fit.fve().iloc[0] > 0.99
     found = by_quadrature(*on_a_grid(fit, exact), fit.eigenvalues().iloc[0] / 3)
-    print("LR", 2 * (exact["llf"] - found))
     assert 2 * (exact["llf"] - found) < norm.ppf(0.975) ** 2
 
 

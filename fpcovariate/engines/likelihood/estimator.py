@@ -10,7 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.growth import Growth, factors_of
 from fpcovariate.engines.likelihood.likelihood import Likelihood
-from fpcovariate.engines.likelihood.model import Model
+from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.newton import Newton
 from fpcovariate.engines.likelihood.outcome import as_process
 from fpcovariate.engines.likelihood.search import optimise
@@ -70,7 +70,8 @@ def _first_fit(
     size = settings.time_size or max(control.TIME_SIZES[0], least + 2)
     mean = template.mean_expansion(size, least)
     links = [settings.link] if settings.link else family.candidate_links(pilot.shift is not None)
-    likelihood, fits = Likelihood(pilot), []
+    fits: list[tuple[float, Newton, Growth]] = []
+    likelihood = Likelihood(pilot)
     for link in links:
         state, growth = _start(likelihood, template, mean, replace(family, link=link), settings)
         optimise(state, growth)
@@ -129,7 +130,8 @@ def _refit(records: SubjectRecords, settings: Settings, like: Process) -> Proces
     modes = time.size if whole[:, modes:].sum() > 1e-6 * whole.sum() else modes
     shapes = template.factor_expansion(time, modes, varying=settings.method == "fFPCA")
     factors = template.factors(shapes, _projected(known.loadings, shapes, records))
-    terms = [replace(factors, parameters=factors.parameters.continuing(tuning["factors"]))]
+    smoothed = factors.parameters.continuing(tuning["factors"])
+    terms: list[FreeTerm] = [replace(factors, parameters=smoothed)]
     if not like.family.discrete:
         terms.append(template.noise(like.noise))
     if (noise := like.term(VaryingNoise)) is not None:

@@ -123,7 +123,7 @@ class Evaluation:
         self, likelihood: Likelihood, model: Model, working: SubjectRecords, curved: bool
     ) -> None:
         self._model, self._working, self._curved = model, working, curved
-        self._sums: Any = 0.0, 0.0, 0.0
+        self._sums: Any = (np.zeros(()),) * 3
         self._rows = np.empty((3, 0 if model.family.exact else working.n_rows))
         solved = map(self._summed, likelihood.solved(model, working))
         self.kept = list(solved) if likelihood.is_small else []

@@ -68,6 +68,8 @@ class Newton:
         Each of those parameters' effective degrees of freedom.
     """
 
+    gradient: Array
+
     def __init__(
         self,
         likelihood: Likelihood,
@@ -103,7 +105,7 @@ class Newton:
             self._centre(*self._evaluate(self.model), self.model.mean)
         self._update_slopes(step)
         self._update_smoothing()
-        self.remaining -= float(self.score @ self._direction(self._metric))
+        self.remaining -= float(self.score @ self._direction(self._metric, 0.0))
 
     def _centre(self, found: Evaluation, fit: _MeanFit, mean: Penalised) -> None:
         root = fit.factor.inverse_root()
@@ -160,8 +162,8 @@ class Newton:
         """`gradient`, with the prior's."""
         return self.gradient + self.model.precision * self.model.offcentre
 
-    def _direction(self, damping: Array) -> Array:
-        matrix = self.curvature + self._added + self._secant
+    def _direction(self, damping: Array, secant: Array | float) -> Array:
+        matrix = self.curvature + self._added + secant
         return -Cholesky(matrix, self.model.precision + damping).solve(self.score)
 
     def _damped(self) -> Array:
@@ -169,7 +171,7 @@ class Newton:
         squares, places = self.score**2 * self._metric, self.model.places
         pooled = [term.parameters.pooled(squares[places[term.name]]) for term in self.model.terms]
         bound = np.sqrt(np.concatenate(pooled, axis=None)) / 2
-        return self._direction(self._damping * self._metric + bound)
+        return self._direction(self._damping * self._metric + bound, self._secant)
 
     def _set_pace(self, step: Array) -> None:
         """Shorten the steps if they swing to and fro, by Aitken's rule; else let them recover."""
