@@ -12,7 +12,7 @@ from benchmarks.common import (
     term_errors,
 )
 from fpcovariate import FPCAError, FPCAWarning, cafpca, datasets
-from fpcovariate.engines.likelihood import control, scoring, search
+from fpcovariate.engines.likelihood import control
 from tests.engines.samples import PLAIN, Study, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::fpcovariate.FPCAWarning")
@@ -103,14 +103,12 @@ def test_the_baseline_level_is_only_a_label(terms, method):
         cafpca(f"y ~ s(t) + {terms.format(f'C(arm, levels={list(order)})')} | id", data, method)
         for order in ("abc", "bca")
     )
+    # Another baseline rotates the contrasts, and every step of the search turns with them. Only
+    # rounding is left, which smoothing parameters of up to 1e10 enlarge from 1e-16 to about 1e-6.
     for level in ("population", "subject"):
         found, expected = (fit.predict(data, level=level) for fit in (other, first))
-        # The two searches stop at slightly different points. The noise has an s.d. of 0.3.
-        np.testing.assert_allclose(found, expected, atol=0.005)
-    # A search stops when its next step promises this little deviance. A few such steps remain.
-    stop = control.TOLERANCE * (first.df_model + 20)
-    assert 2 * other.llf == pytest.approx(2 * first.llf, abs=3 * stop)
-    assert other.df_model == pytest.approx(first.df_model, abs=0.2)
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert [other.llf, other.df_model] == pytest.approx([first.llf, first.df_model], rel=1e-4)
 
 
 def test_a_factor_can_scale_the_covariance():
@@ -221,7 +219,7 @@ def says_it_did_not_converge():
 
 @pytest.mark.parametrize(("second", "seed"), [(0.0, 0), (0.0, 1), (0.5, 2)])
 def test_curves_without_noise_converge_in_few_steps(second, seed, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_STEPS", 100)
+    monkeypatch.setattr(control, "MOST_STEPS", 100)
     s = Study(60, 6, seed)
     curves = np.sin(3 * s.t) + np.tanh(s.z) * s.t + s.score() + second * s.score() * np.cos(3 * s.t)
     fit = cafpca(FORMULA, s.frame(curves))
@@ -229,12 +227,12 @@ def test_curves_without_noise_converge_in_few_steps(second, seed, monkeypatch):
 
 
 def test_an_iteration_that_is_cut_short_has_not_converged(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_STEPS", 1)
+    monkeypatch.setattr(control, "MOST_STEPS", 1)
     assert says_it_did_not_converge()
 
 
 def test_an_iteration_that_finds_no_step_downhill_has_not_converged(monkeypatch):
-    monkeypatch.setattr(scoring, "_RETRIES", 0)
+    monkeypatch.setattr(control, "RETRIES", 0)
     assert says_it_did_not_converge()
 
 
