@@ -110,10 +110,9 @@ def test_likelihood_errors_are_those_of_a_balanced_random_level(kind):
     spread = y.reshape(150, 6).mean(axis=1).var(ddof=1)
     expected = pytest.approx(np.sqrt(spread / 150), rel=0.1)
     if kind == "sandwich":
-        # That of the raw mean between two visits, with the fitted mean's distance from it.
+        # That of the raw mean between two visits.
         middle = y.reshape(150, 6)[:, 2:4].mean(axis=1)
-        distance = fit.mean(2.5).item() - middle.mean()
-        expected = pytest.approx(np.sqrt(middle.var(ddof=1) / 150 + distance**2), rel=0.01)
+        expected = pytest.approx(np.sqrt(middle.var(ddof=1) / 150), rel=0.01)
     assert fit.mean_se(2.5, kind=kind).item() == expected
     found = fit.covariance_se([2, 3], kind=kind).at[2, 3]
     assert found == pytest.approx(spread * np.sqrt(2 / 150), rel=0.3)
