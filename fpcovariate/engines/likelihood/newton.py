@@ -68,6 +68,8 @@ class Newton:
         Each of those parameters' effective degrees of freedom.
     """
 
+    gradient: Array
+
     def __init__(
         self,
         likelihood: Likelihood,
@@ -91,7 +93,9 @@ class Newton:
 
     def _settle(self, found: Evaluation, fit: _MeanFit, step: Array | None = None) -> None:
         """Update the mean, the sites and the smoothing parameters, after `step` in the rest."""
-        mean = self.model.mean.resmoothed(fit.values, (fit.factor.inverse_root() ** 2).sum(axis=0), self._pace)
+        mean = self.model.mean.resmoothed(
+            fit.values, (fit.factor.inverse_root() ** 2).sum(axis=0), self._pace
+        )
         # On large data the slopes were taken before the mean moved at all.
         before, fit = fit.shift * self.likelihood.is_small, _MeanFit(found, mean)
         self.remaining = float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
@@ -101,7 +105,7 @@ class Newton:
             self._centre(*self._evaluate(self.model), self.model.mean)
         self._update_slopes(step)
         self._update_smoothing()
-        self.remaining -= float(self.score @ self._direction(self._metric))
+        self.remaining -= float(self.score @ self._direction(self._metric, 0.0))
 
     def _centre(self, found: Evaluation, fit: _MeanFit, mean: Penalised) -> None:
         root = fit.factor.inverse_root()
@@ -136,7 +140,7 @@ class Newton:
         if step is not None:
             expected = (self.curvature + self._added + self._secant) @ step
             missed = gradient - self.gradient - expected
-            if missed @ step > control.SECANT * (expected + model.precision * step) @ step:
+            if missed @ step > 0.3 * (expected + model.precision * step) @ step:
                 self._secant += np.outer(missed, missed) / (missed @ step)
         self.gradient = gradient
 
@@ -146,7 +150,9 @@ class Newton:
         self.freedom = np.clip(1 - model.precision * variances, 0, 1)
         ahead = model.vector + self._pace * self._damped()
         terms = [
-            replace(term, parameters=term.parameters.resmoothed(ahead[own], variances[own], self._pace))
+            replace(
+                term, parameters=term.parameters.resmoothed(ahead[own], variances[own], self._pace)
+            )
             for term, own in zip(model.terms, model.places.values(), strict=True)
         ]
         self.model = model.having(*terms)
@@ -156,14 +162,16 @@ class Newton:
         """`gradient`, with the prior's."""
         return self.gradient + self.model.precision * self.model.offcentre
 
-    def _direction(self, damping: Array) -> Array:
-        matrix = self.curvature + self._added + self._secant
+    def _direction(self, damping: Array, secant: Array | float) -> Array:
+        matrix = self.curvature + self._added + secant
         return -Cholesky(matrix, self.model.precision + damping).solve(self.score)
 
     def _damped(self) -> Array:
         """Damping spares well-determined directions. It grows with the slope, to bound a change."""
-        bound = np.abs(self.score) * np.sqrt(self._metric) / 2
-        return self._direction(self._damping * self._metric + bound)
+        squares, places = self.score**2 * self._metric, self.model.places
+        pooled = [term.parameters.pooled(squares[places[term.name]]) for term in self.model.terms]
+        bound = np.sqrt(np.concatenate(pooled, axis=None)) / 2
+        return self._direction(self._damping * self._metric + bound, self._secant)
 
     def _set_pace(self, step: Array) -> None:
         """Shorten the steps if they swing to and fro, by Aitken's rule; else let them recover."""

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood import control
 from fpcovariate.splines.expansion import Expansion
 
 
@@ -22,6 +21,8 @@ class Penalised:
         The diagonal of each penalty, and each row's smoothing parameters λ.
     groups : (M,) integer array
         Coefficients of one group have the same prior, as the contrasts of a factor do.
+    gamma
+        How many times a degree of freedom counts when λ is estimated.
     """
 
     values: Array
@@ -30,7 +31,7 @@ class Penalised:
     penalties: Array
     smoothing: Array
     groups: Array
-    gamma: Array | float = 1.0
+    gamma: float = 1.0
 
     @classmethod
     def fixed(cls, values: Array, centre: Array, precision: Array) -> Penalised:
@@ -53,26 +54,15 @@ class Penalised:
         size = (owner >= 0) * ((expansion.mode > 0) | to_zero)
         # Each kind of penalty, and the λ that it starts from.
         kinds = (in_time, 0.1), (in_time**2, 0.1), (across, 1), (across * in_time, 0.1), (size, 1)
-        penalties, first, gamma = [], [], []
+        penalties, first = [], []
         for term in dict.fromkeys(owner):
-            for k, (kind, start) in enumerate(kinds):
+            for kind, start in kinds:
                 if (penalty := (owner == term) * kind).any():
                     penalties.append(penalty)
                     first.append(start * (1.0 if term < 0 else 10.0) / unit**2)
-                    gamma.append(1 + (control.GAMMA - 1) * min(1, control.TAPER / expansion.depths[0]) if to_zero else control.MGAMMA if k in control.KINDS else 1.0)
-        groups = np.unique(
-            owner * expansion.time.size + expansion.mode + 1j * across, return_inverse=True
-        )[1]
-        smoothing = np.tile(first, (len(values), 1))
-        return cls(
-            values,
-            0.0,
-            ridge,
-            np.array(penalties).reshape(-1, expansion.size),
-            smoothing,
-            groups,
-            np.array(gamma),
-        )
+        keys = owner * expansion.time.size + expansion.mode + 1j * across
+        smoothing, groups = np.tile(first, (len(values), 1)), np.unique(keys, return_inverse=True)
+        return cls(values, 0.0, ridge, np.reshape(penalties, (-1, len(keys))), smoothing, groups[1])
 
     @cached_property
     def precision(self) -> Array:
@@ -96,10 +86,13 @@ class Penalised:
         smoothing[: len(known), :shared] = known[:, :shared]
         return replace(self, smoothing=smoothing)
 
-    def _pooled(self, values: Array) -> Array:
+    def pooled(self, values: Array) -> Array:
         """Each group's average, which does not depend on which level of a factor is baseline."""
-        sums = np.array([np.bincount(self.groups, row) for row in values])
-        return (sums / np.bincount(self.groups))[:, self.groups]
+        groups, values = self.groups, values.reshape(self.values.shape)
+        if groups.max() + 1 == len(groups):
+            return values
+        sums = np.array([np.bincount(groups, row) for row in values]).reshape(-1, groups.max() + 1)
+        return (sums / np.bincount(groups))[:, groups]
 
     def resmoothed(self, means: Array, variances: Array, pace: float) -> Penalised:
         """Fellner–Schall steps in λ, given the coefficients' posterior means and variances.
@@ -110,8 +103,8 @@ class Penalised:
         if not self.smoothing.size:
             return self
         penalties, smoothing = self.penalties, self.smoothing
-        variances = self._pooled(variances.reshape(self.values.shape))
-        scores = self._pooled((means.reshape(self.values.shape) - self.centre) ** 2) / variances**2
+        variances = self.pooled(variances)
+        scores = self.pooled((means.reshape(self.values.shape) - self.centre) ** 2) / variances**2
         information = np.maximum(1 / variances - self.precision, 0)
         for _ in range(4):
             prior = smoothing @ penalties + self.ridge
