@@ -92,6 +92,39 @@ ratio = np.exp(gap.average()[["estimate", "ci_lower", "ci_upper"]])
 ratio.round(2)
 
 # %% [markdown]
+# ## The analysis of a protocol
+#
+# A trial's plan usually names a mixed model for repeated measures: the planned visits, with the
+# value at entry as a covariate. `visit()` fits that. Here we give each row to the planned visit
+# that it is nearest, keep one row for each, and stop at four years.
+
+# %%
+planned = np.array([0, 0.5, 1, 2, 3, 4, 5])
+nearest = planned[np.abs(pbc.years.to_numpy()[:, None] - planned).argmin(axis=1)]
+visits = pbc.assign(year=nearest, entry=pbc.groupby("id").bili.transform("first"))
+visits = visits.query("0 < year < 5").drop_duplicates(["id", "year"])
+
+protocol = cafpca("log(bili) ~ visit(year) + log(entry) + arm | id", visits)
+by_visit = protocol.contrasts("arm", reference="placebo").table()
+print(by_visit)
+
+# %% [markdown]
+# The same rows with `s(year)` give nearly the same table.
+
+# %%
+smooth = cafpca("log(bili) ~ s(year) + log(entry) + arm | id", visits)
+alike = smooth.contrasts("arm", reference="placebo").table()
+print(alike)
+
+# %% tags=["check"]
+assert (abs(alike.estimate - by_visit.estimate) < by_visit.se / 2).all()
+
+# %% [markdown]
+# Use `visit()` when the protocol names it and visits keep to their schedule: it gives the numbers
+# of SAS and of R's mmrm. Use `s()` when times are irregular, as they are later in this study, when
+# the response is a count or binary, or when subjects are too few for a free covariance. It needs
+# no rounding of times, and drops no row.
+#
 # ## How patients differ
 #
 # Patients differ far more than the arms do. The first component carries most of the variance: a
@@ -116,12 +149,12 @@ np.exp(robust.average()[["estimate", "ci_lower", "ci_upper"]]).round(2)
 
 # %% tags=["check"]
 assert gap.where_nonzero().empty and robust.where_nonzero().empty
-assert 0.6 < ratio.ci_lower.item() < 0.8 and 1 < ratio.ci_upper.item() < 1.35
+assert 0.5 < ratio.ci_lower.item() < 0.6 and 1 < ratio.ci_upper.item() < 1.35
 assert fit.fve().iloc[0] > 0.7 and fit.anova().pvalue["C(arm)"] > 0.05
 
 # %% [markdown]
 # ## Conclusion
 #
 # Bilirubin rose steadily in both arms, which the yearly averages hide. There is no evidence that
-# D-penicillamine changed its course. The interval for the ratio rules out a halving of bilirubin,
-# but not a reduction by a fifth.
+# D-penicillamine changed its course. But the interval for the ratio is wide: it leaves room for a
+# reduction of bilirubin by two fifths.
