@@ -180,7 +180,7 @@ def _parser() -> argparse.ArgumentParser:
     add("data", metavar="DATA", type=Path, help="the subjects, times and covariates to predict at")
     add("--history", metavar="FILE", type=Path, help="observed visits to condition the curves on")
     add("--output", metavar="FILE", type=Path, help="write here, not to standard output")
-    add("--level", choices=("subject", "population"), help="own curves (the default) or the mean")
+    add("--level", type=_text, help="subject (the default), population, or the groups' column")
     add("--scale", choices=_SCALES, help="of the predictions (default: the formula's left side)")
 
     for command in (fit, predict):

@@ -104,6 +104,7 @@ def _scheduled(settings: Settings, design: Design) -> Settings:
             f"`{name}`": getattr(settings, name) not in (getattr(default, name), False)
             for name in ("bandwidth", "kernel", "noise", "remainder")
         },
+        "curves inside groups": design.parsed.group,
         "`degree`": settings.degree != default.degree,
     }
     for name in (name for name, given in others.items() if given):
@@ -172,6 +173,7 @@ def _refuse_likelihood_options(settings: Settings, design: Design, comparator: s
         "`weights`": design.weights_name is not None,
         "offset()": design.parsed.offset is not None,
         "tv()": any(term.changes for term in design.terms),
+        "curves inside groups": design.parsed.group,
         "const()": any(term.constant for term in design.terms),
         "`k=`": settings.time_size or any(any(term.sizes) for term in design.terms),
     }

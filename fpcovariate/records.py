@@ -14,9 +14,10 @@ from scipy import sparse
 from fpcovariate.arrays import Array, ranges
 
 _CHUNK_ROWS = 16_384
-_CODES = ("curve_code", "response_code")
-_BY_ROW = ("time", "response", "visit_covariates", "shift", "weights", "trials", *_CODES)
-_BY_SUBJECT = ("covariates", "subject_weights")
+# A sample holds at least this many groups, if need be with only some of their curves.
+_SAMPLED_GROUPS = 50
+_BY_ROW = ("time", "response", "visit_covariates", "shift", "weights", "trials", "response_code")
+_BY_SUBJECT = ("covariates", "subject_weights", "groups")
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class Term:
 class SubjectRecords:
     """Flat arrays sorted by subject and time, on scales that do not depend on units.
 
-    A *subject* is whatever is independent of the others.
+    A *subject* is one curve. A *unit* is whatever is independent of the others: a group of
+    subjects if there are `groups`, and otherwise a subject.
 
     Attributes
     ----------
@@ -77,9 +79,10 @@ class SubjectRecords:
     shift, weights, trials : (rows,) arrays or None
         The formula's `offset()` on the scale of the linear predictor, each row's precision,
         and a binomial row's trials.
-    curve_code, response_code : (rows,) integer arrays or None
-        Which of its subject's curves each row is on, and which response it measures, counted
-        from zero. None stands for one curve and one response.
+    groups : (subjects,) integer array or None
+        Each run of equal values is one group.
+    response_code : (rows,) integer array or None
+        Which response each row measures, counted from zero. None stands for one response.
     subject_weights : (subjects,) array or None
         How many times each subject counts in the likelihood. Its own curve does not change.
     """
@@ -93,7 +96,7 @@ class SubjectRecords:
     shift: Array | None = None
     weights: Array | None = None
     trials: Array | None = None
-    curve_code: Array | None = None
+    groups: Array | None = None
     response_code: Array | None = None
     subject_weights: Array | None = None
 
@@ -136,6 +139,22 @@ class SubjectRecords:
     def subject(self) -> Array:
         """Each row's subject, as a position."""
         return np.repeat(np.arange(self.n_subjects), self.counts)
+
+    @cached_property
+    def unit_offsets(self) -> Array:
+        """Unit u owns subjects `unit_offsets[u]:unit_offsets[u + 1]`."""
+        if self.groups is None:
+            return np.arange(self.n_subjects + 1)
+        return np.flatnonzero(np.diff(self.groups, prepend=np.inf, append=-np.inf))
+
+    @property
+    def n_units(self) -> int:
+        return len(self.unit_offsets) - 1
+
+    @cached_property
+    def unit(self) -> Array:
+        """Each subject's unit, as a position."""
+        return np.repeat(np.arange(self.n_units), np.diff(self.unit_offsets))
 
     @cached_property
     def distinct_times(self) -> Array:
@@ -189,6 +208,10 @@ class SubjectRecords:
         shape = (self.n_subjects, self.n_rows)
         return sparse.csr_array((weights, np.arange(self.n_rows), self.offsets), shape) @ values
 
+    def sum_by_unit(self, values: Array) -> Array:
+        """(subjects, ...) gives (units, ...)."""
+        return values if self.groups is None else np.add.reduceat(values, self.unit_offsets[:-1])
+
     def rows_of(self, subjects: Array) -> Array:
         """Row positions of these subjects, in their order."""
         return ranges(self.offsets[subjects], self.counts[subjects])
@@ -198,6 +221,19 @@ class SubjectRecords:
         rows = self.rows_of(subjects)
         offsets = np.append(0, np.cumsum(self.counts[subjects]))
         return self._subset(rows, offsets, subjects)
+
+    def take_units(self, units: Array) -> SubjectRecords:
+        """The units at these positions, in this order. One that repeats is a new unit each time."""
+        sizes = np.diff(self.unit_offsets)[units]
+        taken = self.take(ranges(self.unit_offsets[units], sizes))
+        labels = None if self.groups is None else np.repeat(np.arange(len(units)), sizes)
+        return replace(taken, groups=labels)
+
+    def with_siblings(self, subjects: Array) -> tuple[SubjectRecords, Array]:
+        """The units that hold these subjects, and the subjects' positions there."""
+        units, own = np.unique(self.unit[subjects], return_inverse=True)
+        taken = self.take_units(units)
+        return taken, subjects + (taken.unit_offsets[:-1] - self.unit_offsets[units])[own]
 
     def keep_rows(self, keep: Array) -> SubjectRecords:
         """The same subjects with only the rows where `keep` is true."""
@@ -212,41 +248,48 @@ class SubjectRecords:
         return replace(self, covariates=self.covariates[:, :0], terms=(), visit_covariates=None)
 
     def chunks(self, size: int = _CHUNK_ROWS) -> Iterator[SubjectRecords]:
-        """Consecutive views of whole subjects, about `size` rows and subjects together."""
+        """Consecutive views of whole units, about `size` rows and subjects together."""
         if self.n_rows + self.n_subjects <= size:
             yield self
             return
         load = self.offsets + np.arange(len(self.offsets))
         cuts = np.searchsorted(load, np.arange(0, load[-1], size))
         cuts = np.unique(np.append(cuts, self.n_subjects))
+        if self.groups is not None:
+            cuts = np.unique(self.unit_offsets[self.unit_offsets.searchsorted(cuts)])
         for first, last in pairwise(cuts):
             rows = slice(self.offsets[first], self.offsets[last])
             offsets = self.offsets[first : last + 1] - rows.start
             yield self._subset(rows, offsets, slice(first, last))
 
     @cached_property
-    def _canonical_order(self) -> Array:
-        # Subjects are ranked by their data, not their ids, so that renaming them changes no
+    def _ranking(self) -> Array:
+        # Units are ranked by their data, not their ids, so that renaming them changes no
         # random draw. The irrational weights make ties between different subjects unlikely.
         rows = (self.response**2 + np.e) * (np.pi + self.time * (np.sqrt(2) + self.time))
         spread = (self.covariates - self.covariates.mean(axis=0)) ** 2
-        return np.argsort(np.bincount(self.subject, rows, self.n_subjects) + spread.sum(axis=1))
+        return np.bincount(self.subject, rows, self.n_subjects) + spread.sum(axis=1)
 
     def shuffled(self, seed: int) -> Array:
-        """Subject positions in a random order that depends on neither ids nor row order."""
-        return np.random.default_rng(seed).permutation(self._canonical_order)
+        """Unit positions in a random order that depends on neither ids nor row order."""
+        return np.random.default_rng(seed).permutation(np.argsort(self.sum_by_unit(self._ranking)))
 
     def folds(self, count: int, seed: int) -> Array:
-        """Each subject's fold, from 0 to `min(count, subjects) - 1`."""
-        folds = np.empty(self.n_subjects, dtype=np.intp)
-        folds[self.shuffled(seed)] = np.arange(self.n_subjects) % count
-        return folds
+        """Each subject's fold, from 0 to `min(count, units) - 1`. A unit is never split."""
+        folds = np.empty(self.n_units, dtype=np.intp)
+        folds[self.shuffled(seed)] = np.arange(self.n_units) % count
+        return folds[self.unit]
 
     def sample(self, size: int, seed: int) -> SubjectRecords:
         """A random `size` subjects, or these records themselves if there are no more."""
         if self.n_subjects <= size:
             return self
-        return self.take(np.sort(self.shuffled(seed)[:size]))
+        order = self.shuffled(seed)
+        count = 1 + np.cumsum(np.diff(self.unit_offsets)[order]).searchsorted(size)
+        if self.groups is None:
+            return self.take(np.sort(order[:count]))
+        whole = self.take_units(np.sort(order[: max(count, _SAMPLED_GROUPS)]))
+        return whole.take(np.sort(replace(whole, groups=None).shuffled(seed)[:size]))
 
 
 def on_grid(covariates: Array, times: Array) -> SubjectRecords:

@@ -42,7 +42,8 @@ def nest(data: Any, formula: str) -> pd.DataFrame:
     data : DataFrame
         One row a visit, as `cafpca` takes it. It is never changed.
     formula : str
-        It names the subject, the time and the response.
+        It names the subject, the time and the response. With ``| school/child`` the independent
+        unit is the school, so each school gets one row.
 
     Returns
     -------
@@ -62,27 +63,37 @@ def nest(data: Any, formula: str) -> pd.DataFrame:
     7   [0, 1]  [1.5, 2.5]  60
     """
     parsed, frame = parse(formula), Frame(data, "data")
-    subject, ids = read_ids(frame, parsed.subject)
+    subject, ids = read_ids(frame, key := _unit(parsed))
     if not len(subject):
         raise FPCAError("`data` has no rows. Give one row for each visit of each subject.")
     if lost := int((subject < 0).sum()):
         raise FPCAError(
-            f"`{':'.join(parsed.subject)}` is missing in {counted(lost, 'row')} of `data` (first: "
+            f"`{':'.join(key)}` is missing in {counted(lost, 'row')} of `data` (first: "
             f"row {frame.index[subject.argmin()]}). Fill it in, or drop those rows."
         )
     order, offsets = np.argsort(subject, kind="stable"), np.append(0, np.bincount(subject).cumsum())
     by_visit = _by_visit(parsed)
-    names = [name for name in frame.names if name not in parsed.subject]
+    names = [name for name in frame.names if name not in key]
     columns = {}
-    for name in dict.fromkeys([*names, *parsed.roles]):
+    for name in dict.fromkeys([*names, *parsed.roles, *_inner(parsed)]):
         column = frame.column(name).iloc[order].reset_index(drop=True)
         steady = None if name in by_visit else _steady(column, subject[order])
         columns[name] = _cells(column, offsets) if steady is None else steady
     return pd.DataFrame(columns).set_axis(ids)
 
 
+def _unit(formula: Formula) -> tuple[str, ...]:
+    """The columns that name an independent unit."""
+    return formula.group or formula.subject
+
+
+def _inner(formula: Formula) -> tuple[str, ...]:
+    """Those that tell its curves apart."""
+    return formula.subject[len(_unit(formula)) :]
+
+
 def _by_visit(formula: Formula) -> set[str]:
-    return {*formula.response.columns, *formula.time.columns, *formula.changing}
+    return {*formula.response.columns, *formula.time.columns, *formula.changing, *_inner(formula)}
 
 
 def _steady(column: pd.Series, subject: Array) -> pd.Series | None:
@@ -174,14 +185,18 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: pd.DataFrame) -> Array:
-        """The (subjects, `n_components_`) scores, in the order of the rows of `X`."""
+        """The (subjects, `n_components_`) scores, in the order of the rows of `X`.
+
+        A group's scores are the average of its curves'.
+        """
         check_is_fitted(self)
         design = self.results_._model.design
         visits = _unnest(X, design.parsed, (design.trials_name, design.weights_name), "row")
         subject, _ = read_ids(Frame(visits, "X"), design.parsed.subject)
         # A row is a subject of its own, so its id is not looked up among those of the fit.
         scores = transform(replace(self.results_._model, training=None), visits).to_numpy()
-        return scores[subject[~visits.index.duplicated()]]
+        curves = pd.Series(subject, visits.index)[subject >= 0].drop_duplicates()
+        return pd.DataFrame(scores[curves]).groupby(curves.index).mean().to_numpy()
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """``PC1``, ``PC2``, and so on."""
@@ -202,7 +217,7 @@ def _unnest(X: Any, formula: Formula, sizes: tuple[str | None, ...], unnamed: st
     if not (counts := _lengths(frame.column(time))).all() or not len(X):
         raise FPCAError(f"Each row of `X` must hold an array of visits in `{time}`. {remedy}")
     position, visits = np.repeat(np.arange(len(X)), counts), {}
-    for name in (*formula.roles, *filter(None, sizes)):
+    for name in (*formula.roles, *_inner(formula), *filter(None, sizes)):
         column = frame.column(name)
         if not (lengths := _lengths(column)).any() and name not in formula.response.columns:
             visits[name] = column.iloc[position].reset_index(drop=True)
@@ -213,11 +228,11 @@ def _unnest(X: Any, formula: Formula, sizes: tuple[str | None, ...], unnamed: st
                 f"`{name}` and `{time}` hold different numbers of visits in row "
                 f"{X.index[(lengths != counts).argmax()]} of `X`. Give a value for each visit."
             )
-    keys = {name: frame.column(name).array for name in formula.subject if name in frame}
+    keys = {name: frame.column(name).array for name in _unit(formula) if name in frame}
     ids = pd.DataFrame(keys)
-    if len(keys) < len(formula.subject) or ids.duplicated().any() or ids.isna().any(axis=None):
+    if len(keys) < len(_unit(formula)) or ids.duplicated().any() or ids.isna().any(axis=None):
         numbered = [f"{unnamed} {k}" for k in range(len(X))]
-        ids = pd.DataFrame(dict.fromkeys(formula.subject, numbered))
+        ids = pd.DataFrame(dict.fromkeys(_unit(formula), numbered))
     ids = ids.iloc[position].reset_index(drop=True)
     return pd.DataFrame(dict(ids.items()) | visits).set_axis(position)
 

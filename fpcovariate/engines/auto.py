@@ -35,7 +35,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """The fit to everyone, and each subject's squared error on held-out visits and share of BIC."""
+    """The fit to everyone, and each unit's squared error on held-out visits and share of BIC."""
 
     model: Process
     losses: Array
@@ -123,7 +123,7 @@ def _trial(records: SubjectRecords, settings: Settings) -> _Trial | str:
     except FPCAError as error:
         return str(error)
     price = freedom * np.log(records.n_subjects) / records.n_subjects
-    return _Trial(model, losses, price - 2 * given.log_likelihood)
+    return _Trial(model, *map(records.sum_by_unit, (losses, price - 2 * given.log_likelihood)))
 
 
 def _losses(model: Process, records: SubjectRecords, given: Conditioned) -> Array:

@@ -12,6 +12,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inputs.frames.ids import match_ids, show_id
+from fpcovariate.inputs.groups import group_codes, groups_of
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.records import SubjectRecords
 
@@ -39,7 +40,8 @@ def read_history(model: FittedModel, frame: Any) -> History:
     warn_of_absent_weights(model, rows, "history")
     order = np.flatnonzero(usable)[np.lexsort((rows.time[usable], subject[usable]))]
     offsets = np.append(0, np.cumsum(np.bincount(subject[order], minlength=count)))
-    return History(rows, as_records(model, rows, order, offsets, covariates))
+    records = as_records(model, rows, order, offsets, covariates)
+    return History(rows, replace(records, groups=group_codes(model.design.parsed, rows.ids)))
 
 
 def subjects_of(rows: Rows) -> tuple[Array, int]:
@@ -105,7 +107,12 @@ def training_positions(model: FittedModel, ids: pd.Index | None, count: int) -> 
     """Where each of `count` subjects stands among the training subjects, or -1."""
     if model.training is None or ids is None:
         return np.full(count, -1)
-    return match_ids(model.training.sample.ids, ids)
+    return _match(model.training.sample.ids, ids)
+
+
+def _match(known: pd.Index, wanted: pd.Index) -> Array:
+    """A group's id alone names none of its curves."""
+    return match_ids(known, wanted) if known.nlevels == wanted.nlevels else np.full(len(wanted), -1)
 
 
 def training_covariates(model: FittedModel, ids: pd.Index | None, count: int) -> Array:
@@ -150,7 +157,7 @@ def gather(
         before = sum(source.n_subjects for source in sources)
         sources.append(history.records.take(found[found >= 0]))
         position[found >= 0] = before + np.arange(sources[-1].n_subjects)
-    records = SubjectRecords.concatenate(sources).take(position)
+    records = SubjectRecords.concatenate([replace(s, groups=None) for s in sources]).take(position)
 
     own, offered = steady_covariates(model, rows), np.full(records.covariates.shape, np.nan)
     given = (subject >= 0) & ~np.isnan(own).any(axis=1)
@@ -162,9 +169,42 @@ def gather(
     return replace(records, covariates=covariates, visit_covariates=visits)
 
 
+def with_groups(
+    model: FittedModel, own: SubjectRecords, ids: pd.Index, history: History | None, training: bool
+) -> tuple[SubjectRecords, Array]:
+    """`own` among the other curves of their groups, and where each of its subjects is there.
+
+    `own` has a subject for each of `ids`, and any further one is a group of its own. As in
+    `gather`, a curve's rows in `history` take the place of its training rows.
+    """
+    formula, known = model.design.parsed, []
+    codes, wanted = groups_of(formula, ids)
+    parts = [replace(own, groups=np.append(codes, -1 - np.arange(own.n_subjects - len(ids))))]
+    taken = [ids]
+    if history is not None and history.rows.ids is not None:
+        seen = np.flatnonzero(history.records.counts)
+        known.append((history.rows.ids[seen], history.records.take(seen)))
+    if training and model.training is not None:
+        known.append((model.training.sample.ids, model.training.sample.records))
+    for curves, records in known:
+        group, groups = groups_of(formula, curves)
+        # The spare last entry takes the ids that were not found.
+        place, fresh = np.full(len(groups) + 1, -1), np.ones(len(curves) + 1, dtype=bool)
+        place[match_ids(groups, wanted)] = np.arange(len(wanted))
+        for earlier in taken:
+            fresh[_match(curves, earlier)] = False
+        others = np.flatnonzero((place[group] >= 0) & fresh[:-1])
+        parts.append(replace(records.take(others), groups=place[group[others]]))
+        taken.append(curves)
+    whole = SubjectRecords.concatenate(parts)
+    assert whole.groups is not None
+    order = np.argsort(whole.groups, kind="stable")
+    return whole.take(order), np.argsort(order)[: own.n_subjects]
+
+
 def _find(model: FittedModel, history: History, rows: Rows) -> Array:
     if history.rows.ids is not None and rows.ids is not None:
-        return match_ids(history.rows.ids, rows.ids)
+        return _match(history.rows.ids, rows.ids)
     if history.records.n_subjects == 1 and (rows.ids is None or len(rows.ids) == 1):
         return np.zeros(1, dtype=np.intp)
     lacking = "newdata" if rows.ids is None else "history"

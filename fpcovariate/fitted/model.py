@@ -29,6 +29,7 @@ class Facts:
 
     `visits` is the least, median and greatest number a subject, `llf` is in the data's units,
     and `covariate_range` is (2, columns): each internal column's least and greatest value.
+    `n_groups` is None unless the subjects are curves inside groups.
     """
 
     nobs: int
@@ -39,6 +40,7 @@ class Facts:
     covariate_range: Array
     notes: tuple[str, ...]
     comparison: tuple[Candidate, ...] = ()
+    n_groups: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,7 @@ class FittedModel:
             np.stack([records.places[1].min(axis=0), records.places[1].max(axis=0)]),
             notes,
             comparison,
+            None if records.groups is None else records.n_units,
         )
         return cls(design, settings, process, facts, Training(sample))
 

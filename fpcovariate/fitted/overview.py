@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,8 @@ class Overview:
     ----------
     variances
         Of the components, the remainder and the noise, averaged over the visits.
+    shared
+        That of the groups' curves, likewise.
     gap
         The median time between a subject's successive visits.
     no_events, all_events
@@ -65,13 +67,22 @@ class Overview:
     binary: bool = False
     below_zero: float = 0.0
     dispersion: float = 1.0
+    shared: float | None = None
 
 
 def overview(model: FittedModel) -> Overview | None:
     """None for a model that release 0.1.0 saved without its data."""
     if model.training is None and "overview" not in model.cache:
         return None
-    return model.remember("overview", lambda: _overview(model))
+    return model.remember("overview", lambda: _with_groups(model, _overview(model)))
+
+
+def _with_groups(model: FittedModel, found: Overview) -> Overview:
+    if not model.design.parsed.group:
+        return found
+    some = model.require_data("The summary").sample.records.sample(5_000, model.settings.seed)
+    variances = model.process.level(shared=True).variances(some)
+    return replace(found, shared=float(sum(values.mean() for values in variances.values())))
 
 
 def _overview(model: FittedModel) -> Overview:

@@ -20,6 +20,7 @@ from fpcovariate.fitted.histories import (
     steady_covariates,
     subjects_of,
     warn_of_absent_weights,
+    with_groups,
 )
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.ranges import check_covariates, check_times
@@ -61,8 +62,22 @@ class Query:
 
     @property
     def has_history(self) -> Array:
-        """Whether each target row's subject has visits to condition on."""
-        return self.history.counts[self.source[self.targets.subject]] > 0
+        """Whether each target row's subject, or its group, has visits to condition on."""
+        visits = self.history.sum_by_unit(self.history.counts)[self.history.unit]
+        return visits[self.source[self.targets.subject]] > 0
+
+    def at_level(self, level: str, process: Process) -> Query:
+        """A group's curve is the prediction for a further curve of it, which has no rows."""
+        history = self.history
+        if level == "subject":
+            return self
+        if level == "population" or not process.links(history):
+            return self.without_history()
+        starts = history.unit_offsets[:-1]
+        wider = history.take(np.insert(np.arange(history.n_subjects), starts, starts))
+        blanks = starts + np.arange(len(starts))
+        wider = wider.keep_rows(~np.isin(wider.subject, blanks))
+        return replace(self, history=wider, source=blanks[history.unit[self.source]])
 
     def without_history(self) -> Query:
         """The same rows, for subjects of whom only the covariates are known."""
@@ -97,15 +112,26 @@ class Query:
         return cls(targets, history, np.arange(targets.n_subjects), rows, pd.RangeIndex(len(rows)))
 
     @classmethod
+    def among(cls, history: SubjectRecords, source: Array, targets: SubjectRecords) -> Query:
+        """Curve i of `targets` given subject `source[i]` of `history`, and its group."""
+        history, source = history.with_siblings(source)
+        return replace(cls.of(history, targets), source=source)
+
+    @classmethod
     def on_grid(cls, history: SubjectRecords, times: Array, covariates: Array) -> Query:
         """The curves of the subjects of `history` at all `times`, each with these covariates."""
         return cls.of(history, on_grid(covariates, times))
 
 
-def check_request(level: Any, deriv: Any) -> str:
-    """The level's proper spelling."""
+def check_request(model: FittedModel, level: Any, deriv: Any) -> str:
+    """The level as "subject", "group" or "population". A column's name comes before those words."""
     functions.check_deriv(deriv)
-    return one_of("level", level, ["subject", "population"])
+    levels, formula = {"subject": "subject", "population": "population"}, model.design.parsed
+    if formula.group:
+        levels |= dict(zip(formula.level_names, ("group", "subject"), strict=True))
+    if level is None:
+        return "subject"
+    return levels[level if level in list(levels) else one_of("level", level, levels)]
 
 
 def build_query(
@@ -126,12 +152,14 @@ def build_query(
         if past and newdata is None:
             rows = replace(past.rows, response=None)
         else:
-            rows = model.design.read(newdata, response=False, what="newdata")
+            rows = model.design.read(
+                newdata, response=False, what="newdata", by_group=level == "group"
+            )
         query = query_rows(model, rows, past, level)
         _warn_about(model, query, past, level)
         if noisy and newdata is not None:
             warn_of_absent_weights(model, rows, "newdata")
-    return query.without_history() if level == "population" else query
+    return query.at_level(level, model.process)
 
 
 def query_rows(
@@ -177,7 +205,13 @@ def query_rows(
         offsets=np.append(history.offsets, history.n_rows),
         covariates=np.nan_to_num(fallback),
     )
-    return Query(targets, history, subject[starts] % history.n_subjects, order, rows.index)
+    source = subject[starts] % history.n_subjects
+    if rows.ids is not None and level != "population" and model.process.level(shared=True).terms:
+        history, positions = with_groups(model, history, rows.ids, past, training)
+        source = positions[source]
+        if past is not None:
+            require_covariates(model, past, history)
+    return Query(targets, history, source, order, rows.index)
 
 
 def _warn_about(model: FittedModel, query: Query, past: History | None, level: str) -> None:
@@ -192,7 +226,7 @@ def _warn_about(model: FittedModel, query: Query, past: History | None, level: s
         covariates = np.vstack([covariates, known[subject]])
     check_times(model, times)
     check_covariates(model, covariates)
-    if model.training is None and past is None and level == "subject":
+    if model.training is None and past is None and level != "population":
         warn(
             "This model was saved without its data, so it knows no subject and predicts the "
             'mean. Pass the subjects\' rows as `history`, or use level="population".'

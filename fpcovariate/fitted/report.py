@@ -99,7 +99,7 @@ def _scoring(model: FittedModel, frame: Any, what: str) -> Query:
         warn(
             f"{lost} of {len(rows.time)} rows of `{what}` have missing values and were not scored."
         )
-    if new := int((query.history.counts[query.source] == 0).sum()):
+    if new := int((~query.has_history[query.targets.offsets[:-1]]).sum()):
         warn(
             f"{new} subjects of `{what}` are not in the fit, and were predicted by the mean alone."
         )

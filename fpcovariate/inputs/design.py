@@ -193,7 +193,7 @@ class Design:
         known = dict.fromkeys(names, np.ones(n_rows, dtype=bool))
         return self.coding.encode(data, known, n_rows, lambda position: f"value {position} of `at`")
 
-    def read(self, frame: Any, *, response: bool, what: str) -> Rows:
+    def read(self, frame: Any, *, response: bool, what: str, by_group: bool = False) -> Rows:
         """Read a new frame. No row is dropped or moved.
 
         Parameters
@@ -202,6 +202,8 @@ class Design:
             Whether the frame must hold the response.
         what
             The argument's name, for messages.
+        by_group
+            Whether the group's columns are enough. If it has no others, `ids` are the groups'.
         """
         table, formula = Frame(frame, what), self.parsed
         n_rows = len(table.index)
@@ -239,7 +241,9 @@ class Design:
         subject, ids = np.full(n_rows, -1), None
         # Part of a key is a mistake, unless that part is there as a covariate.
         given = {name for name in formula.subject if name in table}
-        if given == set(formula.subject) or given - set(formula.covariates):
+        if by_group and given != set(formula.subject):
+            subject, ids = read_ids(table, formula.group)
+        elif given == set(formula.subject) or given - set(formula.covariates):
             subject, ids = read_ids(table, formula.subject)
         covariates = self._covariates(table, subject, 0 if ids is None else len(ids), locate)
         absent = tuple(name for name in formula.covariates if name not in table)

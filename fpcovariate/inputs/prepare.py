@@ -27,6 +27,7 @@ from fpcovariate.inputs.frames.ids import read_ids, show_id
 from fpcovariate.inputs.frames.levels import level_codes
 from fpcovariate.inputs.frames.values import Values, decoded, plain, read_values
 from fpcovariate.inputs.gaps import check_counts, data_notes, empty_rows, find_gaps, usable_rows
+from fpcovariate.inputs.groups import check_groups, group_codes
 from fpcovariate.inputs.repeats import copied_rows
 from fpcovariate.inputs.response import Response, learn_labels
 from fpcovariate.inputs.sample import Sample
@@ -108,6 +109,7 @@ def prepare(
         baselines = {name: values[kept] for name, values in baselines.items()}
     n_dropped = len(frame.index) - len(index)
     check_counts(counts, parsed, n_dropped)
+    check_groups(parsed, groups := group_codes(parsed, ids))
 
     def locate(position: int) -> str:
         return f"row {index[position]}"
@@ -132,7 +134,9 @@ def prepare(
         {name: Clock.of(column) for name, column in columns.items() if column.kind != "label"},
     )
     records = replace(records, covariates=covariates, terms=coding.terms, visit_covariates=by_row)
-    return design, Sample(records, ids, index, order, n_dropped, notes, values)
+    return design, Sample(
+        replace(records, groups=groups), ids, index, order, n_dropped, notes, values
+    )
 
 
 def _read_columns(

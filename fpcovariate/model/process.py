@@ -116,6 +116,14 @@ class Process:
         by_name = {term.name: term for term in (*self.terms, *terms)}
         return replace(self, terms=tuple(by_name.values()))
 
+    def level(self, shared: bool) -> Process:
+        """With the terms that a group's curves share, or the others. The spectrum stays."""
+        return replace(self, terms=tuple(term for term in self.terms if term.shared == shared))
+
+    def links(self, records: SubjectRecords) -> bool:
+        """Whether some of these subjects depend on each other."""
+        return records.groups is not None and any(term.shared for term in self.terms)
+
     def with_eigenpairs(self, components: Components) -> Process:
         """With these in the place of the model's eigen-pairs, if those are one of its terms."""
         return self.having(Eigenpairs(components)) if self.term(Eigenpairs) else self

@@ -59,7 +59,9 @@ def where(model: FittedModel, at: Any) -> str:
     return describe(model, pinned(model, at)) if model.process.spectrum.varies else ""
 
 
-def plot_eigen(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any) -> Figure:
+def plot_eigen(
+    model: FittedModel, components: Any, at: Any, bands: Any, ax: Any, title: str = ""
+) -> Figure:
     chosen = chosen_components(model, components)
 
     def eigenfunctions(covariates: Array) -> Array:
@@ -78,7 +80,7 @@ def plot_eigen(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any
         style.zero_line(panel)
     style.label_grid(canvas, style.time_ruler(model)[0], "Eigenfunction")
     text = "Eigenfunctions" if len(chosen) > 1 else f"Eigenfunction of PC{chosen[0] + 1}"
-    _heading(model, canvas, text, remark, len(chosen))
+    _heading(model, canvas, title or text, remark, len(chosen))
     return canvas.figure
 
 

@@ -21,6 +21,7 @@ from fpcovariate.plots.canvas import OFFSCREEN, is_single, panels
 from fpcovariate.records import on_grid
 
 _MOST_SUBJECTS = 1_000
+_GROUP_LINE: dict[str, Any] = {"color": style.INK, "ls": "-.", "lw": 1.2}
 
 
 def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -> Figure:
@@ -39,10 +40,12 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     # Between visits, neither an offset nor a tv() covariate is known.
     known = own.shift is None and own.visit_covariates is None
     targets = on_grid(own.covariates, model.settings.times) if known else replace(own, trials=None)
-    query = Query.of(own, targets)
-    curves, means = (
+    query, linked = Query.among(records, positions, targets), model.process.links(records)
+    curves, groups, means = (
         model.to_response(for_new_subjects(model, asked, asked.expected(model.process), 0))
-        for asked in (query, query.without_history())
+        for asked in (
+            query.at_level(own, model.process) for own in ("subject", "group", "population")
+        )
     )
     limits = None
     if bands and not crowd:
@@ -68,6 +71,8 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
             panel.scatter(visits[rows], observed[rows], color=ink, zorder=3, **dots)
         if not together:
             panel.plot(grid, means[path], color=style.RED, ls="--", lw=1.2, zorder=1.5, **lone)
+            if linked:
+                panel.plot(grid, groups[path], zorder=1.5, **_GROUP_LINE, **lone)
             style.title(panel, name)
     style.label_grid(canvas, time, expected_name(model.design, offset=True))
     if together:
@@ -79,6 +84,7 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
         "Visits": style.key(color=style.INK, ls="", marker="o", ms=4),
         "Predicted curve": style.key(color=style.BLUE, lw=2),
         **({"95% pointwise band": Patch(color=style.BLUE, alpha=0.2, lw=0)} if bands else {}),
+        **({"Group's curve": style.key(**_GROUP_LINE)} if linked else {}),
         "Mean": style.key(color=style.RED, ls="--", lw=1.2),
     }
     style.legend(canvas, list(keys.values()), list(keys))

@@ -26,7 +26,7 @@ def variograms(process: Process, records: SubjectRecords, seed: int) -> tuple[Ar
     mean. A discrete response is first put on the link scale. A robust family takes a robust mean.
     """
     rng, family = np.random.default_rng(seed), process.family
-    copies = records.take(np.tile(np.arange(records.n_subjects), _DRAWS))
+    copies = records.take_units(np.tile(np.arange(records.n_units), _DRAWS))
     drawn = family.draw(draw(process, copies, rng), size_of(process, copies), rng)
     values = np.vstack([records.response, drawn.reshape(_DRAWS, -1)])
     if family.discrete:

@@ -66,11 +66,18 @@ def variation(model: FittedModel) -> Table | None:
         ("Remainder", "departures that fade with time"),
         ("Noise", "independent from visit to visit"),
     ]
-    total, scale = sum(found.variances), model.variance_scale
+    variances, names = found.variances, model.design.parsed.level_names
+    if found.shared is not None:
+        sources[:2] = [
+            (names[0], "differences between groups"),
+            (names[1], "differences between the curves of a group"),
+        ]
+        variances = found.shared, sum(variances[:2]), variances[2]
+    total, scale = sum(variances), model.variance_scale
     rows = [
         [name, meaning, number(value * scale, total * scale, 5), percent(value / total)]
-        for (name, meaning), value in zip(sources, found.variances, strict=True)
-        if value
+        for (name, meaning), value in zip(sources, variances, strict=True)
+        if value or (found.shared is not None and name in names)
     ]
     foot = ["Variances are averaged over the visits."]
     if fit.family.discrete:
@@ -78,7 +85,10 @@ def variation(model: FittedModel) -> Table | None:
             f"Variances are on the {fit.family.link} scale, averaged over the visits. The chance "
             "variation of each observation comes on top."
         ]
-    if remainder := fit.term(Remainder):
+    if found.shared is not None:
+        absent = [name for name, value in zip(names, variances, strict=False) if not value]
+        foot += [f"The data showed no variation at the level of `{name}`." for name in absent]
+    elif remainder := fit.term(Remainder):
         foot.append(_memory(model.design.time, remainder.memory(), found.gap))
     elif fit.posterior is not None and model.settings.remainder is None:
         foot.append("The data showed no remainder, that is, no departures that fade with time.")
@@ -105,7 +115,8 @@ def mostly_remainder(model: FittedModel) -> bool:
     found, remainder = overview(model), model.process.term(Remainder)
     if found is None or remainder is None or remainder.memory() > _LONG_MEMORY:
         return False
-    return found.variances[0] < _LASTING * sum(found.variances[:2])
+    lasting = found.variances[0] + (found.shared or 0.0)
+    return lasting < _LASTING * (lasting + found.variances[1])
 
 
 def _memory(axis: TimeAxis, lag: float, gap: float) -> str:

@@ -17,9 +17,10 @@ from fpcovariate.inference.groups.labels import remarks
 from fpcovariate.inputs.design import Variable
 from fpcovariate.output import atomic_write, path_text
 from fpcovariate.plots.canvas import OFFSCREEN
-from fpcovariate.plots.components import plot_eigen, plot_modes, plot_scree
+from fpcovariate.plots.components import plot_modes, plot_scree
 from fpcovariate.plots.design import plot_design
 from fpcovariate.plots.diagnostics import plot_diagnostics
+from fpcovariate.plots.levels import plot_levels
 from fpcovariate.plots.scores import plot_scores
 from fpcovariate.plots.surface import plot_surface
 from fpcovariate.plots.trajectories import plot_trajectories
@@ -84,7 +85,10 @@ def _page(model: FittedModel) -> str:
         "Findings": "".join(_findings(model)) + take("Notes"),
         "The study": take(study, "Subjects by group", "Covariates"),
         "How subjects vary": take(
-            "Variation around the mean", "Covariance between visits", "Components"
+            "Variation around the mean",
+            "Covariance between visits",
+            "Components by level",
+            "Components",
         )
         + _figures(_components(model)),
     }
@@ -112,7 +116,7 @@ def _page(model: FittedModel) -> str:
 <h1>{heading}</h1>
 <p><code>{html.escape(design.formula)}</code><br>
 {model.settings.method} of {html.escape(design.response_name)}, from {facts.nobs:,} visits of
-{facts.n_subjects:,} subjects.</p>
+{facts.n_subjects:,} {f"curves in {facts.n_groups:,} groups" if facts.n_groups else "subjects"}.</p>
 </header>
 <main>
 {body}
@@ -167,7 +171,7 @@ def _compared(model: FittedModel, variable: Variable | None) -> str:
 def _components(model: FittedModel) -> Iterator[tuple[Figure, str]]:
     leading = range(1, min(model.process.n_components, _MOST_COMPONENTS) + 1)
     yield (
-        plot_eigen(model, leading, None, False, OFFSCREEN),
+        plot_levels(model, None if model.design.parsed.group else leading, None, False, OFFSCREEN),
         "The main shapes by which subjects depart from their mean curve. A subject's score says "
         "how much of each shape it has.",
     )

@@ -61,6 +61,9 @@ class PlotMethods:
     ) -> Figure:
         """Draw the eigenfunctions; where they vary, one line for each of five covariate values.
 
+        For curves inside groups, each level gets a panel beside the whole curve's, unless `bands`
+        or `ax` is given.
+
         Parameters
         ----------
         components : int or list of int, optional
@@ -78,9 +81,9 @@ class PlotMethods:
         -------
         matplotlib.figure.Figure
         """
-        from fpcovariate.plots.components import plot_eigen
+        from fpcovariate.plots.levels import plot_levels
 
-        return plot_eigen(self._model, components, at, bands, ax)
+        return plot_levels(self._model, components, at, bands, ax)
 
     def plot_scree(self, *, at: Any = None, ax: Any = None) -> Figure:
         """Draw the variance explained by the components in use, and by the next few.
@@ -137,7 +140,8 @@ class PlotMethods:
         """Draw subjects' visits and predicted curves, beside the mean at their covariates.
 
         With ``tv()`` or ``offset()`` terms a curve is known only at the subject's visits, and is
-        drawn through those. Binomial responses are drawn as proportions.
+        drawn through those. Binomial responses are drawn as proportions. A curve inside a group is
+        drawn beside its group's curve too.
 
         Parameters
         ----------

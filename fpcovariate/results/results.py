@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fpcovariate.fitted import functions, prediction, reconstruction
+from fpcovariate.fitted import functions, levels, prediction, reconstruction
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.results.answers import AnswerMethods
+from fpcovariate.results.levels import Level
 from fpcovariate.results.plotting import PlotMethods
 from fpcovariate.results.resampling import ResamplingMethods
 from fpcovariate.results.uncertainty import UncertaintyMethods
@@ -60,7 +61,7 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
 
     @property
     def n_subjects(self) -> int:
-        """The number of subjects used."""
+        """The number of subjects used; with ``| school/child``, of children."""
         return self._model.facts.n_subjects
 
     @property
@@ -133,6 +134,19 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         covariates, ids = training.sample.records.covariates, training.sample.ids
         return functions.scores(self._model, self._model.weights, covariates, ids)
 
+    @property
+    def levels(self) -> dict[str, Level]:
+        """Each level by name, as in ``levels["school"]``. The fit itself describes their sum."""
+        return {name: Level(self._model, name) for name in levels.levels_of(self._model)}
+
+    def variance_shares(self, t: Any = None, at: Any = None) -> pd.DataFrame:
+        """How an observation's variance divides: by time and level, with ``noise`` last.
+
+        Rows sum to one. Noise is that of a row of typical weight. For counts and binary responses
+        the shares are on the link scale, where noise is the chance variation at the mean curve.
+        """
+        return levels.variance_shares(self._model, t, at)
+
     def mean(self, t: Any = None, at: Any = None, deriv: int = 0) -> pd.Series:
         """The mean μ(t, z) by time, or with ``deriv=1`` its slope.
 
@@ -170,7 +184,7 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         newdata: Any = None,
         *,
         history: Any = None,
-        level: str = "subject",
+        level: str | None = None,
         deriv: int = 0,
         scale: str | None = None,
     ) -> pd.Series:
@@ -184,9 +198,11 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
             ``offset()``. Without the column of trials, a binomial row is one trial.
         history : DataFrame, optional
             Observed visits. A subject's curve is conditioned on its rows here, else on its
-            training rows, else on nothing.
-        level : {"subject", "population"}
-            "population" is the mean alone, and needs no id column.
+            training rows, else on nothing. So are the other curves of its group.
+        level : str, optional
+            The default, "subject", is each one's own curve. "population" is the mean alone, and
+            needs no id column. With ``| school/child``, "school" is the group's curve, and needs
+            no `child` column. A level's name comes first if it is one of those two words.
         deriv : {0, 1}
             1 gives the slope per unit of time, or per day for dates. It is NaN, with a warning,
             where the formula makes it infinite, as ``s(sqrt(t))`` does at 0.

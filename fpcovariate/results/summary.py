@@ -6,6 +6,7 @@ import numpy as np
 
 from fpcovariate.engines.truncation import with_rank
 from fpcovariate.fitted import functions
+from fpcovariate.fitted.levels import level_model, levels_of
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.fitted.sweep import sweep
@@ -38,6 +39,7 @@ def background(model: FittedModel) -> list[Table]:
     tables = [
         findings.groups(model),
         findings.variation(model),
+        _levels(model),
         _components(model),
         _fit(model),
         _bandwidths(model),
@@ -72,6 +74,7 @@ def study_table(model: FittedModel) -> Table:
         ("Event:", None if design.event is None else event),
         ("Trials:", design.trials_name),
         ("Weights:", design.weights_name),
+        ("Groups:", f"{facts.n_groups}, which are the independent units" * bool(facts.n_groups)),
         ("Subjects:", str(facts.n_subjects)),
         ("Rows used:", f"{facts.nobs}{dropped}"),
         ("Visits per subject:", visits),
@@ -165,6 +168,28 @@ def _noise(model: FittedModel) -> Table | None:
         ("Diagonal (variance less covariance)", number(diagonal * model.variance_scale), uses[1]),
     ]
     return Table("Noise variance", ["Estimator", "Estimate", "In use"], rows, "lrr")
+
+
+def _levels(model: FittedModel) -> Table | None:
+    if not model.design.parsed.group:
+        return None
+    rows = []
+    for name, shared in levels_of(model).items():
+        if (own := level_model(model, shared)) is None:
+            rows.append([name, "none", "", ""])
+            continue
+        shown = functions.eigenvalues(own).items(), functions.fve(own)
+        rows += [
+            [name, k, number(value), percent(fve)] for (k, value), fve in zip(*shown, strict=True)
+        ]
+    foot = ["FVE is of the level's own variance. The other components describe the whole curve."]
+    return Table(
+        "Components by level",
+        ["Level", "Component", "Eigenvalue", "Cumulative FVE"],
+        rows,
+        "llrr",
+        foot,
+    )
 
 
 def _components(model: FittedModel) -> Table:

@@ -20,7 +20,7 @@ class UncertaintyMethods:
         newdata: Any = None,
         *,
         history: Any = None,
-        level: str = "subject",
+        level: str | None = None,
         deriv: int = 0,
         scale: str | None = None,
     ) -> PredictionResults:

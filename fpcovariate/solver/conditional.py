@@ -12,6 +12,7 @@ from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import Batch, batches
+from fpcovariate.solver.groups import GroupSolver
 from fpcovariate.solver.sites import Cavities, Sites
 from fpcovariate.solver.solver import Solver
 from fpcovariate.splines.surfaces import Surface
@@ -45,10 +46,19 @@ def size_of(model: Process, records: SubjectRecords) -> Array:
 
 
 def solvers(model: Process, records: SubjectRecords) -> Iterator[tuple[Batch, Solver]]:
-    """The solver for each batch of Gaussian or working records. Call it chunk by chunk."""
+    """The solver for each batch of Gaussian or working records. Call it chunk by chunk.
+
+    It takes the subjects to be independent. Where the model `links` them, use `group_solver`.
+    """
     curve, noise = model.curve_at(records), noise_of(model, records)
     for batch in batches(records.offsets):
         yield batch, Solver(batch.blocks, batch.structure(curve, noise))
+
+
+def group_solver(model: Process, records: SubjectRecords) -> GroupSolver:
+    """The same for a chunk whose subjects the model `links`."""
+    loadings = model.level(shared=True).curve_at(records).loadings
+    return GroupSolver(records, solvers(model.level(shared=False), records), loadings)
 
 
 def solve(model: Process, records: SubjectRecords, columns: Array) -> Array:
@@ -56,6 +66,9 @@ def solve(model: Process, records: SubjectRecords, columns: Array) -> Array:
     solved, start = np.empty(columns.shape), 0
     for chunk in records.chunks(CHUNK_ROWS):
         rows = slice(start, start := start + chunk.n_rows)
+        if model.links(chunk):
+            solved[rows] = group_solver(model, chunk).solve(columns[rows])
+            continue
         for batch, solver in solvers(model, chunk):
             batch.scatter(solver.solve(batch.gather(columns[rows])), solved[rows])
     return solved
@@ -74,7 +87,8 @@ class Conditioned:
     noise : (rows,) array
         σ² before any weight.
     distance, log_likelihood : (subjects,) arrays
-        rᵀV⁻¹r, and the marginal log-likelihood.
+        rᵀV⁻¹r, and the marginal log-likelihood. In a group, a curve's distance is that given the
+        other curves, and its log-likelihood an equal share of the group's.
     """
 
     records: SubjectRecords
@@ -121,8 +135,16 @@ def working(model: Process, records: SubjectRecords) -> tuple[Process, SubjectRe
 
 
 def _condition(model: Process, records: SubjectRecords) -> Conditioned:
-    mean, current = mean_at(model.mean, records), model.family.first_sites(records)
-    given = _gaussian(model, current, mean)
+    mean = mean_at(model.mean, records)
+    given = _settled(model, records, mean)
+    if not model.links(records):
+        return given
+    distance = group_solver(model, given.records).distances(given.records.response - mean)
+    return replace(given, distance=distance)
+
+
+def _settled(model: Process, records: SubjectRecords, mean: Array) -> Conditioned:
+    given = _gaussian(model, model.family.first_sites(records), mean)
     if model.family.exact or not records.n_rows:
         return given
     for sweep in range(_MOST_SWEEPS + 1):
@@ -139,11 +161,18 @@ def _condition(model: Process, records: SubjectRecords) -> Conditioned:
 def _gaussian(model: Process, records: SubjectRecords, mean: Array) -> Conditioned:
     residuals, log_det = records.response - mean, np.zeros(records.n_subjects)
     solved, diagonal = np.empty((2, records.n_rows))
-    for batch, solver in solvers(model, records):
-        batch.scatter(solver.solve(batch.gather(residuals)[..., None])[..., 0], solved)
-        batch.scatter(solver.diagonal, diagonal)
-        log_det[batch.subjects] = solver.log_det
+    if linked := model.links(records):
+        whole = group_solver(model, records)
+        solved, diagonal = whole.solve(residuals[:, None])[:, 0], whole.diagonal
+        log_det[records.unit_offsets[:-1]] = whole.log_det
+    else:
+        for batch, solver in solvers(model, records):
+            batch.scatter(solver.solve(batch.gather(residuals)[..., None])[..., 0], solved)
+            batch.scatter(solver.diagonal, diagonal)
+            log_det[batch.subjects] = solver.log_det
     noise = model.noise_at(records)
     distance = np.bincount(records.subject, solved * residuals, records.n_subjects)
     likelihood = -(records.counts * np.log(2 * np.pi) + log_det + distance) / 2
+    if linked:
+        likelihood = (records.sum_by_unit(likelihood) / np.diff(records.unit_offsets))[records.unit]
     return Conditioned(records, solved, diagonal, noise, distance, likelihood)

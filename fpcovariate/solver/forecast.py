@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
@@ -12,7 +12,15 @@ from fpcovariate.arrays import Array, flip, ranges
 from fpcovariate.model.process import STEP, Process
 from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords, on_grid
-from fpcovariate.solver.conditional import CHUNK_ROWS, condition, mean_at, solve, solvers, working
+from fpcovariate.solver.conditional import (
+    CHUNK_ROWS,
+    condition,
+    group_solver,
+    mean_at,
+    solve,
+    solvers,
+    working,
+)
 
 _PIECE = 8_192
 
@@ -71,6 +79,8 @@ def forecast(
 
     The variances are zero unless `errors` is true. The cost is linear in both kinds of row.
     """
+    if model.links(history):
+        return _in_groups(model, *history.with_siblings(source), targets, deriv, errors)
     model, history = working(model, history)
     parts = [_forecast(model, *run, deriv, errors) for run in _runs(history, targets, source)]
     return Forecast(*np.hstack(parts))
@@ -79,11 +89,29 @@ def forecast(
 def _forecast(
     model: Process, history: SubjectRecords, targets: SubjectRecords, deriv: int, errors: bool
 ) -> Array:
-    points, posterior = model.curve_at(targets, deriv), model.posterior if errors else None
+    posterior = model.posterior if errors else None
     columns = (history.response - mean_at(model.mean, history))[:, None]
     if posterior is not None:
         columns = np.hstack([columns, _mean_columns(model, history, 0)])
-    found, out = np.zeros((targets.n_rows, columns.shape[1])), np.zeros((3, targets.n_rows))
+    out = np.zeros((3, targets.n_rows))
+    found, out[1] = _regress(model, history, targets, columns, deriv, errors)
+    out[0] = mean_curve(model, targets, deriv) + found[:, 0]
+    if posterior is not None:
+        out[2] = _estimation(model, history, targets, deriv, found[:, 1:])
+    return out
+
+
+def _regress(
+    model: Process,
+    history: SubjectRecords,
+    targets: SubjectRecords,
+    columns: Array,
+    deriv: int,
+    errors: bool,
+) -> tuple[Array, Array]:
+    """kᵀV⁻¹·columns at each target row, and if `errors` the variance that is left there."""
+    points = model.curve_at(targets, deriv)
+    found, explained = np.zeros((targets.n_rows, columns.shape[1])), np.zeros(targets.n_rows)
     for batch, solver in solvers(model, history):
         solved, counts = solver.solve(batch.gather(columns)), targets.counts[batch.subjects]
         rows = ranges(targets.offsets[batch.subjects], counts)
@@ -91,13 +119,55 @@ def _forecast(
         for start in range(0, len(rows), _PIECE):
             own, who = rows[start : start + _PIECE], subject[start : start + _PIECE]
             asked = points.map(itemgetter(own))
-            found[own], out[1, own] = solver.regress(who, asked, solved, errors)
-    out[0] = mean_curve(model, targets, deriv) + found[:, 0]
-    if errors:
-        out[1] = np.maximum(points.variance - out[1], 0)
-    if posterior is not None:
-        out[2] = _estimation(model, history, targets, deriv, found[:, 1:])
-    return out
+            found[own], explained[own] = solver.regress(who, asked, solved, errors)
+    return found, np.maximum(points.variance - explained, 0) if errors else explained
+
+
+def _in_groups(
+    model: Process,
+    history: SubjectRecords,
+    source: Array,
+    targets: SubjectRecords,
+    deriv: int,
+    errors: bool,
+) -> Forecast:
+    """Given its group's coefficients u, a curve is forecast on its own, and moves with u by dᵀu.
+
+    Here d = z − ZᵀW⁻¹k. So the conditional mean of u adds dᵀû, and its covariance dᵀΩd.
+    """
+    model, history = working(model, history)
+    within, shared = model.level(shared=False), model.level(shared=True)
+    posterior = model.posterior if errors else None
+
+    def design(records: SubjectRecords, deriv: int) -> Array:
+        if posterior is None:
+            return np.empty((records.n_rows, 0))
+        time, covariates, subject = records.places
+        return _value(posterior.expansion.design, time, covariates[subject], deriv=deriv)
+
+    out, first = np.zeros((3, targets.n_rows)), 0
+    for chunk in history.chunks(_PIECE):
+        whole = group_solver(model, chunk)
+        columns = np.column_stack([chunk.response - mean_at(model.mean, chunk), design(chunk, 0)])
+        effects, width = whole.effects(columns), columns.shape[1]
+        columns = np.hstack([columns, whole.loadings])
+        inside = np.flatnonzero((source >= first) & (source < first + chunk.n_subjects))
+        load = np.cumsum(chunk.counts[source[inside] - first] + targets.counts[inside])
+        for curves in np.split(inside, np.flatnonzero(np.diff(load // (_PIECE // 8))) + 1):
+            own, asked, rows = source[curves] - first, targets.take(curves), targets.rows_of(curves)
+            seen, group = columns[chunk.rows_of(own)], chunk.unit[own][asked.subject]
+            found, out[1, rows] = _regress(within, chunk.take(own), asked, seen, deriv, errors)
+            moves = (shared.curve_at(asked, deriv).loadings - found[:, width:])[:, None]
+            found = found[:, :width] + (moves @ effects[group])[:, 0]
+            out[0, rows] = found[:, 0]
+            if errors:
+                out[1, rows] += (moves @ whole.unknown[group] * moves).sum(axis=(1, 2))
+            if posterior is not None:
+                left = design(asked, deriv) - found[:, 1:]
+                out[2, rows] = np.einsum("nm,nm->n", left @ posterior.covariance, left)
+        first += chunk.n_subjects
+    out[0] += mean_curve(model, targets, deriv)
+    return Forecast(*out)
 
 
 def _mean_columns(model: Process, records: SubjectRecords, deriv: int) -> Array:
@@ -130,7 +200,7 @@ def _estimation(
 def weights(model: Process, records: SubjectRecords) -> Array:
     """(subjects, K) conditional scores over √λₖ, for the components in use."""
     model, records = working(model, records)
-    if model.curve_at(on_grid(records.covariates[:1], np.zeros(1))).serial:
+    if model.links(records) or model.curve_at(on_grid(records.covariates[:1], np.zeros(1))).serial:
         return np.concatenate([_integrated(model, chunk) for chunk in records.chunks(_PIECE)])
     return np.concatenate([_regressed(model, chunk) for chunk in records.chunks(CHUNK_ROWS)])
 
@@ -181,21 +251,36 @@ def fitted(model: Process, records: SubjectRecords) -> Array:
 
 
 def covariance_given(
-    model: Process, history: SubjectRecords, times: Array, deriv: int = 0
+    model: Process, history: SubjectRecords, source: Array, times: Array, deriv: int = 0
 ) -> Array:
-    """Each subject's conditional covariance at `times`: (subjects, times, times). Give a few."""
+    """The conditional covariance at `times` of a few subjects: (source, times, times)."""
+    history, source = history.with_siblings(source)
     model, history = working(model, history)
+    moves = np.zeros((len(source), len(times), 0))
+    loadings, unknown = np.zeros((history.n_rows, 0)), np.zeros((0, 0))
+    if model.links(history):
+        whole, grid = group_solver(model, history), on_grid(history.covariates[:1], times)
+        loadings, unknown = whole.loadings, whole.unknown[history.unit[source]]
+        moves = np.tile(model.level(True).curve_at(grid, deriv).loadings, (len(source), 1, 1))
+        model = model.level(shared=False)
+    history, loadings = history.take(source), loadings[history.rows_of(source)]
     subjects = np.arange(history.n_subjects * len(times)).reshape(-1, len(times))
     points = model.curve_at(on_grid(history.covariates, times), deriv).map(itemgetter(subjects))
     out, curve = points.covariance(points), model.curve_at(history)
     for batch, solver in solvers(model, history):
         own = batch.structure(curve, curve.noise)
         cross = own.covariance(points.map(itemgetter(batch.subjects)))
-        out[batch.subjects] -= flip(cross) @ solver.solve(cross)
-    return out
+        solved = solver.solve(cross)
+        out[batch.subjects] -= flip(cross) @ solved
+        moves[batch.subjects] -= flip(solved) @ batch.gather(loadings)
+    return out + moves @ unknown @ flip(moves)
 
 
 def draw(model: Process, records: SubjectRecords, rng: np.random.Generator) -> Array:
     """The linear predictor of new subjects with this design, whose times ascend."""
+    if model.links(records):
+        starts = records.offsets[records.unit_offsets]
+        shared = model.level(shared=True).curve_at(records).draw(starts, rng)
+        return shared + draw(model.level(shared=False), replace(records, groups=None), rng)
     parts = [model.curve_at(chunk).draw(chunk.offsets, rng) for chunk in records.chunks()]
     return mean_at(model.mean, records) + np.concatenate(parts)

@@ -31,7 +31,7 @@ def check_process(model: Process, columns: int) -> None:
     require(0 < len(names) == len(model.terms), "terms")
     require(any(term.is_noise for term in model.terms) != model.family.discrete, "terms")
     for term in model.terms:
-        _term(term, columns)
+        _term(term, columns, not term.shared and any(other.shared for other in model.terms))
     if model.smoothed is not None:
         check_surface(model.smoothed, columns, model.smoothed.time_basis.size, "covariance")
     _family(model.family)
@@ -43,11 +43,12 @@ def check_process(model: Process, columns: int) -> None:
         _posterior(model.posterior, model.mean)
 
 
-def _term(term: RandomTerm, columns: int) -> None:
+def _term(term: RandomTerm, columns: int, in_groups: bool) -> None:
     for name, held in term.entries.items():
         value, part = getattr(term, name), f"{name} of the {term.kind}"
         if held is Surface:
-            check_surface(value, columns, None, part)
+            # Curves that are all alike within their groups have no factors of their own.
+            check_surface(value, columns, value.width if in_groups else None, part)
             require(value.width <= MAX_GRID, part)
         elif held is Components:
             _components(value, columns)

@@ -17,6 +17,7 @@ from fpcovariate.inference.regression.estimate import Regression
 from fpcovariate.inference.subjects.calibration import Calibration
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
+from fpcovariate.inputs.groups import group_codes
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.error_law import ErrorLaw
 from fpcovariate.model.process import Process
@@ -83,6 +84,7 @@ _FACTS = record(
     covariate_range=ARRAY,
     notes=sequence(TEXT),
     comparison=sequence(_CANDIDATE),
+    n_groups=optional(WHOLE),
 )
 
 _ROWS = record(
@@ -157,6 +159,7 @@ _OVERVIEW = record(
     binary=FLAG,
     below_zero=REAL,
     dispersion=REAL,
+    shared=optional(REAL),
 )
 
 
@@ -170,7 +173,8 @@ def _model(
     **computed: Any,
 ) -> FittedModel:
     if training is not None:
-        records = replace(training.sample.records, terms=design.terms)
+        groups = group_codes(design.parsed, training.sample.ids)
+        records = replace(training.sample.records, terms=design.terms, groups=groups)
         training = replace(training, sample=replace(training.sample, records=records))
     cache = {key: value for key, value in computed.items() if value is not None}
     return FittedModel(design, settings, process, facts, training, cache, marginal)

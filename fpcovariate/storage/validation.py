@@ -15,6 +15,7 @@ from fpcovariate.inputs.sample import Sample
 from fpcovariate.limits import MAX_GRID
 from fpcovariate.model.process import Process
 from fpcovariate.model.terms.factors import Factors
+from fpcovariate.model.terms.group import GroupFactors
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import condition
@@ -75,6 +76,9 @@ def _tuning(model: FittedModel) -> None:
         require(settings.remainder is False and not fit.diagnostics.smoothers, "tuning")
     else:
         shapes = {"scales": (3,), "mean": (1, None), "factors": (factors.loadings.width, None)}
+        if shared := fit.term(GroupFactors):
+            require(model.design.parsed.group, "terms")
+            shapes[shared.name] = shared.loadings.width, None
         for name, due in () if settings.scheduled else shapes.items():
             check_reals(tuning.get(name), due, "tuning")
             require((tuning[name] > 0).all(), "tuning")
@@ -91,6 +95,8 @@ def _facts(model: FittedModel) -> None:
     facts = model.facts
     require(1 <= facts.n_subjects <= facts.nobs < 2**63 and facts.n_dropped >= 0, "counts")
     require(all(1 <= visits <= facts.nobs for visits in facts.visits), "counts")
+    require((facts.n_groups is not None) == bool(model.design.parsed.group), "number of groups")
+    require(facts.n_groups is None or 3 <= facts.n_groups < facts.n_subjects, "number of groups")
     require(math.isfinite(facts.llf), "log-likelihood")
     check_reals(facts.covariate_range, (2, len(model.design.columns)), "covariate range")
 
@@ -112,6 +118,7 @@ def _training(model: FittedModel, training: Training) -> None:
     require(len(sample.index) == rows, "index")
     require(len(sample.ids) == subjects and sample.ids.is_unique, "ids")
     require(sample.ids.nlevels == len(model.design.parsed.subject), "ids")
+    require(records.n_units == (model.facts.n_groups or subjects), "order of groups")
     _optional_rows(records, model.design)
     _variables(sample, model.design)
 

@@ -82,9 +82,9 @@ def test_curves_and_their_errors(model, deriv):
         assert found.variance == pytest.approx(np.diag(spread), **close)
         estimation = np.diag(moves @ posterior.covariance @ moves.T)
         assert found.estimation == pytest.approx(estimation, **close)
-        assert forecast.covariance_given(process, own, TIMES, deriv)[0] == pytest.approx(
-            spread, **close
-        )
+        assert forecast.covariance_given(process, own, np.arange(1), TIMES, deriv)[
+            0
+        ] == pytest.approx(spread, **close)
 
 
 def test_scores_are_the_conditional_means_of_the_curves_integrals(model):

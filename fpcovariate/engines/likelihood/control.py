@@ -13,6 +13,8 @@ TIME_SIZES, SATURATED = (12, 20, 32, 50, 80), 0.75
 FACTOR_MODES, ROUGHER_GAIN = 6, 20.0
 # B-splines for log σ² and log a.
 SHAPE_SIZE = 6
+# B-splines for a group's curve, unless the mean has more.
+GROUP_SIZE = 16
 
 # Priors.
 # The marginal likelihood leaves factors too rough for prediction, so their degrees of freedom
@@ -33,6 +35,9 @@ NOISE_FLOOR = 0.005
 # The search.
 # Studies of fewer subjects predict better with a remainder, even one that they cannot prove.
 TESTED_SUBJECTS = 500
+# Curves are tested for being all alike within their groups if their own variance is less than this
+# share of the noise's.
+FAINT = 0.5
 # Counts leave the log link only for a gain of this much in AIC.
 LINK_EVIDENCE = 10.0
 # Converged: Newton's step promises less deviance than this for each degree of freedom.

@@ -8,7 +8,9 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.group_likelihood import GroupLikelihood
 from fpcovariate.engines.likelihood.growth import Growth, factors_of
+from fpcovariate.engines.likelihood.levels import group_terms, with_levels
 from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.newton import Newton
@@ -19,7 +21,7 @@ from fpcovariate.engines.likelihood.terms import FreeRemainder
 from fpcovariate.errors import FPCAError
 from fpcovariate.model.families import Family, family_of
 from fpcovariate.model.process import Process
-from fpcovariate.model.terms import Factors, Remainder, VaryingNoise
+from fpcovariate.model.terms import Factors, GroupFactors, Remainder, VaryingNoise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver.conditional import residuals_of, working
@@ -36,19 +38,19 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     if like is not None and like.posterior is not None:
         return _refit(records, settings, like)
     pilot, *later = _stages(records, settings.seed)
-    state, growth = _first_fit(pilot, Template.of(records, settings), settings)
+    state, growth = with_levels(*_first_fit(pilot, Template.of(records, settings), settings))
     # The model's form may change for as long as the designs can be kept.
     kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
     for stage in kept:
-        state = optimise(_enlarged(state, stage, growth), growth)
-    if settings.method == "fFPCA":
+        state, growth = with_levels(optimise(_enlarged(state, stage, growth), growth), growth)
+    if settings.method == "fFPCA" and factors_of(state.model).rank:
         state.restart(growth.varying(state))
         optimise(state, growth)
     for stage in later[len(kept) :]:
         state = _enlarged(state, stage, growth)
     # Without a remainder, there are only as many components as factors.
     lacking = least - factors_of(state.model).rank
-    if lacking > 0 and state.model.term(FreeRemainder) is None:
+    if lacking > 0 and not any(isinstance(term, FreeRemainder) for term in state.model.terms):
         state.restart(state.model.having(growth.more_factors(state, lacking)))
     return as_process(optimise(state), growth.template, settings)
 
@@ -98,7 +100,7 @@ def _start(
     residuals = residuals_of(mean.surface(state.model.mean.values), state.working)
     growth = Growth(template := template.scaled(residuals, family.discrete), settings)
     state.restart(white(state.model, template))
-    factors = growth.more_factors(state, min(2, growth.room(state)))
+    factors = growth.more_factors(state, min(2, growth.room(state, factors_of(state.model))))
     model = white(state.model, template, 1 / 4).having(factors)
     if settings.remainder is not False and not growth.tests_remainder(sites.n_subjects):
         model = model.having(template.remainder())
@@ -112,7 +114,9 @@ def _enlarged(state: Newton, records: SubjectRecords, growth: Growth) -> Newton:
     if not state.model.family.exact:
         sites = working(as_process(state, growth.template, growth.settings), records)[1]
     model = replace(state.model, covariance=state.posterior.covariance / ratio)
-    larger = Newton(Likelihood(records), model, sites, state.information * ratio)
+    # A sample of large groups may have all the groups, so their information is not in proportion.
+    known = state.information * ratio if records.groups is None else None
+    larger = Newton(type(state.likelihood)(records), model, sites, known)
     larger.steps = state.steps
     return larger
 
@@ -141,10 +145,18 @@ def _refit(records: SubjectRecords, settings: Settings, like: Process) -> Proces
         logs = template.log_noise.time.nearest(own.time_basis) @ own.coefficients[:, 0, 0]
         values = [2 * (np.log(remainder.deviations) + logs[0]), np.log(remainder.ranges), logs[1:]]
         terms.append(template.remainder().moved(np.concatenate(values)))
+    if (shared := like.term(GroupFactors)) is not None:
+        first, *rest = group_terms(
+            template, shared.loadings, time.size, "group remainder" in tuning
+        )
+        terms.append(replace(first, parameters=first.parameters.continuing(tuning[first.name])))
+        terms += [term.moved(tuning[term.name]) for term in rest]
     mean = template.mean(posterior.expansion, posterior.coefficients[None])
     mean = mean.continuing(tuning["mean"])
     model = Model(like.family, posterior.expansion, mean, tuple(terms), posterior.covariance)
-    state = Newton(Likelihood(records), model, working(like, records)[1])
+    state = Newton(
+        (GroupLikelihood if shared else Likelihood)(records), model, working(like, records)[1]
+    )
     return as_process(optimise(state), template, settings)
 
 

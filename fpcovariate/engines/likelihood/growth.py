@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
 
 from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.likelihood import Solved
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.newton import Cholesky, Newton
 from fpcovariate.engines.likelihood.search import Change, is_worth
@@ -35,28 +36,40 @@ class Growth:
 
     def __call__(self, fit: Newton) -> Iterator[Change]:
         """The changes that the fit asks for, in the order in which they are tried."""
-        model, factors = fit.model, factors_of(fit.model)
-        freedom = fit.freedom[model.places[factors.name]].reshape(factors.rank, -1).sum(axis=1)
-        if factors.rank > 1 and not is_worth(fit, losses := factor_losses(fit), freedom).all():
-            kept = np.arange(factors.rank) != np.argmin(losses - 2 * freedom)
-            fewer = replace(factors, parameters=factors.parameters.rows(kept))
-            yield Change("factor", False, model.having(fewer))
+        factors = factors_of(fit.model)
+        yield from self._fewer(fit, factors)
         if factors.expansion.features.size:
             # Such factors near their optimum so slowly that a score test would take the way still
             # to go for a missing part.
             return
         # The remainder comes before new factors, which would otherwise take its place.
         yield from self._remainder(fit)
-        if count := self._lacking(fit):
-            yield Change("factor", True, model.having(self.more_factors(fit, count)))
+        yield from self._more(fit, factors)
         yield from self._bases(fit)
 
-    def _lacking(self, fit: Newton) -> int:
+    def _fewer(self, fit: Newton, factors: FreeFactors) -> Iterator[Change]:
+        freedom = fit.freedom[fit.model.places[factors.name]].reshape(factors.rank, -1).sum(axis=1)
+        if (
+            factors.rank > 1
+            and not is_worth(fit, losses := self._losses(fit, factors), freedom).all()
+        ):
+            fewer = factors.without(int(np.argmin(losses - 2 * freedom)))
+            yield Change(factors.name, False, fit.model.having(fewer))
+
+    def _losses(self, fit: Newton, factors: FreeFactors) -> Array:
+        return factor_losses(fit)
+
+    def _more(self, fit: Newton, factors: FreeFactors) -> Iterator[Change]:
+        if count := self._lacking(fit, factors):
+            more = self.more_factors(fit, count, factors)
+            yield Change(factors.name, True, fit.model.having(more))
+
+    def _lacking(self, fit: Newton, factors: FreeFactors) -> int:
         """How many factors to add, by a score test of each direction in the residuals."""
-        factors = factors_of(fit.model)
-        gains = fit.working.n_subjects * np.maximum(_excess(fit)[0] - 1, 0) ** 2 / 2
+        ratios, count = _excess(fit, factors)[0], fit.found.moments_of(factors)[1]
+        gains = count * np.maximum(ratios - 1, 0) ** 2 / 2
         worthy = is_worth(fit, gains, factors.expansion.depths[0]).sum()
-        return int(min(worthy, self.room(fit), max(1, factors.rank // 2)))
+        return int(min(worthy, self.room(fit, factors), max(1, factors.rank // 2)))
 
     def varying(self, fit: Newton) -> Model:
         """With factors that may depend on the covariates.
@@ -67,7 +80,7 @@ class Growth:
         model, modes = fit.model, factors_of(fit.model).expansion.depths[0]
         if (remainder := model.term(FreeRemainder)) is not None:
             plain = Newton(fit.likelihood, model.without(remainder), fit.working)
-            if count := self._lacking(plain):
+            if count := self._lacking(plain, factors_of(model)):
                 more = self.more_factors(plain, count)
                 model = model.having(more, self.template.remainder(1 / 20))
         return self._factors_on(model, modes, varying=True)
@@ -114,20 +127,20 @@ class Growth:
         return model.having(self._factors(old, new, values))
 
     def _factors(self, old: FreeFactors, expansion: Expansion, values: Array) -> FreeFactors:
-        new = self.template.factors(expansion, values)
-        return replace(new, parameters=new.parameters.continuing(old.parameters.smoothing))
+        prior = self.template.factors(expansion, values).parameters
+        return type(old)(prior.continuing(old.parameters.smoothing), expansion)
 
     @staticmethod
-    def room(fit: Newton) -> int:
-        """How many more factors the design can hold."""
-        records, factors = fit.working, factors_of(fit.model)
-        limits = factors.expansion.depths[0], records.n_subjects - 1, len(records.distinct_times)
+    def room(fit: Newton, factors: FreeFactors) -> int:
+        """How many more of these factors the design can hold."""
+        count = fit.found.moments_of(factors)[1]
+        limits = factors.expansion.depths[0], count - 1, len(fit.working.distinct_times)
         return max(0, max(1, min(*limits, MOST_BY_CRITERION)) - factors.rank)
 
-    def more_factors(self, fit: Newton, count: int) -> FreeFactors:
+    def more_factors(self, fit: Newton, count: int, old: FreeFactors | None = None) -> FreeFactors:
         """With new ones in the directions where the residuals vary most beyond the model."""
-        old = factors_of(fit.model)
-        ratios, directions = _excess(fit)
+        old = old or factors_of(fit.model)
+        ratios, directions = _excess(fit, old)
         new, sizes = np.zeros((count, old.expansion.size)), np.maximum(ratios[:count] - 1, 0.3)
         new[:, : len(ratios)] = directions[:count] * np.sqrt(sizes)[:, None]
         return self._factors(old, old.expansion, np.vstack([old.parameters.values, new]))
@@ -138,6 +151,7 @@ def factor_losses(fit: Newton) -> Array:
     model, total = fit.model, np.zeros(())
     again = (part.centre(model) for part in fit.likelihood.solved(model, fit.working))
     for part in fit.found.kept or again:
+        assert isinstance(part, Solved)
         loadings = factors_of(model).at(part.visits)[0].loadings
         known = np.einsum("svk,svk->sk", loadings, part.solver.solve(loadings))
         scores = (flip(part.residuals.alpha) @ loadings)[:, 0]
@@ -146,11 +160,11 @@ def factor_losses(fit: Newton) -> Array:
     return total
 
 
-def _excess(fit: Newton) -> tuple[Array, Array]:
+def _excess(fit: Newton, factors: FreeFactors) -> tuple[Array, Array]:
     """The residuals' variance over the model's, descending, and its smooth directions."""
-    expansion = factors_of(fit.model).expansion
+    expansion, (moments, count) = factors.expansion, fit.found.moments_of(factors)
     size = expansion.depths[0]
-    observed, expected = fit.found.moments[:, :size, :size] / fit.working.n_subjects
+    observed, expected = moments[:, :size, :size] / count
     smooth = np.diag(1e-4 * np.trace(expected) / size * (expansion.time.roughness[:size] + 1e-2))
     ratios, directions = eigh(observed, (expected + expected.T) / 2 + smooth)
     return ratios[::-1], directions[:, ::-1].T

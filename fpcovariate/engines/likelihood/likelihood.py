@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.derivatives import Residuals
 from fpcovariate.engines.likelihood.kronecker import Kronecker
-from fpcovariate.engines.likelihood.model import Model
+from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.visits import Visits
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import batches
@@ -33,19 +33,33 @@ class Likelihood:
     def _visits(self) -> Iterator[Visits]:
         return (Visits(batch, self.records) for batch in self._batches)
 
-    def solved(self, model: Model, working: SubjectRecords) -> Iterator[Solved]:
+    def solved(self, model: Model, working: SubjectRecords) -> Iterator[Part]:
         mean = Kronecker.of(model.expansion)
         return (Solved(visits, model, working, mean) for visits in self._kept or self._visits())
 
 
-class Solved:
-    """One batch at one covariance. `centre` then gives its `residuals` from a mean."""
+class Part(Protocol):
+    """Some independent units at one covariance."""
 
-    def __init__(
-        self, visits: Visits, model: Model, working: SubjectRecords, mean: Kronecker
-    ) -> None:
-        self.visits, self._mean, batch = visits, mean, visits.batch
-        parts, self._derivatives = zip(*(term.at(visits) for term in model.terms), strict=True)
+    def sums(self) -> tuple[float, Array, Array]:
+        """The deviance, XᵀV⁻¹X and XᵀV⁻¹r."""
+
+    def centre(self, model: Model) -> Part:
+        """Move to the mean of `model`."""
+
+    def scatter(self, into: Array) -> None:
+        """Write V⁻¹r, the diagonal of V⁻¹ and σ² to its own rows of a (3, rows) array."""
+
+    def slopes(self, model: Model, curved: bool) -> tuple[Array | float, ...]:
+        """The deviance's gradient, if `curved` its average information, and each level's moments."""
+
+
+class Covariance:
+    """That of one batch, with its solver and its derivatives."""
+
+    def __init__(self, visits: Visits, model: Model, working: SubjectRecords) -> None:
+        self.visits, batch = visits, visits.batch
+        parts, self.derivatives = zip(*(term.at(visits) for term in model.terms), strict=True)
         rows = reduce(add, parts)
         self._processes = [id(part.process) for part in rows.serial]
         self.noise = rows.noise + model.family.discrete
@@ -53,6 +67,19 @@ class Solved:
         self._shares = batch.seen / weights
         rows = replace(rows, noise=batch.padded(self.noise * self._shares, 1.0))
         self.solver = Solver(batch.blocks, rows)
+
+    def at(self, alpha: Array, left: Array, right: Array, diagonal: Array) -> Residuals:
+        return Residuals(self.solver, alpha, left, right, diagonal, self._shares, self._processes)
+
+
+class Solved(Covariance):
+    """A batch of independent subjects as a `Part`. `centre` gives its `residuals` from a mean."""
+
+    def __init__(
+        self, visits: Visits, model: Model, working: SubjectRecords, mean: Kronecker
+    ) -> None:
+        super().__init__(visits, model, working)
+        self._mean, batch = mean, visits.batch
         self._columns = visits.columns(model.expansion)
         self._pairs = visits.pairs(model.expansion.features)
         self._solved = self.solver.solve(self._columns)
@@ -67,14 +94,11 @@ class Solved:
         return self._mean.weights(self._pairs, coefficients)[:, :, None]
 
     def sums(self) -> tuple[float, Array, Array]:
-        """The deviance, XᵀV⁻¹X and XᵀV⁻¹r."""
         weighted, distance = self.visits.weighted, (self._residual * self._alpha).sum(axis=(1, 2))
         score = weighted((flip(self._alpha) @ self._columns)[:, 0])
-        return (
-            weighted(self.solver.log_det + distance).sum(),
-            self._mean.products(self._pairs, self._columns, weighted(self._solved)),
-            self._mean.sums(self._pairs, score),
-        )
+        self._gram = self._mean.products(self._pairs, self._columns, weighted(self._solved))
+        deviance = weighted(self.solver.log_det + distance).sum()
+        return deviance, self._gram, self._mean.sums(self._pairs, score)
 
     def centre(self, model: Model) -> Solved:
         solved, diagonal = self._solved, self.solver.diagonal
@@ -84,14 +108,16 @@ class Solved:
             scaled = solved @ self._mean.covariances(self._pairs, model.covariance)
             diagonal = diagonal - np.einsum("svp,svp->sv", scaled, solved)
             left, right = (np.concatenate([alpha, own], axis=2) for own in (scaled, solved))
-        self.residuals = Residuals(
-            self.solver, alpha, left, right, diagonal, self._shares, self._processes
-        )
+        self.residuals = self.at(alpha, left, right, diagonal)
         return self
 
-    def slopes(self, model: Model, curved: bool) -> tuple[Array, Array | float, Array]:
-        """The deviance's gradient, if `curved` its average information, and Σ Bᵀα·αᵀB."""
-        found = [own.products(self.residuals, curved) for own in self._derivatives]
+    def scatter(self, into: Array) -> None:
+        found = self.residuals.alpha[:, :, 0], self.residuals.diagonal, self.noise
+        for values, rows in zip(found, into, strict=True):
+            self.visits.batch.scatter(values, rows)
+
+    def slopes(self, model: Model, curved: bool) -> tuple[Array | float, ...]:
+        found = [own.products(self.residuals, curved) for own in self.derivatives]
         (traces, moves), (features, layout) = zip(*found, strict=True), model.layout
         pairs, weighted = self.visits.pairs(*features), self.visits.weighted
         information: Array | float = 0.0
@@ -100,7 +126,8 @@ class Solved:
             information = layout.products(pairs, columns, weighted(self.solver.solve(columns)))
         scores = (flip(self.residuals.alpha) @ self.visits.modes(model.expansion.time))[:, 0]
         gradient = layout.sums(pairs, weighted(np.hstack(traces)))
-        return gradient, information, weighted(scores).T @ scores
+        expected = self._gram[: scores.shape[1], : scores.shape[1]]
+        return gradient, information, np.array([weighted(scores).T @ scores, expected]), 0.0
 
 
 class Evaluation:
@@ -117,6 +144,7 @@ class Evaluation:
         The solved batches, on small data.
     moments
         For the mean's time modes B, Σ Bᵀα·αᵀB and its expectation Σ BᵀV⁻¹B. `slopes` sets them.
+        The sum is over subjects. `moments_of` also has the like over groups.
     """
 
     def __init__(
@@ -131,30 +159,33 @@ class Evaluation:
             self._slopes = self._sum_slopes(self._centred(part, model) for part in solved)
         self.deviance, self.gram, self.score = self._sums
 
-    def _summed(self, part: Solved) -> Solved:
+    def _summed(self, part: Part) -> Part:
         self._sums = tuple(map(add, self._sums, part.sums()))
         return part
 
-    def _centred(self, part: Solved, model: Model) -> Solved:
-        at = part.centre(model).residuals
+    def _centred(self, part: Part, model: Model) -> Part:
+        part.centre(model)
         if self._rows.size:
-            found = at.alpha[:, :, 0], at.diagonal, part.noise
-            for values, into in zip(found, self._rows, strict=True):
-                part.visits.batch.scatter(values, into)
+            part.scatter(self._rows)
         return part
 
-    def _sum_slopes(self, parts: Iterable[Solved]) -> tuple[Array, Array]:
-        sums: Any = (np.zeros(()),) * 3
+    def _sum_slopes(self, parts: Iterable[Part]) -> tuple[Array, Array]:
+        sums: Any = (np.zeros(()),) * 4
         for part in parts:
             sums = tuple(map(add, sums, part.slopes(self._model, self._curved)))
-        gradient, information, observed = sums
-        self.moments = np.array([observed, self._sums[1][: len(observed), : len(observed)]])
+        gradient, information, self.moments, self._group_moments = sums
         return gradient / 2, (information + information.T) / 4
 
     def centre(self, model: Model) -> None:
         """Move to the mean of `model`, whose terms are the same."""
         for part in self.kept:
             self._centred(part, model)
+
+    def moments_of(self, term: FreeTerm) -> tuple[Array, int]:
+        """Those of the term's level, and how many subjects or groups they sum over."""
+        if term.shared:
+            return self._group_moments, self._working.n_units
+        return self.moments, self._working.n_subjects
 
     def cavities(self) -> Cavities:
         return Cavities.of(self._working, *self._rows)

@@ -31,6 +31,7 @@ class FreeTerm(ABC):
     parameters: Penalised
 
     name: ClassVar[str]
+    shared: ClassVar[bool] = False
 
     @abstractmethod
     def at(self, visits: Visits) -> tuple[Structure, Derivatives]:
@@ -82,7 +83,7 @@ class Model:
     covariance: Array | None = None
 
     def term(self, kind: type[Term]) -> Term | None:
-        return next((term for term in self.terms if isinstance(term, kind)), None)
+        return next((term for term in self.terms if type(term) is kind), None)
 
     def having(self, *terms: FreeTerm) -> Model:
         """With these terms, each in the place of any of its name."""

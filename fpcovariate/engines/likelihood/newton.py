@@ -91,6 +91,10 @@ class Newton:
         found = Evaluation(self.likelihood, model, self.working, curved=self._given is None)
         return found, _MeanFit(found, model.mean)
 
+    def loss(self, other: Model) -> float:
+        """The rise in deviance under `other` terms, with the mean fitted again."""
+        return float(self._evaluate(other)[1].deviance - self._mean_fit.deviance)
+
     def _settle(self, found: Evaluation, fit: _MeanFit, step: Array | None = None) -> None:
         """Update the mean, the sites and the smoothing parameters, after `step` in the rest."""
         mean = self.model.mean.resmoothed(
@@ -132,7 +136,7 @@ class Newton:
             # The likelihood is blind to these directions, so they are made stiff.
             turns, stiffness = term.symmetries, self.information.diagonal()[own].max(initial=0)
             self.curvature[own, own] += 100 * stiffness * turns.T @ turns
-            self._added[own, own] = term.second_order(self.found.moments, self.working.n_subjects)
+            self._added[own, own] = term.second_order(*self.found.moments_of(term))
         self._metric = np.concatenate([term.metric for term in model.terms])
         # The average information is far too small where the residuals vary much less than the
         # model says, as with little noise. A symmetric rank-one update adds what a step has met.

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from fpcovariate.engines.likelihood.group_terms import FreeGroupFactors, FreeGroupRemainder
 from fpcovariate.engines.likelihood.growth import factors_of
 from fpcovariate.engines.likelihood.newton import Newton
 from fpcovariate.engines.likelihood.template import Template
 from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
 from fpcovariate.model.structure import Structure
-from fpcovariate.model.terms import Factors, RandomTerm
+from fpcovariate.model.terms import Factors, GroupFactors, RandomTerm
 from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis
@@ -20,7 +21,7 @@ from fpcovariate.splines.surfaces import Surface
 def as_process(fit: Newton, template: Template, settings: Settings) -> Process:
     model, records = fit.model, fit.likelihood.records
     terms = sorted((term.fitted(records) for term in model.terms), key=lambda term: term.is_noise)
-    spectrum = _spectrum([term for term in terms if not term.is_noise], records, settings)
+    spectrum = spectrum_of([term for term in terms if not term.is_noise], records, settings)
     return Process(
         model.expansion.surface(model.mean.values),
         tuple(terms),
@@ -32,10 +33,10 @@ def as_process(fit: Newton, template: Template, settings: Settings) -> Process:
     )
 
 
-def _spectrum(terms: list[RandomTerm], records: SubjectRecords, settings: Settings) -> Components:
-    """The eigen-pairs of the whole curve. Of its terms only the factors depend on covariates."""
+def spectrum_of(terms: list[RandomTerm], records: SubjectRecords, settings: Settings) -> Components:
+    """The eigen-pairs of a sum of terms. The first has factors, and no other reads covariates."""
     (first, *others), grid = terms, settings.times
-    assert isinstance(first, Factors)
+    assert isinstance(first, Factors | GroupFactors)
     factors = first.loadings
     if not others:
         if factors.varies:
@@ -64,10 +65,12 @@ def _diagnostics(fit: Newton, template: Template) -> Diagnostics:
             f"The likelihood engine did not converge in {fit.steps} iterations. The fit is "
             "usable but may not be the best. A simpler formula or remainder=False may help."
         )
+    shared, remainder = model.term(FreeGroupFactors), model.term(FreeGroupRemainder)
+    each = factors if factors.rank or shared is None else shared
     freedom = {
         "mean": float(fit.posterior.freedom.sum()),
         "covariance": float(fit.freedom.sum()),
-        "component": float(fit.freedom[model.places[factors.name]].sum()) / factors.rank,
+        "component": float(fit.freedom[model.places[each.name]].sum()) / each.rank,
     }
     details = {"Iterations": str(fit.steps), "B-splines in time": str(model.expansion.time.size)}
     tuning = {
@@ -75,4 +78,8 @@ def _diagnostics(fit: Newton, template: Template) -> Diagnostics:
         "mean": model.mean.smoothing,
         "factors": factors.parameters.smoothing,
     }
+    if shared is not None:
+        tuning[shared.name] = shared.parameters.smoothing
+    if remainder is not None:
+        tuning[remainder.name] = remainder.parameters.values
     return Diagnostics(converged, tuple(warnings), details=details, tuning=tuning, freedom=freedom)

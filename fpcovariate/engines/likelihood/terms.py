@@ -12,7 +12,7 @@ from fpcovariate.engines.likelihood.derivatives import OfLoadings, OfNoise, OfSe
 from fpcovariate.engines.likelihood.model import FreeTerm
 from fpcovariate.engines.likelihood.visits import Visits
 from fpcovariate.model.structure import Structure
-from fpcovariate.model.terms import Factors, Noise, Remainder, VaryingNoise
+from fpcovariate.model.terms import Factors, Noise, RandomTerm, Remainder, VaryingNoise
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import Features, TimeModes
@@ -31,6 +31,9 @@ class FreeFactors(FreeTerm):
     def rank(self) -> int:
         return len(self.parameters.values)
 
+    def without(self, factor: int) -> FreeFactors:
+        return replace(self, parameters=self.parameters.rows(np.arange(self.rank) != factor))
+
     def at(self, visits: Visits) -> tuple[Structure, OfLoadings]:
         modes = visits.columns(self.expansion)
         table = self.expansion.table(self.parameters.values)[:, :, : modes.shape[2]]
@@ -40,7 +43,7 @@ class FreeFactors(FreeTerm):
             loadings += modes @ np.tensordot(features, table[:, 1:].transpose(1, 2, 0), 1)
         return Structure.of(visits.time, loadings), OfLoadings(loadings, modes)
 
-    def fitted(self, records: SubjectRecords) -> Factors:
+    def fitted(self, records: SubjectRecords) -> RandomTerm:
         return Factors(self.expansion.surface(self.parameters.values))
 
     @property
@@ -114,10 +117,14 @@ class FreeRemainder(FreeTerm):
     def at(self, visits: Visits) -> tuple[Structure, OfSerial]:
         shapes = visits.modes(self.shapes)
         logs = by_row(shapes, np.append(0.0, self.parameters.values[0, 4:]))
-        rows = self.fitted(visits.records).scaled(visits.time, np.exp(logs) * visits.batch.seen)
+        rows = self.process.scaled(visits.time, np.exp(logs) * visits.batch.seen)
         return rows, OfSerial(rows.serial, shapes)
 
-    def fitted(self, records: SubjectRecords) -> Remainder:
+    def fitted(self, records: SubjectRecords) -> RandomTerm:
+        return self.process
+
+    @property
+    def process(self) -> Remainder:
         variances, ranges, amplitude = np.split(self.parameters.values[0], [2, 4])
         logs = Surface(self.shapes.basis, (self.shapes.to_spline[:, 1:] @ amplitude)[:, None, None])
         return Remainder(np.exp(variances / 2), np.exp(ranges), logs)

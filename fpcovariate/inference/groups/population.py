@@ -204,7 +204,11 @@ class Group:
         tiny = _PRECISION * model.design.response_scale
         if (exact := np.linalg.norm(errors, axis=1) < tiny).any() and not scale.curved:
             values[exact], errors[exact] = values[exact].round(-int(np.log10(tiny)) - 1), 0.0
-        return values, errors, fit.freedom(features / features[:, :1], seen, least)
+        freedom = fit.freedom(features := features / features[:, :1], seen, least)
+        if model.design.parsed.group:
+            # However many curves a level has, they may all be in two or three groups.
+            freedom = np.minimum(freedom, fit.freedom(features, least=1))
+        return values, errors, freedom
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,9 @@ class Sums:
         return score, expected, seen
 
 
-def term_tests(sums: Sums, features: Array, changes: Array, spare: float, scheduled: bool) -> Array:
+def term_tests(
+    sums: Sums, features: Array, changes: Array, unit: Array, spare: float, scheduled: bool
+) -> Array:
     """(terms, 2): the p-values of no effect, and of an effect that is constant over time.
 
     A `const()` term has no second one.
@@ -57,8 +59,10 @@ def term_tests(sums: Sums, features: Array, changes: Array, spare: float, schedu
     ----------
     features, changes : (subjects, features) and (features,) arrays
         The latter says which have a `tv()`.
+    unit : (subjects,) integer array
+        Each one's independent unit.
     spare
-        The residual degrees of freedom among subjects.
+        The residual degrees of freedom among those.
     scheduled
         Whether visits are, so that an effect at any one of them is tried as well.
     """
@@ -70,7 +74,7 @@ def term_tests(sums: Sums, features: Array, changes: Array, spare: float, schedu
         rank[own] = np.unique(expansion.features.roughness[own], return_inverse=True)[1]
         freedom = spare
         if not changes[own].any():
-            freedom *= _effective(features[:, own & (rank < 2)]) / len(features)
+            freedom *= _effective(features[:, own & (rank < 2)], unit) / (unit[-1] + 1)
         for least in (0, 1):
             tested = np.flatnonzero((expansion.owner == term) & (expansion.mode >= least))
             feature, mode = expansion.feature[tested] - 1, expansion.mode[tested]
@@ -83,11 +87,11 @@ def term_tests(sums: Sums, features: Array, changes: Array, spare: float, schedu
     return np.reshape(pvalues, (-1, 2))
 
 
-def _effective(features: Array) -> float:
-    """How many subjects the variance of these features' scores rests on, by Satterthwaite."""
+def _effective(features: Array, unit: Array) -> float:
+    """How many units the variance of these features' scores rests on, by Satterthwaite."""
     centred = features - features.mean(axis=0)
     shares = np.einsum("nf,nf->n", centred @ np.linalg.pinv(centred.T @ centred), centred)
-    return float(shares.sum() ** 2 / (shares**2).sum())
+    return float(shares.sum() ** 2 / (np.bincount(unit, shares) ** 2).sum())
 
 
 def _pvalue(score: Array, expected: Array, seen: Array, curves: int, freedom: float) -> float:

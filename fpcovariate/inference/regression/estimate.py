@@ -69,7 +69,7 @@ class Regression:
     leverage : (D, D) array
         Its quadratic form in those features is one over the effective number of subjects there.
     residual_freedom
-        The subjects, less the effective number of curves fitted to them.
+        The independent units, less the effective number of curves fitted to them.
     tests : (terms, 2 or 6) array, if they are known
         The p-values of `anova`, and in a `visit()` fit each test's F and degrees of freedom.
     forms : (1 + k, sources, sources) array, in a `visit()` fit
@@ -264,7 +264,8 @@ def _from_sums(sums: Sums, records: SubjectRecords, scheduled: bool) -> Regressi
     spent = np.clip(np.einsum("ab,ba->a", bread, sums.information)[expansion.mode == 0], 1e-9, 1)
     fit = _assemble(expansion, np.vstack([sums.coefficients, sources]), spent, records)
     features, changes = expansion.features(records.covariates), _changes(expansion, records)
-    return replace(fit, tests=term_tests(sums, features, changes, fit.residual_freedom, scheduled))
+    tests = term_tests(sums, features, changes, records.unit, fit.residual_freedom, scheduled)
+    return replace(fit, tests=tests)
 
 
 def _repeated_measures(process: Process, records: SubjectRecords) -> Regression:
@@ -287,8 +288,21 @@ def _assemble(
     design = surface.features(records.covariates) @ mixing
     ridge = len(design) * (design.var(axis=0) * (1 / spent - 1) + 1e-9)
     leverage = mixing @ np.linalg.solve(design.T @ design + np.diag(ridge), mixing.T)
-    spare = max(records.n_subjects - float(spent.sum()), 1.0)
+    if records.groups is not None:
+        # A mean's weights are summed by group before they are squared. A feature uses up the
+        # groups' degrees of freedom only as far as it varies between groups.
+        sums = records.sum_by_unit(design) @ np.linalg.solve(
+            design.T @ design + np.diag(ridge), mixing.T
+        )
+        leverage, spent = sums.T @ sums, spent * _between_groups(design, records)
+    spare = max(records.n_units - float(spent.sum()), 1.0)
     return Regression(surface, _average(surface, records), leverage, spare, None)
+
+
+def _between_groups(columns: Array, records: SubjectRecords) -> Array:
+    """The share of each of the (subjects, n) columns' variance that is not within groups."""
+    means = records.sum_by_unit(columns) / np.diff(records.unit_offsets)[:, None]
+    return 1 - (columns - means[records.unit]).var(axis=0) / (columns.var(axis=0) + 1e-12)
 
 
 def _average(surface: Surface, records: SubjectRecords) -> Array:

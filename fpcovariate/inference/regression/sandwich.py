@@ -16,11 +16,13 @@ from fpcovariate.arrays import Array, flip, row_kronecker
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
-from fpcovariate.solver.conditional import CHUNK_ROWS, condition, solvers
+from fpcovariate.solver.conditional import CHUNK_ROWS, condition, solve, solvers
 from fpcovariate.splines.expansion import Expansion
 
 # Of the series for the small-sample form.
 _TERMS = 32
+# About how many numbers an array holds for a run of groups.
+_RUN_SIZE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,19 @@ class Subjects:
         return (own @ total)[:, :, 0], lacking
 
 
+class Groups(Subjects):
+    """A run of groups. Their curves' features differ, so here Bᵢ is the whole design."""
+
+    def lift(self, vectors: Array) -> Array:
+        return vectors
+
+    def total(self, matrices: Array) -> Array:
+        return matrices.sum(axis=0)
+
+    def project(self, covariance: Array) -> Array:
+        return np.broadcast_to(covariance, self.information.shape)
+
+
 def gaussian_form(process: Process, records: SubjectRecords) -> tuple[Process, SubjectRecords]:
     """A Gaussian model and records with the scores and the information of the given ones."""
     if process.family.exact:
@@ -122,7 +137,10 @@ def solver_columns(expansion: Expansion, records: SubjectRecords) -> Array:
 def subjects_of(
     process: Process, residuals: SubjectRecords, expansion: Expansion, scale: Array | None = None
 ) -> Iterator[Subjects]:
-    """Every subject of Gaussian `residuals`. Each row of B is multiplied by its `scale`."""
+    """Every unit of Gaussian `residuals`. Each row of B is multiplied by its `scale`."""
+    if residuals.groups is not None:
+        yield from _groups_of(process, residuals, expansion, scale)
+        return
     first, row, steady = 0, 0, expansion.features.steady
     for chunk in residuals.chunks(CHUNK_ROWS):
         table = np.column_stack([solver_columns(expansion, chunk), chunk.response])
@@ -135,6 +153,24 @@ def subjects_of(
             parts = features[who], products[:, :, -1], products[:, :, :-1].copy()
             yield Subjects(expansion, first + who, *parts)
         first += chunk.n_subjects
+
+
+def _groups_of(
+    process: Process, residuals: SubjectRecords, expansion: Expansion, scale: Array | None
+) -> Iterator[Groups]:
+    first, row, most = 0, 0, 1 + _RUN_SIZE // expansion.size**2
+    for chunk in residuals.chunks(_RUN_SIZE // expansion.size):
+        time, covariates, subject = chunk.places
+        table = np.column_stack([expansion.design(time, covariates[subject]), chunk.response])
+        if scale is not None:
+            table[:, :-1] *= scale[row : (row := row + chunk.n_rows), None]
+        solved, edges = solve(process, chunk, table), chunk.offsets[chunk.unit_offsets]
+        for who in np.split(np.arange(chunk.n_units), range(most, chunk.n_units, most)):
+            spans = map(slice, edges[who], edges[who + 1])
+            products = np.array([table[rows, :-1].T @ solved[rows] for rows in spans])
+            parts = np.empty((len(who), 0)), products[:, :, -1], products[:, :, :-1].copy()
+            yield Groups(expansion, first + who, *parts)
+        first += chunk.n_units
 
 
 def normal_equations(runs: Iterable[Subjects]) -> tuple[Array, Array]:

@@ -56,6 +56,7 @@ class BootstrapResults:
     def __init__(self, model: FittedModel, fit: Estimates, replicates: list[Estimates]) -> None:
         self.n_boot = len(replicates)
         self._fit, self._replicates, self._family = fit, replicates, model.process.family
+        self._units = "groups" if model.design.parsed.group else "subjects"
         self._components = component_names(len(fit.values)).rename("component")
         self._times = resolve_times(model, None)[1]
         self._scales = {
@@ -96,7 +97,7 @@ class BootstrapResults:
 
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(float_format="{:.4g}".format)
-        return f"Bootstrap of subjects: {self.n_boot} replicates, 95% intervals\n{table}"
+        return f"Bootstrap of {self._units}: {self.n_boot} replicates, 95% intervals\n{table}"
 
     def _table(self, name: str, index: pd.Index, alpha: float) -> pd.DataFrame:
         alpha, estimate = check_alpha(alpha), getattr(self._fit, name).ravel()
@@ -173,9 +174,9 @@ def _replicate(
 ) -> Estimates | str:
     """Replicate `number`, or why there is none. It has a random stream of its own."""
     rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(number,)))
-    drawn = rng.choice(records.shuffled(settings.seed), records.n_subjects)
+    drawn = rng.choice(records.shuffled(settings.seed), records.n_units)
     try:
-        fit = refit(records.take(drawn), settings, full)
+        fit = refit(records.take_units(drawn), settings, full)
     except FPCAError as error:
         return str(error)
     # A replicate may rank the last component in use below the next ones.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -121,7 +121,10 @@ def _scores(
     if which == "mean":
         return MeanScores.of(WorkingModel.of(model, mean, features), features.degrees)
     working = WorkingModel.of(model, mean, tested_features(records, [], mean, 0))
-    return CovarianceScores.of(working, features, adjusting.steady, mean.steady)
+    # The test is of the whole curve's covariance, so each curve is scored on its own.
+    apart = replace(working, records=replace(working.records, groups=None))
+    scores = CovarianceScores.of(apart, features, adjusting.steady, mean.steady)
+    return scores if records.groups is None else scores.by_group(records)
 
 
 def _steady(tested: list[Term], others: list[Term]) -> tuple[list[Term], list[Term]]:

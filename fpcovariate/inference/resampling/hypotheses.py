@@ -85,7 +85,7 @@ def adjusting_features(records: SubjectRecords, terms: Sequence[Term]) -> Column
     count = records.n_subjects
     smooths = sum(max(len(term.linear), 1) for term in terms if term.smooth)
     # About eight subjects a column, and splines that grow slowly with the sample.
-    size = int(np.clip(min(1.6 * count**0.25, 1 + count / 8 / max(smooths, 1)), 2, 12))
+    size = int(np.clip(min(1.6 * count**0.25, 1 + records.n_units / 8 / max(smooths, 1)), 2, 12))
     features = Features.of(records, [replace(term, constant=False) for term in terms], size)
     steady = np.column_stack([np.ones(count), features(records.covariates)[:, : features.steady]])
     found = Columns(orthonormal(steady, steady[:, :0])[0], np.empty((records.n_rows, 0)))

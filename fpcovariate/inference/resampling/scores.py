@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, row_kronecker
 from fpcovariate.inference.resampling.hypotheses import Columns, orthonormal
 from fpcovariate.inference.resampling.working import WorkingModel
 from fpcovariate.model.process import Process
@@ -48,7 +48,7 @@ class MeanScores:
         """`degrees` are those of the model's tested features."""
         feature, mode = model.expansion.feature[model.tested], model.expansion.mode[model.tested]
         degrees = degrees[np.unique(feature, return_inverse=True)[1]]
-        count = model.records.n_subjects
+        count = model.records.n_units
         masks = np.array([(degrees <= a) & (mode < b) for a, b in MEAN_RESOLUTIONS])
         masks = _supported(masks, count)
         used = masks.any(axis=0)
@@ -134,6 +134,15 @@ class CovarianceScores:
         masks = [np.outer(tested.degrees <= a, levels <= b) for a, b in COVARIANCE_RESOLUTIONS]
         supported = _supported(np.reshape(masks, (len(masks), -1)), len(scores))
         return cls(components, offsets, mixing, tested.steady, adjusting, mean, supported)
+
+    def by_group(self, records: SubjectRecords) -> MeanScores:
+        """Curves cannot be permuted among groups, so each group's sum has its sign flipped."""
+        moments = self.mixing @ (_products(self.components) - self.offsets)
+        scores = records.sum_by_unit(
+            row_kronecker(self.features, _beyond(moments, self.adjusting).T)
+        )
+        square, masks = scores.T @ scores, _supported(self.masks, records.n_units)
+        return MeanScores(scores, scores.sum(axis=0), [_whitener(square, mask) for mask in masks])
 
     @property
     def freedom(self) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.registry import refit
-from fpcovariate.errors import one_of
+from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.fitted.functions import resolve_at, resolve_times
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
@@ -45,6 +45,8 @@ def covariance_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.DataFram
     kind, covariates = one_of("kind", kind, _KINDS), resolve_at(model, at)
     (times, labels), process = resolve_times(model, t), model.process
     records = model.require_data("`covariance_se`").sample.records
+    if kind == "plugin" and records.groups is not None:
+        raise FPCAError('kind="plugin" takes curves to be independent. Use kind="sandwich".')
     if process.smoothed is not None:
         errors = smoother_errors(model, times, covariates, kind, pairs=True)
     else:
@@ -52,7 +54,7 @@ def covariance_se(model: FittedModel, t: Any, at: Any, kind: Any) -> pd.DataFram
         with single_threaded_blas():
             variance = _jackknife if kind == "sandwich" else _normal_theory
             errors = np.sqrt(variance(model, some, times, covariates))
-        errors *= np.sqrt(some.n_subjects / records.n_subjects)
+        errors *= np.sqrt(some.n_units / records.n_units)
     return pd.DataFrame(errors * model.variance_scale, labels, labels)
 
 

@@ -13,6 +13,7 @@ from fpcovariate.inference.critical import angle_turned, critical_value
 from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.subjects.predictive import Predictive, extrapolation
 from fpcovariate.model.process import STEP
+from fpcovariate.records import on_grid
 from fpcovariate.solver.forecast import covariance_given
 
 # Times at which a band is made simultaneous. A remainder's rough paths need more of them.
@@ -28,7 +29,11 @@ class Bands:
     ----------
     mean, variance : (rows,) arrays
         The prediction and its mean squared error, on the internal scales.
+    averaged
+        The share of the unknown curve's variance over which its expected response is an average.
     """
+
+    averaged: Array | bool = False
 
     def __init__(self, law: Predictive) -> None:
         self.law, self.mean = law, law.reported
@@ -74,8 +79,8 @@ class Bands:
         covariates, parts = _first_covariates(query), [np.empty(0)]
         for start in range(0, len(covariates), _CURVES_AT_ONCE):
             curves = slice(start, start + _CURVES_AT_ONCE)
-            grid = Query.on_grid(
-                query.history.take(query.source[curves]), times, covariates[curves]
+            grid = Query.among(
+                query.history, query.source[curves], on_grid(covariates[curves], times)
             )
             parts.append(angle_turned(self._error_covariance(grid, times)))
         return np.concatenate(parts)
@@ -98,9 +103,29 @@ class Bands:
         estimated = (own.curve_variance - own.variance).reshape(design.shape[:2])
         scale = np.sqrt(estimated / np.maximum(np.einsum("ntt->nt", covariance), 1e-300))
         covariance *= scale[:, :, None] * scale[:, None, :]
-        covariance += covariance_given(law.process, grid.history, times, law.deriv)
+        covariance += covariance_given(law.process, grid.history, grid.source, times, law.deriv)
         apart = (own.reported - own.mean).reshape(-1, len(times), 1)
         return covariance + apart @ flip(apart)
+
+
+class GroupBands(Bands):
+    """For a group's curve, from the law of a further curve of that group less its own variation."""
+
+    def __init__(self, law: Predictive) -> None:
+        super().__init__(law)
+        self._within, targets = law.process.level(shared=False), law.query.targets
+        own = np.concatenate(
+            [self._within.curve_at(c, law.deriv).variance for c in targets.chunks()]
+        )
+        self.variance = self.variance - own * (1 + law.calibration.optimism)
+        self.averaged = own / np.maximum(law.variance, 1e-300)
+
+    def _error_covariance(self, grid: Query, times: Array) -> Array:
+        own = self._within.curve_at(grid.targets, self.law.deriv)
+        own = own.map(
+            lambda values: values.reshape(grid.targets.n_subjects, len(times), *values.shape[1:])
+        )
+        return super()._error_covariance(grid, times) - own.covariance(own)
 
 
 class MeanBands(Bands):
@@ -113,6 +138,7 @@ class MeanBands(Bands):
     def __init__(self, law: Predictive, marginal: bool) -> None:
         super().__init__(law)
         self.regression, self._marginal = regression(law.model, marginal), marginal
+        self.averaged = not marginal
         values, variance = self.regression.at(law.query.targets, law.deriv)
         self.mean = values if marginal else law.reported
         self.variance = variance + (self.mean - values) ** 2

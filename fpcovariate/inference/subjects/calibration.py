@@ -82,7 +82,8 @@ def _calibrate(model: FittedModel) -> Calibration:
     usable &= np.arange(records.n_rows) % max(round(records.n_rows / _ROWS), 1) == 0
     between = process.posterior.freedom[process.posterior.expansion.mode == 0].sum()
     subjects = max(everyone.n_subjects - between, 2.0)
-    unseen = _law(*_about_the_mean(process, records), records.subject, usable, subjects)
+    unit = records.unit[records.subject]
+    unseen = _law(*_about_the_mean(process, records), unit, usable, subjects)
     # Gaps alone would not show how errors grow past a subject's last visit.
     visits = records.counts[records.subject]
     late = records.offsets[records.subject + 1] - np.arange(records.n_rows) <= visits // 3
@@ -94,7 +95,7 @@ def _calibrate(model: FittedModel) -> Calibration:
     seen = _law(
         Regressors.concatenate(gaps, ends),
         np.append(gap_errors, end_errors),
-        records.subject[rows],
+        unit[rows],
         (usable & (visits > 1))[rows],
         max(everyone.n_rows / spent, subjects) / 2,
     )

@@ -14,7 +14,7 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, build_query, check_request
 from fpcovariate.inference.critical import check_alpha
 from fpcovariate.inference.regression.links import is_curved
-from fpcovariate.inference.subjects.bands import Bands, MeanBands
+from fpcovariate.inference.subjects.bands import Bands, GroupBands, MeanBands
 from fpcovariate.inference.subjects.predictive import Predictive
 from fpcovariate.inference.subjects.scales import (
     Expectation,
@@ -36,7 +36,7 @@ class PredictionResults:
         self, model: FittedModel, query: Query, level: str, deriv: int, curved: bool = False
     ) -> None:
         self._model, self._query, self._level, self._deriv = model, query, level, deriv
-        self._marginal = level != "subject" and is_marginal(model, curved)
+        self._marginal = level == "population" and is_marginal(model, curved)
         # What turns the linear predictor's internal units into the user's.
         self._unit: Array | float = 1.0 if curved else model.design.response_scale
         if deriv:
@@ -51,11 +51,13 @@ class PredictionResults:
 
     def _bands_of(self, deriv: int) -> Bands:
         law = Predictive(self._model, self._query, deriv)
-        return Bands(law) if self._level == "subject" else MeanBands(law, self._marginal)
+        if self._level == "population":
+            return MeanBands(law, self._marginal)
+        return GroupBands(law) if self._level == "group" else Bands(law)
 
     def _curved(self, bands: Bands) -> tuple[Array, Array]:
         """The expected response, and its root mean squared error."""
-        self._curve = Expectation.of(bands.law, self._level != "subject" and not self._marginal)
+        self._curve = Expectation.of(bands.law, bands.averaged)
         if isinstance(bands, MeanBands):
             freedom = bands.regression.residual_freedom
             bands.variance = bands.variance + self._curve.spread_error(bands.mean, freedom)
@@ -180,7 +182,7 @@ def get_prediction(
     model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any, scale: Any
 ) -> PredictionResults:
     """See `FPCAResults.get_prediction`."""
-    level, curved = check_request(level, deriv), is_curved(model, scale)
+    level, curved = check_request(model, level, deriv), is_curved(model, scale)
     noisy = not deriv and not model.process.family.discrete
     query = build_query(model, newdata, history, level, noisy)
     return PredictionResults(model, query, level, deriv, curved)

@@ -39,8 +39,13 @@ class Expectation:
     spread: Array
 
     @classmethod
-    def of(cls, law: Predictive, curve: bool = True, estimation: bool = False) -> Expectation:
-        """Averaged over the noise, and if asked over the subject's `curve` and the `estimation`."""
+    def of(
+        cls, law: Predictive, curve: Array | bool = True, estimation: bool = False
+    ) -> Expectation:
+        """Averaged over the noise, and if asked over the subject's `curve` and the `estimation`.
+
+        `curve` may be the share of its variance to average over.
+        """
         unknown = law.curve_variance if estimation else law.variance * curve
         if law.process.family.discrete:
             return cls(law.model, law.size, unknown)
@@ -131,7 +136,11 @@ def predict(
     model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any, scale: Any
 ) -> pd.Series:
     """See `FPCAResults.predict`."""
-    level, curved, design = check_request(level, deriv), is_curved(model, scale), model.design
+    level, curved, design = (
+        check_request(model, level, deriv),
+        is_curved(model, scale),
+        model.design,
+    )
     process = model.process
     query = build_query(model, newdata, history, level, curved and not process.family.discrete)
     with single_threaded_blas():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inference.subjects.predictive import Predictive
 from fpcovariate.inputs.formula.inverse import Transform
 from fpcovariate.inputs.frames.frame import Frame
+from fpcovariate.inputs.groups import group_codes
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver import forecast
@@ -81,6 +83,8 @@ def _new_subjects(model: FittedModel, design: Any) -> tuple[SubjectRecords, Arra
     check_times(model, targets.time)
     check_covariates(model, targets.places[1])
     order = np.lexsort((targets.time, targets.subject))
+    if (groups := group_codes(model.design.parsed, rows.ids)) is not None:
+        targets = replace(targets, groups=groups[rows.subject[query.rows[targets.offsets[:-1]]]])
     return targets.reordered(order), query.rows[order]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -18,6 +17,7 @@ from fpcovariate.inputs.formula.expressions import (
     literal_of,
     syntax_tree,
 )
+from fpcovariate.inputs.formula.key import subject_key
 from fpcovariate.inputs.formula.masking import Masked, grouped_as_in_r, mask
 from fpcovariate.limits import MAX_BASIS_SIZE
 
@@ -51,7 +51,8 @@ class Formula:
     """A checked formula. `terms` leave out time, with which every term interacts.
 
     `time_size` is the `k=` of time, and `offset` the sum of the offset() terms. If `scheduled`,
-    time stands in `visit()`, which may list its `visit_levels`.
+    time stands in `visit()`, which may list its `visit_levels`. The `subject` key tells curves
+    apart, and its first columns are those of the `group`, if there is one.
     """
 
     text: str
@@ -63,6 +64,12 @@ class Formula:
     offset: Expression | None = None
     scheduled: bool = False
     visit_levels: tuple[str | float, ...] | None = None
+    group: tuple[str, ...] = ()
+
+    @property
+    def level_names(self) -> tuple[str, ...]:
+        """The group's, if there is one, and the curve's."""
+        return tuple(":".join(key) for key in (self.group, self.subject[len(self.group) :]) if key)
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -147,8 +154,8 @@ def _parse(text: str) -> Formula:
     offset, products = _offset(expand(grouped_as_in_r(middle), masked), masked)
     visits, products = _visits(products, masked)
     time, size, terms = _time_and_terms(products, masked, visits.expression if visits else None)
-    left_side, subject = expression_of(response, masked), _subject(right, masked)
-    formula = Formula(text, left_side, time, terms, subject, size, offset)
+    left_side, (group, subject) = expression_of(response, masked), subject_key(right, masked)
+    formula = Formula(text, left_side, time, terms, subject, size, offset, group=group)
     if visits:
         formula = replace(formula, scheduled=True, visit_levels=visits.levels)
     _check_changing(formula)
@@ -188,7 +195,8 @@ def _split(masked: Masked) -> list[str]:
     if marks != "~|":
         raise FPCAError(
             f"The formula needs exactly one `|`, after the `~`. For a subject key of two columns "
-            f"write `| site:id`. {SHAPE}"
+            f"write `| site:id`, and for curves inside groups `| school/child`. Crossed levels "
+            f"cannot be fitted. {SHAPE}"
         )
     text = masked.text
     parts = [text[: cuts[0]], text[cuts[0] + 1 : cuts[1]], text[cuts[1] + 1 :]]
@@ -378,13 +386,3 @@ def _categorical(call: ast.Call, masked: Masked) -> Factor:
             )
     expression = expression_of(call.args[0], masked)
     return Factor("categorical", expression, levels, f"C({expression.label})")
-
-
-def _subject(part: str, masked: Masked) -> tuple[str, ...]:
-    if not re.fullmatch(r"\s*_c[0-9]+\s*(:\s*_c[0-9]+\s*)*", part):
-        raise FPCAError(
-            f"`{' '.join(masked.restore(part).split())}` is not a subject key. After `|` write "
-            "one column, or several joined by `:`, as in `| site:id`. Covariates go before the "
-            "`|`, and a name with spaces between backticks."
-        )
-    return tuple(dict.fromkeys(masked.restore(name.strip()) for name in part.split(":")))

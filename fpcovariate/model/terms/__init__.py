@@ -2,11 +2,22 @@
 
 from fpcovariate.model.terms.base import RandomTerm
 from fpcovariate.model.terms.factors import Eigenpairs, Factors, Unstructured
+from fpcovariate.model.terms.group import GroupFactors, GroupRemainder
 from fpcovariate.model.terms.noise import Noise, Residual, VaryingNoise
 from fpcovariate.model.terms.remainder import Remainder
 
 # Those that a model file can hold.
 TERMS: dict[str, type[RandomTerm]] = {
     term.kind: term
-    for term in (Factors, Unstructured, Eigenpairs, Remainder, Noise, VaryingNoise, Residual)
+    for term in (
+        Factors,
+        Unstructured,
+        Eigenpairs,
+        Remainder,
+        GroupFactors,
+        GroupRemainder,
+        Noise,
+        VaryingNoise,
+        Residual,
+    )
 }

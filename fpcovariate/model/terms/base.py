@@ -10,7 +10,7 @@ from fpcovariate.records import SubjectRecords
 
 
 class RandomTerm(ABC):
-    """One source of variation about the mean, independent of the others and between subjects.
+    """One source of variation about the mean, independent of the others and between units.
 
     Attributes
     ----------
@@ -18,6 +18,8 @@ class RandomTerm(ABC):
         Its line in the summary. A model has one term of each name.
     is_noise
         Whether its structure is noise alone. Otherwise it has none, and is part of the curve.
+    shared
+        Whether the curves of a group have it in common. Its structure is then loadings alone.
     kind, entries
         What a model file calls it; and the attributes stored there, which are the arguments of its
         constructor, each with its type: `float`, `np.ndarray`, `Surface` or `Components`.
@@ -25,6 +27,7 @@ class RandomTerm(ABC):
 
     name: ClassVar[str]
     is_noise: ClassVar[bool] = False
+    shared: ClassVar[bool] = False
     kind: ClassVar[str]
     entries: ClassVar[dict[str, object]]
 

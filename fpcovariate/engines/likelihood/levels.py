@@ -1,0 +1,100 @@
+"""From a fit that ignores the groups to one with the levels that the data show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fpcovariate.arrays import Array
+from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.group_likelihood import GroupLikelihood
+from fpcovariate.engines.likelihood.group_terms import FreeGroupFactors, FreeGroupRemainder
+from fpcovariate.engines.likelihood.growth import Growth, factors_of
+from fpcovariate.engines.likelihood.model import FreeTerm, Model
+from fpcovariate.engines.likelihood.newton import Newton
+from fpcovariate.engines.likelihood.search import Change, is_worth, optimise
+from fpcovariate.engines.likelihood.template import Template
+from fpcovariate.engines.likelihood.terms import FreeFactors, FreeRemainder
+from fpcovariate.splines.modes import TimeModes
+from fpcovariate.splines.surfaces import Surface
+
+
+class LevelGrowth(Growth):
+    """For a model whose groups have factors too."""
+
+    def __call__(self, fit: Newton) -> Iterator[Change]:
+        shared = fit.model.term(FreeGroupFactors)
+        assert shared is not None
+        yield from self._fewer(fit, shared)
+        if factors_of(fit.model).rank:
+            yield from super().__call__(fit)
+        yield from self._more(fit, shared)
+
+    def _losses(self, fit: Newton, factors: FreeFactors) -> Array:
+        """In groups a loss takes a pass over the data, so only the smallest factor is tried."""
+        losses = np.full(factors.rank, np.inf)
+        weakest = int(np.argmin((factors.parameters.values**2).sum(axis=1)))
+        losses[weakest] = fit.loss(fit.model.having(factors.without(weakest)))
+        return losses
+
+
+def with_levels(state: Newton, growth: Growth) -> tuple[Newton, Growth]:
+    """The fit and its rule of growth. A level is kept if it is worth its degrees of freedom."""
+    if state.working.groups is None or isinstance(growth, LevelGrowth):
+        return state, growth
+    wider = LevelGrowth(growth.template, growth.settings)
+    model = _halved(state.model, growth)
+    both = optimise(Newton(GroupLikelihood(state.likelihood.records), model, state.working), wider)
+    both.steps += state.steps
+    if not is_worth(both, state.aic - both.aic, 0):
+        return state, growth
+    if _may_lack_curves(both):
+        alone = optimise(Newton(both.likelihood, _groups_alone(both.model), both.working))
+        if not is_worth(both, alone.aic - both.aic, 0):
+            alone.steps += both.steps
+            return alone, wider
+    return both, wider
+
+
+def group_terms(
+    template: Template, factors: Surface, time_size: int, remainder: bool
+) -> list[FreeTerm]:
+    """With loadings near those of `factors`, and if asked a remainder of half the usual size."""
+    size = max(control.GROUP_SIZE, time_size)
+    time = TimeModes.of(template.records, size, variance=template.variance)
+    shapes = template.factor_expansion(time, control.FACTOR_MODES)
+    values = (time.nearest(factors.time_basis) @ factors.coefficients[:, 0])[: shapes.size].T
+    own, rest = template.factors(shapes, values), template.remainder(1 / 2)
+    terms: list[FreeTerm] = [FreeGroupFactors(own.parameters, shapes)]
+    return terms + [FreeGroupRemainder(rest.parameters, rest.shapes, time)] * remainder
+
+
+def _halved(model: Model, growth: Growth) -> Model:
+    """The start, where the groups take half of the leading factors and of the remainder."""
+    own, template = factors_of(model).canonical(), growth.template
+    values, count = own.parameters.values.copy(), min(2, template.records.n_units - 1)
+    values[:count] /= np.sqrt(2)
+    leading, remainder = own.expansion.surface(values[:count]), growth.settings.remainder
+    shared = group_terms(template, leading, model.expansion.time.size, remainder is not False)
+    model = model.having(own.moved(values), *shared)
+    if (rest := model.term(FreeRemainder)) is not None:
+        halves = rest.parameters.values - np.log(2) * (np.arange(rest.parameters.values.size) < 2)
+        model = model.having(rest.moved(halves), shared[-1].moved(halves))
+    return model
+
+
+def _groups_alone(model: Model) -> Model:
+    own, rest = factors_of(model), model.term(FreeRemainder)
+    none = replace(own, parameters=own.parameters.rows(np.zeros(own.rank, dtype=bool)))
+    return (model if rest is None else model.without(rest)).having(none)
+
+
+def _may_lack_curves(fit: Newton) -> bool:
+    """Whether the curves' own terms vary less than the noise. If not, a test needs no refit."""
+    some = fit.working.sample(control.PILOT_SUBJECTS, 0)
+    terms = [term.fitted(some).at(some) for term in fit.model.terms if not term.shared]
+    noise = sum(term.noise for term in terms) + fit.model.family.discrete
+    weights = 1.0 if some.weights is None else some.weights
+    return bool(np.mean(sum(term.variance for term in terms) * weights / noise) < control.FAINT)
