@@ -28,12 +28,12 @@ def check_groups(formula: Formula, groups: Array | None) -> None:
     (outer, inner), sizes = formula.level_names, np.bincount(groups)
     if len(sizes) < 3:
         raise FPCAError(
-            f"`{outer}` has {counted(len(sizes), 'group')}, and at least three groups are needed to "
-            f"estimate how groups vary. Write `| {outer}:{inner}`, and to compare the groups add "
+            f"`{outer}` has {counted(len(sizes), 'group')}, and at least three groups are needed "
+            f"to estimate how groups vary. Write `| {outer}:{inner}`, and to compare the groups add "
             f"C({formula.group[-1]}) as a covariate."
         )
     if sizes.max() == 1:
         raise FPCAError(
-            f"Every group of `{outer}` has one curve, so the two levels cannot be told apart. Write "
-            f"`| {outer}`. If each `{inner}` holds several `{outer}`, write `| {inner}/{outer}`."
+            f"Every group of `{outer}` has one curve, so the two levels cannot be told apart. "
+            f"Write `| {outer}`, or if each `{inner}` holds several of them, `| {inner}/{outer}`."
         )

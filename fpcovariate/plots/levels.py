@@ -14,7 +14,7 @@ _MOST_SHOWN = 3
 
 
 def plot_levels(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any) -> Figure:
-    """The whole curve beside its levels; or alone, if it has one level, bands or the user's Axes."""
+    """The whole curve beside its levels; or alone, with one level, bands or the user's Axes."""
     if not model.design.parsed.group or bands or not (ax is None or ax is OFFSCREEN):
         return plot_eigen(model, components, at, bands, ax)
     canvas = panels(ax, 3, size=(10.5, 3.6))

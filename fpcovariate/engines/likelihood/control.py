@@ -35,9 +35,8 @@ NOISE_FLOOR = 0.005
 # The search.
 # Studies of fewer subjects predict better with a remainder, even one that they cannot prove.
 TESTED_SUBJECTS = 500
-# Curves are tested for being all alike within their groups if their own variance is less than this
-# share of the noise's.
-FAINT = 0.5
+# The groups' level, or the curves', must prove itself if it has less than this share of the variance.
+FAINT = 0.15
 # Counts leave the log link only for a gain of this much in AIC.
 LINK_EVIDENCE = 10.0
 # Converged: Newton's step promises less deviance than this for each degree of freedom.

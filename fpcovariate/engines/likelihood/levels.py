@@ -14,7 +14,7 @@ from fpcovariate.engines.likelihood.group_terms import FreeGroupFactors, FreeGro
 from fpcovariate.engines.likelihood.growth import Growth, factors_of
 from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.newton import Newton
-from fpcovariate.engines.likelihood.search import Change, is_worth, optimise
+from fpcovariate.engines.likelihood.search import Change, optimise
 from fpcovariate.engines.likelihood.template import Template
 from fpcovariate.engines.likelihood.terms import FreeFactors, FreeRemainder
 from fpcovariate.splines.modes import TimeModes
@@ -41,18 +41,22 @@ class LevelGrowth(Growth):
 
 
 def with_levels(state: Newton, growth: Growth) -> tuple[Newton, Growth]:
-    """The fit and its rule of growth. A level is kept if it is worth its degrees of freedom."""
+    """The fit and its rule of growth. A level is dropped if it is faint and AIC is lower without it.
+
+    A large level stays even if it is unproven, as it often is with ten groups.
+    """
     if state.working.groups is None or isinstance(growth, LevelGrowth):
         return state, growth
     wider = LevelGrowth(growth.template, growth.settings)
     model = _halved(state.model, growth)
     both = optimise(Newton(GroupLikelihood(state.likelihood.records), model, state.working), wider)
     both.steps += state.steps
-    if not is_worth(both, state.aic - both.aic, 0):
+    groups, curves = _shares(both)
+    if groups < control.FAINT and state.aic < both.aic:
         return state, growth
-    if _may_lack_curves(both):
+    if curves < control.FAINT:
         alone = optimise(Newton(both.likelihood, _groups_alone(both.model), both.working))
-        if not is_worth(both, alone.aic - both.aic, 0):
+        if alone.aic < both.aic:
             alone.steps += both.steps
             return alone, wider
     return both, wider
@@ -91,10 +95,13 @@ def _groups_alone(model: Model) -> Model:
     return (model if rest is None else model.without(rest)).having(none)
 
 
-def _may_lack_curves(fit: Newton) -> bool:
-    """Whether the curves' own terms vary less than the noise. If not, a test needs no refit."""
+def _shares(fit: Newton) -> Array:
+    """The groups' and the curves' shares of the variance of a typical working row."""
     some = fit.working.sample(control.PILOT_SUBJECTS, 0)
-    terms = [term.fitted(some).at(some) for term in fit.model.terms if not term.shared]
-    noise = sum(term.noise for term in terms) + fit.model.family.discrete
-    weights = 1.0 if some.weights is None else some.weights
-    return bool(np.mean(sum(term.variance for term in terms) * weights / noise) < control.FAINT)
+    rows = [(term.shared, term.fitted(some).at(some)) for term in fit.model.terms]
+    noise = np.mean(sum(own.noise for _, own in rows)) + fit.model.family.discrete
+    noise /= 1.0 if some.weights is None else some.weights.mean()
+    levels = np.bincount(
+        [not shared for shared, _ in rows], [own.variance.mean() for _, own in rows]
+    )
+    return levels / (levels.sum() + noise)

@@ -51,7 +51,7 @@ class Part(Protocol):
         """Write V⁻¹r, the diagonal of V⁻¹ and σ² to its own rows of a (3, rows) array."""
 
     def slopes(self, model: Model, curved: bool) -> tuple[Array | float, ...]:
-        """The deviance's gradient, if `curved` its average information, and each level's moments."""
+        """The deviance's gradient, if `curved` its average information, and levels' moments."""
 
 
 class Covariance:
