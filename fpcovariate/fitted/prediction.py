@@ -131,7 +131,8 @@ def check_request(model: FittedModel, level: Any, deriv: Any) -> str:
         levels |= dict(zip(formula.level_names, ("group", "subject"), strict=True))
     if level is None:
         return "subject"
-    return levels[level if level in list(levels) else one_of("level", level, levels)]
+    exact = isinstance(level, str) and level in levels
+    return levels[level if exact else one_of("level", level, levels)]
 
 
 def build_query(

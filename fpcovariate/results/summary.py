@@ -75,7 +75,7 @@ def study_table(model: FittedModel) -> Table:
         ("Trials:", design.trials_name),
         ("Weights:", design.weights_name),
         ("Groups:", f"{facts.n_groups}, which are the independent units" * bool(facts.n_groups)),
-        ("Subjects:", str(facts.n_subjects)),
+        ("Curves:" if facts.n_groups else "Subjects:", str(facts.n_subjects)),
         ("Rows used:", f"{facts.nobs}{dropped}"),
         ("Visits per subject:", visits),
         ("Time:", f"{design.time.name} from {low} to {high}"),

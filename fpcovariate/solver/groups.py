@@ -34,7 +34,7 @@ class GroupSolver:
     ) -> None:
         self.records, self.solvers, self.loadings = records, list(solvers), loadings
         self._groups = list(batches(records.offsets[records.unit_offsets]))
-        self.weighted = self._within(loadings)
+        self.weighted = self.within(loadings)
         precision = np.eye(loadings.shape[1]) + self.products(loadings, self.weighted)
         self.unknown, self.log_det = invert(precision)
         self.gain = self.spread(self.weighted, self.unknown)
@@ -43,7 +43,8 @@ class GroupSolver:
                 records.unit[batch.subjects], solver.log_det, len(precision)
             )
 
-    def _within(self, columns: Array) -> Array:
+    def within(self, columns: Array) -> Array:
+        """W⁻¹ times (rows, columns)."""
         solved = np.empty(columns.shape)
         for batch, solver in self.solvers:
             batch.scatter(solver.solve(batch.gather(columns)), solved)
@@ -69,7 +70,7 @@ class GroupSolver:
 
     def solve(self, columns: Array) -> Array:
         """V⁻¹ times (rows, columns)."""
-        return self._within(columns) - self.spread(self.weighted, self.effects(columns))
+        return self.within(columns) - self.spread(self.weighted, self.effects(columns))
 
     @property
     def diagonal(self) -> Array:

@@ -35,7 +35,7 @@ NOISE_FLOOR = 0.005
 # The search.
 # Studies of fewer subjects predict better with a remainder, even one that they cannot prove.
 TESTED_SUBJECTS = 500
-# The groups' level, or the curves', must prove itself if it has less than this share of the variance.
+# Of curves in groups, a level must prove itself if it has less than this share of the variance.
 FAINT = 0.15
 # Counts leave the log link only for a gain of this much in AIC.
 LINK_EVIDENCE = 10.0

@@ -10,7 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.group_likelihood import GroupLikelihood
 from fpcovariate.engines.likelihood.growth import Growth, factors_of
-from fpcovariate.engines.likelihood.levels import group_terms, with_levels
+from fpcovariate.engines.likelihood.levels import resumed, with_levels
 from fpcovariate.engines.likelihood.likelihood import Likelihood
 from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.newton import Newton
@@ -146,11 +146,7 @@ def _refit(records: SubjectRecords, settings: Settings, like: Process) -> Proces
         values = [2 * (np.log(remainder.deviations) + logs[0]), np.log(remainder.ranges), logs[1:]]
         terms.append(template.remainder().moved(np.concatenate(values)))
     if (shared := like.term(GroupFactors)) is not None:
-        first, *rest = group_terms(
-            template, shared.loadings, time.size, "group remainder" in tuning
-        )
-        terms.append(replace(first, parameters=first.parameters.continuing(tuning[first.name])))
-        terms += [term.moved(tuning[term.name]) for term in rest]
+        terms += resumed(template, shared, time.size, tuning)
     mean = template.mean(posterior.expansion, posterior.coefficients[None])
     mean = mean.continuing(tuning["mean"])
     model = Model(like.family, posterior.expansion, mean, tuple(terms), posterior.covariance)

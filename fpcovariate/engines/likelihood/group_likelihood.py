@@ -19,7 +19,8 @@ from fpcovariate.engines.likelihood.group_terms import (
     FreeGroupRemainder,
     root_of,
 )
-from fpcovariate.engines.likelihood.likelihood import Covariance, Likelihood
+from fpcovariate.engines.likelihood.kronecker import Kronecker
+from fpcovariate.engines.likelihood.likelihood import Likelihood, Solved
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.visits import Visits
 from fpcovariate.records import SubjectRecords
@@ -74,42 +75,66 @@ class _Terms:
         shared = [term for term in (factors, remainder) if term is not None]
         covariances, slopes = zip(*(term.covariance() for term in shared), strict=True)
         self.factors, self.root = factors, root_of(np.sum(covariances, axis=0))
-        self.slopes = np.concatenate(slopes)
+        self.slopes, self.mean = np.concatenate(slopes), Kronecker.of(model.expansion)
         self.order = np.r_[tuple(model.places[t.name] for t in (*self.within.terms, *shared))]
 
 
 class _Solved:
-    """A run as a `Part`. It owns these `rows` of the whole records."""
+    """A run as a `Part`, which owns these `rows` of the whole records.
+
+    With the curves' own covariance C, V⁻¹ = C⁻¹ − gain·(C⁻¹B)ᵀ. So the mean's design X enters
+    beyond the curves' own sums only through each group's `cross` products BᵀC⁻¹X.
+    """
 
     def __init__(self, run: _Run, terms: _Terms, working: SubjectRecords, rows: slice) -> None:
         model, self._terms, self._rows = terms.within, terms, rows
-        self._curves = [Covariance(visits, model, working) for visits in run.visits]
+        self._curves = [Solved(visits, model, working, terms.mean) for visits in run.visits]
         self._design, self._modes = run.design(model.expansion), run.modes(terms.factors)
         solvers = [(own.visits.batch, own.solver) for own in self._curves]
-        self._solver = GroupSolver(run.records, solvers, self._modes @ terms.root)
-        self._start = model.mean.values[0]
-        response = working.response if working.shift is None else working.response - working.shift
-        self._residual = response - self._design @ self._start
-        self._solved = self._solver.solve(self._design)
-        self._first_alpha = self._solver.solve(self._residual[:, None])
+        self._solver = solver = GroupSolver(run.records, solvers, self._modes @ terms.root)
+        self._weighted, self._gain = solver.within(self._modes), solver.gain @ terms.root.T
+        self._cross = solver.products(self._weighted, self._design)
+        self._response = working.response - (0.0 if working.shift is None else working.shift)
+
+    def _residuals(self, model: Model) -> tuple[Array, Array]:
+        """r and V⁻¹r, as columns."""
+        residuals = self._response[:, None] - self._design @ model.mean.values.T
+        return residuals, self._solver.solve(residuals)
 
     def sums(self) -> tuple[float, Array, Array]:
-        alpha = self._first_alpha[:, 0]
-        deviance = self._solver.log_det.sum() + self._residual @ alpha
-        return deviance, self._design.T @ self._solved, alpha @ self._design
+        (residuals, alpha), root = self._residuals(self._terms.within), self._terms.root
+        shared = over_rows(self._cross, root @ self._solver.unknown @ root.T @ self._cross)
+        gram = sum(own.sums()[1] for own in self._curves) - shared
+        return (
+            self._solver.log_det.sum() + np.vdot(residuals, alpha),
+            gram,
+            alpha[:, 0] @ self._design,
+        )
 
     def centre(self, model: Model) -> _Solved:
-        shift = model.mean.values[0] - self._start
-        self._alpha = self._first_alpha - self._solved @ shift[:, None]
-        known = model.covariance is not None
-        self._scaled = self._solved @ model.covariance if known else 0 * self._solved
-        self._diagonal = self._solver.diagonal - np.einsum("np,np->n", self._scaled, self._solved)
+        solver, gain, self._alpha = self._solver, self._gain, self._residuals(model)[1]
+        # V⁻¹X = C⁻¹X − gain·cross, so V⁻¹XΩXᵀV⁻¹ is a curve's own part and three more.
+        errors = model.covariance
+        scaled = 0 * self._cross if errors is None else by_row(self._cross, errors)
+        self._absorbed = scaled @ flip(self._cross)
+        mixed = solver.within(solver.spread(self._design, flip(scaled)))
+        left = np.hstack([gain, -mixed])
+        right = np.hstack([self._weighted + solver.spread(gain, self._absorbed) - mixed, gain])
+        for own in self._curves:
+            at, gather = own.centre(model).residuals, own.visits.batch.gather
+            alpha, more = gather(self._alpha), (gather(left), gather(right))
+            own.residuals = replace(
+                at,
+                alpha=alpha,
+                left=np.dstack([alpha, at.left[..., 1:], more[0]]),
+                right=np.dstack([alpha, at.right[..., 1:], more[1]]),
+                diagonal=at.diagonal - np.einsum("svr,svr->sv", *more),
+            )
         return self
 
     def scatter(self, into: Array) -> None:
-        into[:2, self._rows] = self._alpha[:, 0], self._diagonal
         for own in self._curves:
-            own.visits.batch.scatter(own.noise, into[2, self._rows])
+            own.scatter(into[:, self._rows])
 
     def slopes(self, model: Model, curved: bool) -> tuple[Array | float, ...]:
         (own, own_moves, own_moments), size = self._of_curves(curved), len(self._terms.order)
@@ -123,36 +148,34 @@ class _Solved:
 
     def _of_curves(self, curved: bool) -> tuple[Array, Array, Array]:
         """tr(W ∂V), the (rows, parameters) ∂V α if `curved`, and the moments."""
-        solver, model = self._solver, self._terms.within
+        model = self._terms.within
         (features, layout), size = model.layout, model.expansion.time.size
-        left = np.hstack([self._alpha, solver.gain, self._scaled])
-        right = np.hstack([self._alpha, solver.weighted, self._solved])
         gradient, moments = np.zeros(len(model.vector)), np.zeros((2, size, size))
-        moves = np.empty((len(left), len(gradient)))
+        moves = np.empty((len(self._alpha), len(gradient)))
         for own in self._curves:
-            gather, pairs = own.visits.batch.gather, own.visits.pairs(*features)
-            at = own.at(*map(gather, (self._alpha, left, right, self._diagonal)))
+            at, batch, pairs = own.residuals, own.visits.batch, own.visits.pairs(*features)
             traces, columns = zip(*(d.products(at, curved) for d in own.derivatives), strict=True)
             gradient += layout.sums(pairs, np.hstack(traces))
             if curved:
                 scales = np.insert(pairs.features, 0, 1.0, axis=1)[:, None, layout.feature]
-                own.visits.batch.scatter(np.dstack(columns)[..., layout.column] * scales, moves)
-            modes, rank = own.visits.modes(model.expansion.time), 1 + solver.gain.shape[1]
-            near, far = (flip(side[..., :rank]) @ modes for side in (at.left, at.right))
-            expected = over_rows(modes, own.solver.solve(modes)) - over_rows(
-                near[:, 1:], far[:, 1:]
-            )
-            moments += [near[:, 0].T @ near[:, 0], expected]
+                batch.scatter(np.dstack(columns)[..., layout.column] * scales, moves)
+            modes = own.visits.modes(model.expansion.time)
+            scores = flip(at.alpha) @ modes
+            shared = (flip(batch.gather(side)) @ modes for side in (self._gain, self._weighted))
+            expected = over_rows(modes, own.solver.solve(modes)) - over_rows(*shared)
+            moments += [over_rows(scores, scores), expected]
         return gradient, moves, moments
 
     def _of_groups(self) -> tuple[Array, Array, Array]:
+        """The same for the groups' terms. With few groups the mean takes much of their variance,
+        so their moments allow for it.
+        """
         solver, modes, slopes = self._solver, self._modes, self._terms.slopes
-        scores = solver.products(self._alpha, modes)
-        observed, expected = over_rows(scores, scores), modes.T @ solver.solve(modes)
-        # With few groups the mean takes much of their variance, so the moments allow for it.
-        expected -= over_rows(
-            *(solver.products(side, modes) for side in (self._scaled, self._solved))
-        )
-        pulls = by_row(scores, slopes.transpose(1, 2, 0).reshape(len(observed), -1))
-        moves = solver.spread(modes, pulls.reshape(len(scores), len(observed), -1))
-        return np.tensordot(slopes, expected - observed, 2), moves, np.array([observed, expected])
+        scores, size = solver.products(self._alpha, modes), modes.shape[1]
+        # BᵀV⁻¹ is `left` times BᵀC⁻¹.
+        left = np.eye(size) - solver.products(modes, self._gain)
+        expected = left @ (solver.products(modes, self._weighted) - self._absorbed @ flip(left))
+        moments = np.array([over_rows(scores, scores), expected.sum(axis=0)])
+        pulls = by_row(scores, slopes.transpose(1, 2, 0).reshape(size, -1))
+        moves = solver.spread(modes, pulls.reshape(len(scores), size, -1))
+        return np.tensordot(slopes, moments[1] - moments[0], 2), moves, moments

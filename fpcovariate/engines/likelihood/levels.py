@@ -17,6 +17,7 @@ from fpcovariate.engines.likelihood.newton import Newton
 from fpcovariate.engines.likelihood.search import Change, optimise
 from fpcovariate.engines.likelihood.template import Template
 from fpcovariate.engines.likelihood.terms import FreeFactors, FreeRemainder
+from fpcovariate.model.terms import GroupFactors, GroupRemainder
 from fpcovariate.splines.modes import TimeModes
 from fpcovariate.splines.surfaces import Surface
 
@@ -73,6 +74,19 @@ def group_terms(
     own, rest = template.factors(shapes, values), template.remainder(1 / 2)
     terms: list[FreeTerm] = [FreeGroupFactors(own.parameters, shapes)]
     return terms + [FreeGroupRemainder(rest.parameters, rest.shapes, time)] * remainder
+
+
+def resumed(
+    template: Template, known: GroupFactors, time_size: int, tuning: dict[str, Array]
+) -> list[FreeTerm]:
+    """A group's terms, starting where the fit with these factors and this `tuning` ended."""
+    first, *rest = group_terms(template, known.loadings, time_size, GroupRemainder.name in tuning)
+    terms = [replace(first, parameters=first.parameters.continuing(tuning[first.name]))]
+    for term in rest:
+        # A resample that lacks one of a few visits has a smaller basis for the amplitude.
+        values = np.append(tuning[term.name], 0 * term.parameters.values)
+        terms.append(term.moved(values[: term.parameters.values.size]))
+    return terms
 
 
 def _halved(model: Model, growth: Growth) -> Model:

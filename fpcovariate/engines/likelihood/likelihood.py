@@ -54,11 +54,13 @@ class Part(Protocol):
         """The deviance's gradient, if `curved` its average information, and levels' moments."""
 
 
-class Covariance:
-    """That of one batch, with its solver and its derivatives."""
+class Solved:
+    """One batch at one covariance. `centre` then gives its `residuals` from a mean."""
 
-    def __init__(self, visits: Visits, model: Model, working: SubjectRecords) -> None:
-        self.visits, batch = visits, visits.batch
+    def __init__(
+        self, visits: Visits, model: Model, working: SubjectRecords, mean: Kronecker
+    ) -> None:
+        self.visits, self._mean, batch = visits, mean, visits.batch
         parts, self.derivatives = zip(*(term.at(visits) for term in model.terms), strict=True)
         rows = reduce(add, parts)
         self._processes = [id(part.process) for part in rows.serial]
@@ -67,19 +69,6 @@ class Covariance:
         self._shares = batch.seen / weights
         rows = replace(rows, noise=batch.padded(self.noise * self._shares, 1.0))
         self.solver = Solver(batch.blocks, rows)
-
-    def at(self, alpha: Array, left: Array, right: Array, diagonal: Array) -> Residuals:
-        return Residuals(self.solver, alpha, left, right, diagonal, self._shares, self._processes)
-
-
-class Solved(Covariance):
-    """A batch of independent subjects as a `Part`. `centre` gives its `residuals` from a mean."""
-
-    def __init__(
-        self, visits: Visits, model: Model, working: SubjectRecords, mean: Kronecker
-    ) -> None:
-        super().__init__(visits, model, working)
-        self._mean, batch = mean, visits.batch
         self._columns = visits.columns(model.expansion)
         self._pairs = visits.pairs(model.expansion.features)
         self._solved = self.solver.solve(self._columns)
@@ -108,7 +97,9 @@ class Solved(Covariance):
             scaled = solved @ self._mean.covariances(self._pairs, model.covariance)
             diagonal = diagonal - np.einsum("svp,svp->sv", scaled, solved)
             left, right = (np.concatenate([alpha, own], axis=2) for own in (scaled, solved))
-        self.residuals = self.at(alpha, left, right, diagonal)
+        self.residuals = Residuals(
+            self.solver, alpha, left, right, diagonal, self._shares, self._processes
+        )
         return self
 
     def scatter(self, into: Array) -> None:

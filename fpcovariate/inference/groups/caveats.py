@@ -11,7 +11,7 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.wording import spell
-from fpcovariate.inference.groups.attendance import counts, row_codes, windows
+from fpcovariate.inference.groups.attendance import codes, counts, row_codes, windows
 from fpcovariate.inference.regression.schedule import schedule
 from fpcovariate.splines.basis import TANGENT_REACH
 
@@ -35,6 +35,20 @@ def lone_subjects(model: FittedModel, groups: Groups) -> Iterator[str]:
                 "that subject's own. Bands and tests assume that it varies as the others do. "
                 "Merge it with another level, or leave that subject out."
             )
+        elif asked and _in_one_group(model, name, value):
+            yield (
+                f"Level {value!r} of `{name}` lies in one `{model.design.parsed.level_names[0]}`, so "
+                "its curve cannot be told from that group's own. Bands and tests assume that the "
+                "group varies as the others do. Merge it with another level."
+            )
+
+
+def _in_one_group(model: FittedModel, name: str, value: Any) -> bool:
+    if model.training is None or (records := model.training.sample.records).groups is None:
+        return False
+    variable = next(item for item in model.design.variables if item.name == name)
+    rows = row_codes(model, variable) == codes(model.design, name, [value])[0]
+    return len(np.unique(records.groups[records.subject[rows]])) == 1
 
 
 def unseen(model: FittedModel, groups: Groups, times: Array) -> Iterator[str]:
