@@ -16,6 +16,10 @@ FIGURES = {
     "fit": lambda fit, **_: 100 * fit.fve().diff().fillna(fit.fve())[:2],
     "groups": lambda gaps, **_: -gaps.average().loc["lupins - barley", INTERVAL].iloc[[0, 2, 1]],
     "trials": lambda gap, **_: gap.table()[INTERVAL].iloc[0, [0, 2, 1]].abs(),
+    "levels": lambda shares, gap, **_: [
+        100 * shares["school"].mean(),
+        *-gap[INTERVAL].iloc[0, [0, 2, 1]],
+    ],
     "forecast": lambda ahead, **_: ahead.iloc[-1][["mean", "obs_ci_lower", "obs_ci_upper"]],
     "growth-charts": lambda chart, **_: chart.loc[12, [50, 3, 97]],
     "counts": lambda ratio, **_: ratio[INTERVAL].iloc[0],

@@ -29,7 +29,7 @@ def check_groups(formula: Formula, groups: Array | None) -> None:
     if len(sizes) < 3:
         raise FPCAError(
             f"`{outer}` has {counted(len(sizes), 'group')}, and at least three groups are needed "
-            f"to estimate how groups vary. Write `| {outer}:{inner}`, and to compare the groups add "
+            f"to estimate how groups vary. Write `| {outer}:{inner}`, and to compare them add "
             f"C({formula.group[-1]}) as a covariate."
         )
     if sizes.max() == 1:

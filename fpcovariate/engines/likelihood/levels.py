@@ -42,7 +42,7 @@ class LevelGrowth(Growth):
 
 
 def with_levels(state: Newton, growth: Growth) -> tuple[Newton, Growth]:
-    """The fit and its rule of growth. A level is dropped if it is faint and AIC is lower without it.
+    """The fit and its rule of growth. A faint level is dropped if AIC is lower without it.
 
     A large level stays even if it is unproven, as it often is with ten groups.
     """
@@ -110,11 +110,13 @@ def _groups_alone(model: Model) -> Model:
 
 
 def _shares(fit: Newton) -> Array:
-    """The groups' and the curves' shares of the variance of a typical working row."""
+    """The groups' and the curves' shares of the variance.
+
+    A discrete family's noise counts as one. Its own is so large that any level would look faint.
+    """
     some = fit.working.sample(control.PILOT_SUBJECTS, 0)
     rows = [(term.shared, term.fitted(some).at(some)) for term in fit.model.terms]
     noise = np.mean(sum(own.noise for _, own in rows)) + fit.model.family.discrete
-    noise /= 1.0 if some.weights is None else some.weights.mean()
     levels = np.bincount(
         [not shared for shared, _ in rows], [own.variance.mean() for _, own in rows]
     )

@@ -37,8 +37,8 @@ def lone_subjects(model: FittedModel, groups: Groups) -> Iterator[str]:
             )
         elif asked and _in_one_group(model, name, value):
             yield (
-                f"Level {value!r} of `{name}` lies in one `{model.design.parsed.level_names[0]}`, so "
-                "its curve cannot be told from that group's own. Bands and tests assume that the "
+                f"Level {value!r} of `{name}` lies in one `{model.design.parsed.level_names[0]}`, "
+                "so its curve cannot be told from that group's. Bands and tests assume that the "
                 "group varies as the others do. Merge it with another level."
             )
 
