@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from fpcovariate.splines.basis import SplineBasis
 _MAX_ITERATIONS = 500
 # Gains in log-likelihood a row, below which a final fit and a candidate have converged.
 _TOLERANCE, SEARCH_TOLERANCE = 1e-9, 1e-4
+# The log-likelihood at a point, and the gradient and Hessian of the loss there.
+Local = tuple[float, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,31 +31,37 @@ class Ascent:
 
 
 def maximise(
-    sample: Sample,
-    point: Point,
-    tolerance: float = _TOLERANCE,
-    derivatives: tuple[Array, Array] | None = None,
+    sample: Sample, point: Point, tolerance: float = _TOLERANCE, known: Local | None = None
 ) -> Ascent:
-    """Take Newton steps until one promises less than `tolerance` a row.
+    """Take Newton steps until less than `tolerance` a row is left to gain.
 
     A step is halved until it raises the likelihood, so the likelihood never falls.
-    `derivatives` are those at `point`, if they are known.
+    `known` describes the likelihood at `point`, if that has been worked out.
     """
-    at = Likelihood(point.model, sample)
-    history = [at.value]
+    value, gradient, hessian = known or _local(sample, point)
+    history, rows = [value], int(sum(run.counts.sum() for run in sample))
     for _ in range(_MAX_ITERATIONS):
-        shift, promised = _newton_step(point, *(derivatives or differentiate(point, at)))
-        converged, derivatives = promised <= tolerance * at.rows, None
+        shift, promised = _newton_step(point, gradient, hessian)
+        converged = promised <= tolerance * rows
         # A small gain can be lost in rounding, so the last step is tried only whole.
         for halvings in range(1 if converged else 20):
             trial = point.moved(shift / 2**halvings)
-            if (there := Likelihood(trial.model, sample)).value > at.value:
-                point, at = trial, there
-                history.append(at.value)
+            if (there := Likelihood(trial.model, sample)).value > history[-1]:
+                point = trial
+                # If the gain is as promised, the likelihood is quadratic here and this is its top.
+                surprise = abs(there.value - history[-1] - promised)
+                converged |= surprise <= min(tolerance * rows, 0.02 * promised)
+                history.append(there.value)
                 break
         if converged or point is not trial:
             break
-    return Ascent(point, tuple(history), converged)
+        gradient, hessian = differentiate(point, there)
+    return Ascent(point, tuple(history), bool(converged))
+
+
+def _local(sample: Sample, point: Point) -> Local:
+    at = Likelihood(point.model, sample)
+    return at.value, *differentiate(point, at)
 
 
 def _newton_step(point: Point, gradient: Array, hessian: Array) -> tuple[Array, float]:
@@ -90,10 +99,11 @@ def start(sample: Sample, basis: SplineBasis, rank: int) -> Point:
 
 def held_out(sample: Sample, point: Point, folds: Array) -> Iterator[float]:
     """Each fold's log-likelihood under a fit to the others, from `point`, the fit to all."""
-    gradient, hessian = differentiate(point, Likelihood(point.model, sample))
-    for fold in np.unique(folds):
-        # Derivatives are sums over subjects, so the first step needs only the fold's own.
-        held = subset(sample, folds == fold)
-        slope, bend = differentiate(point, Likelihood(point.model, held))
-        others, known = subset(sample, folds != fold), (gradient - slope, hessian - bend)
-        yield Likelihood(maximise(others, point, SEARCH_TOLERANCE, known).point.model, held).value
+    held = {fold: subset(sample, folds == fold) for fold in np.unique(folds)}
+    parts = {fold: _local(own, point) for fold, own in held.items()}
+    for fold, own in held.items():
+        # These are sums over subjects, so the first step needs no pass over the other folds.
+        rest = [part for other, part in parts.items() if other != fold]
+        value, gradient, hessian = (reduce(np.add, terms) for terms in zip(*rest, strict=True))
+        others, known = subset(sample, folds != fold), (value, gradient, hessian)
+        yield Likelihood(maximise(others, point, SEARCH_TOLERANCE, known).point.model, own).value
