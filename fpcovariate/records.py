@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -35,6 +35,8 @@ class Term:
         The `k=` of each smooth column, None where the formula gives none; or empty.
     changes
         Whether a factor is a `tv()`, so that the term may change from visit to visit.
+    constant
+        Whether a factor is a `const()`, so that the term's effect is the same at all times.
     """
 
     name: str
@@ -43,6 +45,12 @@ class Term:
     factors: tuple[str, ...] = ()
     sizes: tuple[int | None, ...] = ()
     changes: bool = False
+    constant: bool = field(default=False, compare=False)
+
+    @property
+    def steady(self) -> bool:
+        """Whether it is a subject's own values times a function of time, as most terms are."""
+        return not (self.changes or self.constant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,11 +143,29 @@ class SubjectRecords:
         return np.unique(self.time)
 
     @property
+    def visits(self) -> Array:
+        """`distinct_times`, where those that differ only by rounding are one."""
+        return self.distinct_times[np.diff(self.distinct_times, prepend=-np.inf) > 1e-9]
+
+    @property
     def places(self) -> tuple[Array, Array, Array]:
         """The arguments of `Surface.at_rows` for a function of every covariate."""
         if self.visit_covariates is None:
             return self.time, self.covariates, self.subject
         return self.time, self.visit_covariates, np.arange(self.n_rows)
+
+    def all_equal(self) -> Array:
+        """Whether each row is at a time when everyone has one response, as a change from baseline.
+
+        That takes a whole visit of five rows, or a run of 1% of the rows and no fewer than ten.
+        """
+        order = np.argsort(self.time, kind="stable")
+        time, response = self.time[order], self.response[order]
+        edges = np.flatnonzero(np.diff(response, prepend=np.nan, append=np.nan))
+        run, lengths = np.repeat(np.arange(len(edges) - 1), np.diff(edges)), np.diff(edges)
+        first, end = time.searchsorted(time), time.searchsorted(time, "right")
+        enough = (end - first >= 5) | (lengths[run] >= max(10, self.n_rows / 100))
+        return (enough & (run[first] == run[end - 1]))[np.argsort(order)]
 
     def with_response(self, response: Array, **by_row: Any) -> SubjectRecords:
         """The same design with another response, keeping what is known about the design."""

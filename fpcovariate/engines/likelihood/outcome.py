@@ -4,63 +4,52 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcovariate.engines.likelihood.scoring import Scoring
-from fpcovariate.engines.likelihood.search import is_stationary
+from fpcovariate.engines.likelihood.growth import factors_of
+from fpcovariate.engines.likelihood.newton import Newton
+from fpcovariate.engines.likelihood.template import Template
 from fpcovariate.model.process import Diagnostics, Process
 from fpcovariate.model.spectrum import Components, SharedComponents, VaryingComponents, eigenpairs
-from fpcovariate.model.terms.factors import Factors
-from fpcovariate.model.terms.noise import Noise, VaryingNoise
-from fpcovariate.model.terms.remainder import Remainder
+from fpcovariate.model.structure import Structure
+from fpcovariate.model.terms import Factors, RandomTerm
 from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.settings import Settings
 from fpcovariate.splines.basis import SplineBasis
 from fpcovariate.splines.surfaces import Surface
 
-# In fFPCA each subject has its own eigenproblem, which holds this many of the remainder's pairs.
-_REMAINDER_PAIRS = 12
 
-
-def as_process(scoring: Scoring, settings: Settings) -> Process:
-    model, records = scoring.model, scoring.likelihood.records
-    factors = model.bases.factors.surface(model.factors)
-    spectrum = _spectrum(factors, model.remainder, records, settings)
-    mean = model.bases.mean.surface(model.mean.values)
-    process = Process(
-        mean,
-        (Factors(factors),),
+def as_process(fit: Newton, template: Template, settings: Settings) -> Process:
+    model, records = fit.model, fit.likelihood.records
+    terms = sorted((term.fitted(records) for term in model.terms), key=lambda term: term.is_noise)
+    spectrum = _spectrum([term for term in terms if not term.is_noise], records, settings)
+    return Process(
+        model.expansion.surface(model.mean.values),
+        tuple(terms),
         spectrum,
         spectrum.rank,
         model.family,
-        posterior=scoring.posterior,
+        posterior=fit.posterior,
+        diagnostics=_diagnostics(fit, template),
     )
-    if model.remainder is not None:
-        process = process.having(model.remainder)
-    if "noise" in model.parts:
-        noise = VaryingNoise(
-            1.0, model.bases.noise.surface(model.noise_logs[None]), model.noise_floor[0]
-        )
-        average = float(sum(noise.at(c).noise.sum() for c in records.chunks()) / records.n_rows)
-        constant = model.bases.noise.size == 1
-        process = process.having(Noise(average) if constant else replace(noise, variance=average))
-    return replace(process, diagnostics=_diagnostics(scoring, process, settings))
 
 
-def _spectrum(
-    factors: Surface, remainder: Remainder | None, records: SubjectRecords, settings: Settings
-) -> Components:
-    """The eigen-pairs of the whole curve."""
-    grid = settings.times
-    if remainder is None:
+def _spectrum(terms: list[RandomTerm], records: SubjectRecords, settings: Settings) -> Components:
+    """The eigen-pairs of the whole curve. Of its terms only the factors depend on covariates."""
+    (first, *others), grid = terms, settings.times
+    assert isinstance(first, Factors)
+    factors = first.loadings
+    if not others:
         if factors.varies:
             return VaryingComponents.from_factors(grid, factors, records)
         return SharedComponents.from_loadings(grid, factors.time_basis, factors.coefficients[:, 0])
-    along = remainder.at(on_grid(records.covariates[:1], grid))
-    serial = along.covariance(along)
+    rows = on_grid(records.covariates[:1], grid)
+    along = sum((term.at(rows) for term in others), Structure.of(grid))
+    rest = along.covariance(along)
     table = np.tensordot(factors.time_basis.dense(grid), factors.coefficients, 1)
     if not factors.varies:
-        return SharedComponents.from_covariance(grid, table[:, 0] @ table[:, 0].T + serial)
-    values, functions = eigenpairs(grid, serial)
-    count = max(_REMAINDER_PAIRS, 2 * (settings.fixed_rank or 0))
+        return SharedComponents.from_covariance(grid, table[:, 0] @ table[:, 0].T + rest)
+    values, functions = eigenpairs(grid, rest)
+    # Each subject has its own eigenproblem, which holds this many of the other terms' pairs.
+    count = max(12, 2 * (settings.fixed_rank or 0))
     pairs = (functions * np.sqrt(values))[:, None, :count] * np.eye(table.shape[1], 1)
     basis = SplineBasis.through(grid)
     whole = Surface(basis, basis.interpolate(grid, np.dstack([table, pairs])), factors.blocks)
@@ -68,26 +57,22 @@ def _spectrum(
     return replace(found, rank=min(found.rank, len(grid)), tail=float(values[count:].sum()))
 
 
-def _diagnostics(scoring: Scoring, process: Process, settings: Settings) -> Diagnostics:
-    assert process.posterior is not None
-    model, converged, warnings = scoring.model, is_stationary(scoring), []
-    if not converged:
+def _diagnostics(fit: Newton, template: Template) -> Diagnostics:
+    model, factors, warnings = fit.model, factors_of(fit.model), []
+    if not (converged := fit.remaining < fit.tolerance):
         warnings.append(
-            f"The likelihood engine did not converge in {scoring.steps} iterations. The fit is "
+            f"The likelihood engine did not converge in {fit.steps} iterations. The fit is "
             "usable but may not be the best. A simpler formula or remainder=False may help."
         )
     freedom = {
-        "mean": float(process.posterior.freedom.sum()),
-        "covariance": scoring.covariance_freedom,
-        "component": float(scoring.part_freedom["factors"].sum()) / model.rank,
+        "mean": float(fit.posterior.freedom.sum()),
+        "covariance": float(fit.freedom.sum()),
+        "component": float(fit.freedom[model.places[factors.name]].sum()) / factors.rank,
     }
-    details = {
-        "Iterations": str(scoring.steps),
-        "B-splines in time": str(model.bases.mean.time.size),
-    }
+    details = {"Iterations": str(fit.steps), "B-splines in time": str(model.expansion.time.size)}
     tuning = {
-        "scales": np.array([model.size, model.unit, model.local]),
-        "mean": model.mean.weights,
-        "factors": model.parts["factors"].weights,
+        "scales": np.array([template.size, template.unit, template.local]),
+        "mean": model.mean.smoothing,
+        "factors": factors.parameters.smoothing,
     }
     return Diagnostics(converged, tuple(warnings), details=details, tuning=tuning, freedom=freedom)
