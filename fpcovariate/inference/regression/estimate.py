@@ -12,7 +12,9 @@ covariance B(M + S)B. M is the variance of the left side as the subjects show it
 Pβ under the prior, which allows for smoothing bias.
 
 An expected count, or a mean in the column's own units, has the same equations on Pearson
-residuals. Their weights are those of a canonical link, so that fitted and raw totals agree.
+residuals. Their weights are those of a canonical link, so that fitted and raw totals agree. They
+are solved for independent rows, and one step of Fisher scoring then brings in V. That is as
+efficient as many steps, which can swing for ever on very skewed counts.
 """
 
 from __future__ import annotations
@@ -158,16 +160,16 @@ class _Equations:
         eta = mean_at(self.expansion.surface(coefficients[None]), self.records)
         return coefficients, eta, information
 
-    def solve(self, eta: Array, tolerance: float) -> tuple[Array, Array, Array]:
-        """As `step`, once the estimate moves by less than `tolerance` standard errors."""
+    def solve(self, eta: Array) -> Array:
+        """The η at which a step moves the estimate by less than a tenth of its standard error."""
         last = np.zeros(self.expansion.size)
         for count in range(_MOST_STEPS):
             coefficients, target, information = self.step(eta)
             moved, last = coefficients - last, coefficients
-            if count and moved @ information @ moved < tolerance**2:
-                return coefficients, target, information
-            # Steps are kept short of where exp(η) overshoots, and slowed if they keep swinging.
-            eta = eta + (target - eta) / max(np.abs(target - eta).max() / 2, 1 + count // 20)
+            if count and moved @ information @ moved < 0.01:
+                return target
+            # Steps are kept short of where exp(η) overshoots.
+            eta = eta + (target - eta) / max(np.abs(target - eta).max() / 2, 1)
         raise FPCAError(
             "The population's expected response did not converge. Use fewer covariates, or "
             'scale="link".'
@@ -192,14 +194,13 @@ def _fit(model: FittedModel, marginal: bool) -> Regression:
             penalty = prior * np.where(free, _FREE, 1)
     if marginal:
         equations, eta = _marginal(model, records, expansion, penalty, eta)
-        coefficients, eta, information = equations.solve(eta, 1e-3)
     else:
         working, rows = gaussian_form(process, records)
         working = covariance.pooled(working, records, seed)
         equations = _Equations(rows, expansion, penalty, working, Identity())
-        coefficients, eta, information = equations.step(eta)
-    bread = inverse(information + np.diag(penalty))
-    variance = score_variance(equations.runs(*equations.residuals(eta)), bread)
+    coefficients, fitted, information = equations.step(eta)
+    bread, (residuals, scale) = inverse(information + np.diag(penalty)), equations.residuals(eta)
+    variance = score_variance(equations.runs(residuals - scale * (fitted - eta), scale), bread)
     sums = Sums(expansion, coefficients, information, variance, bread, penalty**2 / prior)
     return _from_sums(sums, records, bool(len(visits)))
 
@@ -245,7 +246,7 @@ def _marginal(
         response, size = records.response / trials, size * trials
     rows = replace(records, response=response, weights=None, trials=None)
     equations = _Equations(rows, expansion, penalty, covariance.independent(process), link, size)
-    eta = equations.standardised(eta).solve(eta, 1.0)[1]
+    eta = equations.standardised(eta).solve(eta)
     equations = equations.standardised(eta)
     residuals = rows.with_response(equations.residuals(eta)[0], shift=None)
     return replace(equations, working=covariance.fitted_to(residuals, model.settings.seed)), eta
