@@ -36,16 +36,17 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     if like is not None and like.posterior is not None:
         return _refit(records, settings, like)
     pilot, *later = _stages(records, settings.seed)
-    state, growth = _first_fit(pilot, Template.of(records, settings), settings)
+    first, growth = _first_fit(pilot, Template.of(records, settings), settings)
     # The model's form may change for as long as the designs can be kept.
-    kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
+    state, kept = first, [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
     for stage in kept:
         state = optimise(_enlarged(state, stage, growth), growth)
     if settings.method == "fFPCA":
-        state.restart(growth.varying(state))
-        optimise(state, growth)
+        # Factors that vary have a long way to go, which is cheapest on the pilot.
+        first.restart(growth.varying(state))
+        state = optimise(_enlarged(optimise(first), kept[-1], growth) if kept else first, growth)
     for stage in later[len(kept) :]:
-        state = _enlarged(state, stage, growth)
+        state = _enlarged(optimise(state), stage, growth)
     # Without a remainder, there are only as many components as factors.
     lacking = least - factors_of(state.model).rank
     if lacking > 0 and state.model.term(FreeRemainder) is None:

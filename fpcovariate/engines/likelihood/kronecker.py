@@ -61,7 +61,9 @@ class FeaturePairs:
         rows, count = self._rows, self._count
         table = matrix.reshape(count, depth, count, depth).swapaxes(1, 2)
         if count < depth**2:
-            found = row_kronecker(rows, rows) @ table.reshape(count**2, depth**2)
+            first, second = np.triu_indices(count)
+            both = table[first, second] + table[second, first] * (first < second)[:, None, None]
+            found = self._products @ both.reshape(len(first), depth**2)
         else:
             half = (rows @ table.reshape(count, -1)).reshape(len(rows), count, -1)
             found = rows[:, None, :] @ half

@@ -73,6 +73,7 @@ class Model:
     """One point of the search.
 
     `mean` holds the coefficients of `expansion`, and `covariance` is theirs, once it is known.
+    If `mean_is_precise`, that covariance's share of the gradient is too small to be worth its cost.
     """
 
     family: Family
@@ -80,6 +81,7 @@ class Model:
     mean: Penalised
     terms: tuple[FreeTerm, ...]
     covariance: Array | None = None
+    mean_is_precise: bool = False
 
     def term(self, kind: type[Term]) -> Term | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)

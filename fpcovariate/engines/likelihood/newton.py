@@ -110,6 +110,10 @@ class Newton:
     def _centre(self, found: Evaluation, fit: _MeanFit, mean: Penalised) -> None:
         root = fit.factor.inverse_root()
         self.model = replace(self.model, mean=mean.at(fit.values), covariance=root.T @ root)
+        # With p degrees of freedom in the mean and n subjects, REML's term in the gradient is worth
+        # a deviance of p²/2n at most.
+        worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_subjects)
+        self.model = replace(self.model, mean_is_precise=worth < self._tolerance(0))
         self.found, self._mean_fit = found, fit
         found.centre(self.model)
 
@@ -197,7 +201,10 @@ class Newton:
     @property
     def tolerance(self) -> float:
         """A fall in deviance far below both the sampling error and any effect on a prediction."""
-        return float(control.TOLERANCE * (self.freedom.sum() + 20) + 5e-6 * self.working.n_rows)
+        return self._tolerance(self.freedom.sum())
+
+    def _tolerance(self, freedom: float) -> float:
+        return float(control.TOLERANCE * (freedom + 20) + 5e-6 * self.working.n_rows)
 
     def step(self, canonical: bool = False) -> None:
         """One step downhill, which may end with each term put in its `canonical` position.
