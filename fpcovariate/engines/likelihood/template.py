@@ -54,7 +54,7 @@ class Template:
         if family.discrete:
             return cls(records, noise, logs, 0.0)
         if settings.noise != "constant":
-            plain = [term for term in records.terms if len(term.factors) < 2 and not term.changes]
+            plain = [term for term in records.terms if len(term.factors) < 2 and term.steady]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         if look:
             logs = _log_variance(family.first_sites(sample), shapes)
@@ -91,7 +91,7 @@ class Template:
         if not varying:
             return Expansion(time, NO_FEATURES, (modes, 0, 0))
         size = int(np.clip(3.5 + 0.5 * records.n_subjects ** (1 / 4), 5, 8))
-        features = Features.of(records, [term for term in records.terms if not term.changes], size)
+        features = Features.of(records, [term for term in records.terms if term.steady], size)
         return Expansion(
             time, features, (modes, min(max(100 // max(features.size, 1), 3), modes), 0)
         )
