@@ -113,7 +113,7 @@ class Newton:
         # With p degrees of freedom in the mean and n subjects, REML's term in the gradient is worth
         # a deviance of p²/2n at most.
         worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_subjects)
-        self.model = replace(self.model, mean_is_precise=worth < self._tolerance(0))
+        self.model = replace(self.model, mean_is_precise=worth < self._negligible)
         self.found, self._mean_fit = found, fit
         found.centre(self.model)
 
@@ -201,10 +201,12 @@ class Newton:
     @property
     def tolerance(self) -> float:
         """A fall in deviance far below both the sampling error and any effect on a prediction."""
-        return self._tolerance(self.freedom.sum())
+        return float(control.TOLERANCE * (self.freedom.sum() + 20) + self._negligible)
 
-    def _tolerance(self, freedom: float) -> float:
-        return float(control.TOLERANCE * (freedom + 20) + 5e-6 * self.working.n_rows)
+    @property
+    def _negligible(self) -> float:
+        """The part of `tolerance` that grows with the data."""
+        return 5e-6 * self.working.n_rows
 
     def step(self, canonical: bool = False) -> None:
         """One step downhill, which may end with each term put in its `canonical` position.

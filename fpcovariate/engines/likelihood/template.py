@@ -49,7 +49,10 @@ class Template:
     def of(cls, records: SubjectRecords, settings: Settings, look: bool = True) -> Template:
         """Unless it may `look`, the variance is at first taken to be the same at all times."""
         family, sample = family_of(settings.family), records.sample(2 * control.PILOT_SUBJECTS, 0)
-        shapes = TimeModes.of(records, control.SHAPE_SIZE, order=1)
+        # Where all subjects are equal the likelihood is unbounded, unless σ² has a floor. If that
+        # is at one time alone, as in a change from baseline, the variance also leaps from there.
+        tied = 0 if family.discrete else len(np.unique(sample.time[sample.all_equal()]))
+        shapes = TimeModes.of(records, control.SHAPE_SIZE * (2 if tied == 1 else 1), order=1)
         noise, logs = Expansion(shapes, NO_FEATURES, (1, 0, 0)), np.zeros(shapes.size)
         if family.discrete:
             return cls(records, noise, logs, 0.0)
@@ -58,9 +61,7 @@ class Template:
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         if look:
             logs = _log_variance(family.first_sites(sample), shapes)
-        # Where all subjects are equal the likelihood is unbounded, unless σ² has a floor.
-        floor = control.NOISE_FLOOR if sample.all_equal().any() else LEAST_NOISE
-        return cls(records, noise, logs, floor)
+        return cls(records, noise, logs, control.NOISE_FLOOR if tied else LEAST_NOISE)
 
     def variance(self, time: Array) -> Array:
         """That of the response, relative to its geometric mean over time."""
