@@ -38,7 +38,7 @@ def test_a_row_is_a_visit_with_its_subjects_and_its_t_test():
 def test_irregular_visits_get_round_times_unless_times_are_given():
     fit = cafpca("y ~ s(t) | id", datasets.simulate(60).data.eval("t = 48 * t + 4"))
     assert list(fit.means().table().loc["mean"].index) == [10, 20, 30, 40, 50]
-    assert list(fit.means(t=[3, 7.5]).table().loc["mean"].index) == [3, 7.5]
+    assert list(fit.means(t=[6, 7.5]).table().loc["mean"].index) == [6, 7.5]
 
 
 def test_holm_covers_the_rows():

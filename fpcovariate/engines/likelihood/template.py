@@ -61,7 +61,7 @@ class Template:
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         if look:
             logs = _log_variance(family.first_sites(sample), shapes)
-        return cls(records, noise, logs, control.NOISE_FLOOR if tied else LEAST_NOISE)
+        return cls(records, noise, logs, control.NOISE_FLOOR if tied else 0.0)
 
     def variance(self, time: Array) -> Array:
         """That of the response, relative to its geometric mean over time."""
@@ -118,7 +118,9 @@ class Template:
         smoothing = np.full((1, len(effects)), control.NOISE_EFFECT_PRECISION)
         groups = np.unique(own.owner * own.time.size + own.mode, return_inverse=True)[1]
         prior = Penalised(values[None], centre, ridge, effects, smoothing, groups)
-        return FreeNoise(prior, own, self.floor * self.local**2)
+        # With less noise than this, rounding would show in the predictions.
+        least = LEAST_NOISE * min(self.unit, 2 * self.local) ** 2
+        return FreeNoise(prior, own, max(self.floor * self.local**2, least))
 
     def remainder(self, size: float = 1.0) -> FreeRemainder:
         """With `size` times the usual variance, changing over time as the response's does."""
