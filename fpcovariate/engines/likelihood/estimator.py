@@ -38,16 +38,20 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     if like is not None and like.posterior is not None:
         return _refit(records, settings, like)
     pilot, *later = _stages(records, settings.seed)
-    state, growth = with_levels(*_first_fit(pilot, Template.of(records, settings), settings))
+    first, growth = with_levels(*_first_fit(pilot, Template.of(records, settings), settings))
     # The model's form may change for as long as the designs can be kept.
-    kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
+    state, kept = first, [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
     for stage in kept:
         state, growth = with_levels(optimise(_enlarged(state, stage, growth), growth), growth)
     if settings.method == "fFPCA" and factors_of(state.model).rank:
-        state.restart(growth.varying(state))
-        optimise(state, growth)
+        if type(first.likelihood) is not type(state.likelihood):
+            # The groups' level did not show in the pilot.
+            first.likelihood = GroupLikelihood(pilot)
+        # Factors that vary have a long way to go, which is cheapest on the pilot.
+        first.restart(growth.varying(state))
+        state = optimise(_enlarged(optimise(first), kept[-1], growth) if kept else first, growth)
     for stage in later[len(kept) :]:
-        state = _enlarged(state, stage, growth)
+        state = _enlarged(optimise(state), stage, growth)
     # Without a remainder, there are only as many components as factors.
     lacking = least - factors_of(state.model).rank
     if lacking > 0 and not any(isinstance(term, FreeRemainder) for term in state.model.terms):

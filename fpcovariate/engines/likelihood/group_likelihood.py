@@ -114,7 +114,7 @@ class _Solved:
     def centre(self, model: Model) -> _Solved:
         solver, gain, self._alpha = self._solver, self._gain, self._residuals(model)[1]
         # V⁻¹X = C⁻¹X − gain·cross, so V⁻¹XΩXᵀV⁻¹ is a curve's own part and three more.
-        errors = model.covariance
+        errors = None if model.mean_is_precise else model.covariance
         scaled = 0 * self._cross if errors is None else by_row(self._cross, errors)
         self._absorbed = scaled @ flip(self._cross)
         mixed = solver.within(solver.spread(self._design, flip(scaled)))

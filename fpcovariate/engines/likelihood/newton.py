@@ -114,6 +114,10 @@ class Newton:
     def _centre(self, found: Evaluation, fit: _MeanFit, mean: Penalised) -> None:
         root = fit.factor.inverse_root()
         self.model = replace(self.model, mean=mean.at(fit.values), covariance=root.T @ root)
+        # With p degrees of freedom in the mean and n units, REML's term in the gradient is worth
+        # a deviance of p²/2n at most.
+        worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_units)
+        self.model = replace(self.model, mean_is_precise=worth < self._negligible)
         self.found, self._mean_fit = found, fit
         found.centre(self.model)
 
@@ -201,7 +205,12 @@ class Newton:
     @property
     def tolerance(self) -> float:
         """A fall in deviance far below both the sampling error and any effect on a prediction."""
-        return float(control.TOLERANCE * (self.freedom.sum() + 20) + 5e-6 * self.working.n_rows)
+        return float(control.TOLERANCE * (self.freedom.sum() + 20) + self._negligible)
+
+    @property
+    def _negligible(self) -> float:
+        """The part of `tolerance` that grows with the data."""
+        return 5e-6 * self.working.n_rows
 
     def step(self, canonical: bool = False) -> None:
         """One step downhill, which may end with each term put in its `canonical` position.
