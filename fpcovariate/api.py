@@ -8,6 +8,7 @@ from fpcovariate.engines.auto import choose
 from fpcovariate.engines.kernel.poor_fit import with_fit_warning
 from fpcovariate.engines.registry import UNADJUSTED, estimate
 from fpcovariate.errors import one_of, warn
+from fpcovariate.fitted.classes import with_classes
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.inference.groups.caveats import design_warnings
 from fpcovariate.inference.subjects.gross_values import warn_of_gross_values
@@ -24,6 +25,7 @@ def cafpca(
     *,
     engine: str | None = None,
     n_components: str | int | float | None = None,
+    n_classes: int | str | None = None,
     bandwidth: Mapping[str, Any] | None = None,
     kernel: str = "epanechnikov",
     degree: int = 1,
@@ -63,6 +65,10 @@ def cafpca(
         predicts with its whole model. Any other value cuts predictions to the mean and K
         components: "bic", "aic", "bic_conditional" or "aic_conditional"; K itself; or a fraction
         of variance explained.
+    n_classes : int or "bic", optional
+        Hidden classes of subjects, each with its own mean curve: their number, up to 10, or "bic"
+        to try one, two and so on until BIC stops improving. The covariates' effects and the
+        covariance are shared. Predictions mix the classes, and are never cut to K components.
     bandwidth : dict, optional
         Kernel engine. Any of "mean", "cov" and "var", each a number (time) or a (time,
         covariate) pair in the data's units. What is not given is cross-validated.
@@ -92,9 +98,9 @@ def cafpca(
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped and counted, or are an error.
     seed : int
-        Seeds the folds and all resampling.
+        Seeds the folds, the starts of classes and all resampling.
     n_jobs : int
-        Workers for ``method="auto"`` and for resampling; -1 uses all cores.
+        Workers for ``method="auto"``, the starts of classes and resampling; -1 uses all cores.
     progress : bool, optional
         By default long work shows a bar, in a terminal or notebook only.
 
@@ -124,6 +130,7 @@ def cafpca(
         method,
         engine,
         n_components=n_components,
+        n_classes=n_classes,
         kernel=kernel,
         degree=degree,
         noise=noise,
@@ -157,7 +164,9 @@ def cafpca(
             if settings.engine == "kernel":
                 process = with_fit_warning(process, sample.records, settings)
         model = FittedModel.assemble(design, settings, process, sample, comparison)
+        if settings.seeks_classes:
+            model = with_classes(model)
     warn_of_gross_values(model)
-    for message in (*design_warnings(model), *process.diagnostics.warnings):
+    for message in (*design_warnings(model), *model.process.diagnostics.warnings):
         warn(message)
     return FPCAResults(model)

@@ -149,6 +149,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", help="uFPCA, mFPCA, fFPCA, eFPCA, rFPCA, gFPCA or auto (default: by formula)")
     add("--engine", help="likelihood (the default) or kernel, the paper's estimator")
     add("--n-components", metavar="K", type=_count, help="a number, a share of variance or aic")
+    add("--n-classes", metavar="N", type=_count, help="hidden classes of curves: a number or bic")
     about = "fit a serial remainder beside the components (default: where the data show one)"
     add("--remainder", action=argparse.BooleanOptionalAction, help=about)
     add("--noise", metavar="KIND", help="constant, for one noise variance at all times")
@@ -159,6 +160,7 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("writing files").add_argument
     add("--report", metavar="FILE", type=Path, help="write a self-contained HTML report")
     add("--scores", metavar="FILE", type=Path, help="write the subjects' scores as CSV")
+    add("--classes", metavar="FILE", type=Path, help="write their classes and chances as CSV")
     add("--save", metavar="FILE", type=Path, help="write the model, for `predict`")
     about = "keep rows, ids and scores out of the model"
     add("--remove-data", action="store_true", default=None, help=about)

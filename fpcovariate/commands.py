@@ -20,11 +20,12 @@ from fpcovariate.inputs.frames.values import NUMBER, plain
 from fpcovariate.output import atomic_write, csv_bytes, write_table
 from fpcovariate.results.results import FPCAResults
 
-_FIT_OPTIONS = "method engine n_components remainder noise family link trials weights"
-_FIT_FILES = "report scores save means contrasts centiles"
+_FIT_OPTIONS = "method engine n_components n_classes remainder noise family link trials weights"
+_FIT_FILES = "report scores classes save means contrasts centiles"
 # Flags that would do nothing without one of some others.
 _NEEDS = {
     "remove_data": ("save",),
+    "classes": ("n_classes",),
     "by": ("means", "contrasts", "centiles"),
     "contrasts": ("by",),
     "reference": ("contrasts",),
@@ -37,7 +38,7 @@ def fit(arguments: Namespace) -> str:
     """Fit, write the files, and return the summary."""
     for name, others in _NEEDS.items():
         if _given(arguments, name) and not _given(arguments, " ".join(others)):
-            flags = " or ".join(f"--{other}" for other in others)
+            flags = " or ".join(f"--{other.replace('_', '-')}" for other in others)
             raise FPCAError(f"--{name.replace('_', '-')} does nothing alone. Add {flags}.")
     _check_outputs(_given(arguments, _FIT_FILES), [arguments.data])
     formula = parse(arguments.formula)
@@ -52,6 +53,9 @@ def fit(arguments: Namespace) -> str:
         result.save(arguments.save, remove_data=bool(arguments.remove_data))
     if arguments.scores:
         write_table(result.scores, arguments.scores)
+    if arguments.classes:
+        chances = result.class_probabilities.add_prefix("probability_")
+        write_table(pd.concat([result.classes, chances], axis=1), arguments.classes)
     if arguments.report:
         result.to_html(arguments.report)
     _write_curves(result, by, arguments)

@@ -13,6 +13,8 @@ MAX_FORMULA_LENGTH = 2_000
 MAX_FORMULA_NESTING = 20
 MAX_UNPACKED_BYTES = 2 * 1024**3
 MAX_MODEL_BYTES = 2 * 1024**3
+# Hidden classes, and the subjects that each needs.
+MAX_CLASSES, LEAST_MEMBERS = 10, 5
 
 
 def check_coefficients(least: int) -> None:

@@ -14,7 +14,7 @@ from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
 from fpcovariate.engines.truncation import CRITERIA
 from fpcovariate.errors import FPCAError, one_of, warn, whole_number
 from fpcovariate.inputs.design import Design
-from fpcovariate.limits import MAX_GRID
+from fpcovariate.limits import MAX_CLASSES, MAX_GRID
 from fpcovariate.model.families import FAMILIES, FOR_COUNTS
 from fpcovariate.settings import Settings
 
@@ -45,6 +45,7 @@ def requested(method: Any, engine: Any, **options: Any) -> Settings:
         remainder=None if options["remainder"] is None else bool(options["remainder"]),
         family=family,
         link=link,
+        n_classes=_class_rule(options["n_classes"]),
     )
 
 
@@ -104,6 +105,7 @@ def _scheduled(settings: Settings, design: Design) -> Settings:
             f"`{name}`": getattr(settings, name) not in (getattr(default, name), False)
             for name in ("bandwidth", "kernel", "noise", "remainder")
         },
+        "`n_classes`": settings.seeks_classes,
         "`degree`": settings.degree != default.degree,
     }
     for name in (name for name, given in others.items() if given):
@@ -127,6 +129,12 @@ def _rank_rule(rule: Any) -> str | int | float | None:
         f"n_components={rule!r} is not allowed. Give a whole number, a fraction of variance "
         'strictly between 0 and 1, or a criterion such as "bic".'
     )
+
+
+def _class_rule(rule: Any) -> int | str | None:
+    if isinstance(rule, str):
+        return one_of("n_classes", rule, ["bic"])
+    return None if rule is None else whole_number("n_classes", rule, 1, MAX_CLASSES)
 
 
 def suits_kernel(method: str, design: Design) -> bool:
@@ -169,6 +177,7 @@ def _refuse_likelihood_options(settings: Settings, design: Design, comparator: s
     used = {
         f'family="{settings.family}"': not FAMILIES[settings.family].exact,
         "remainder=True": settings.remainder,
+        "`n_classes`": settings.seeks_classes,
         "`weights`": design.weights_name is not None,
         "offset()": design.parsed.offset is not None,
         "tv()": any(term.changes for term in design.terms),

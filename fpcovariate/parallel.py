@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -68,23 +68,27 @@ def _call(function: Callable[[_Item], _Result], item: _Item) -> _Result:
 def run_tasks(
     function: Callable[[_Item], _Result], items: Sequence[_Item], settings: Settings, label: str
 ) -> list[_Result]:
-    """`[function(item) for item in items]` on joblib's active back end.
-
-    With `progress=None` the bar appears only in a terminal or notebook, after two seconds.
-    """
+    """`[function(item) for item in items]` on joblib's active back end."""
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
-    n_jobs, progress = settings.n_jobs, settings.progress
+    n_jobs = settings.n_jobs
     # `n_jobs=1` is the default, so it yields to a back end that the caller has configured.
     backend, configured = get_active_backend()
     ordered = {"return_as": "generator"} if backend.supports_return_generator else {}
     workers = Parallel(n_jobs=configured if n_jobs == 1 else n_jobs, **ordered)
     results = workers(delayed(_call)(function, item) for item in items)
-    notebook = "ipykernel" in sys.modules
+    return list(with_progress(results, settings, label, len(items)))
+
+
+def with_progress(
+    steps: Iterable[_Item], settings: Settings, label: str, total: int | None = None
+) -> Iterable[_Item]:
+    """With `progress=None` the bar appears only in a terminal or notebook, after two seconds."""
+    notebook, progress = "ipykernel" in sys.modules, settings.progress
     if progress or (progress is None and (notebook or (sys.stderr and sys.stderr.isatty()))):
         from tqdm import tqdm
 
         delay = 0.0 if progress else 2.0
-        results = tqdm(results, desc=label, total=len(items), delay=delay, leave=bool(progress))
-    return list(results)
+        steps = tqdm(steps, desc=label, total=total, delay=delay, leave=bool(progress))
+    return steps

@@ -37,6 +37,8 @@ class Term:
         Whether a factor is a `tv()`, so that the term may change from visit to visit.
     constant
         Whether a factor is a `const()`, so that the term's effect is the same at all times.
+    hidden
+        Whether it is a hidden class, and no part of the formula.
     """
 
     name: str
@@ -46,11 +48,17 @@ class Term:
     sizes: tuple[int | None, ...] = ()
     changes: bool = False
     constant: bool = field(default=False, compare=False)
+    hidden: bool = False
 
     @property
     def steady(self) -> bool:
         """Whether it is a subject's own values times a function of time, as most terms are."""
         return not (self.changes or self.constant)
+
+    @property
+    def in_covariance(self) -> bool:
+        """Whether the covariance may depend on it."""
+        return self.steady and not self.hidden
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +132,12 @@ class SubjectRecords:
         return len(self.offsets) - 1
 
     @property
+    def n_counted(self) -> int:
+        """The subjects, each counting as often as its weight says."""
+        weights = self.subject_weights
+        return self.n_subjects if weights is None else max(round(weights.sum()), 1)
+
+    @property
     def n_rows(self) -> int:
         return len(self.time)
 
@@ -182,6 +196,10 @@ class SubjectRecords:
         """The sum of a value for each subject, each counting as often as its weight says."""
         weights = self.subject_weights
         return float(values.sum() if weights is None else weights @ values)
+
+    def row_total(self, values: Array) -> float:
+        """The same for a value at each row."""
+        return self.total(values if self.subject_weights is None else self.sum_by_subject(values))
 
     def sum_by_subject(self, values: Array, weights: Array | None = None) -> Array:
         """Σⱼ weights·values over each subject's rows: (rows, ...) gives (subjects, ...)."""

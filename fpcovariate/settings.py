@@ -32,11 +32,16 @@ class Settings:
     link: str | None = None
     time_size: int | None = None
     scheduled: bool = False
+    n_classes: int | str | None = None
 
     @property
     def times(self) -> Array:
         """The time grid."""
         return np.linspace(0.0, 1.0, self.grid)
+
+    @property
+    def seeks_classes(self) -> bool:
+        return self.n_classes not in (None, 1)
 
     @property
     def fixed_rank(self) -> int | None:

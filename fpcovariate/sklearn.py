@@ -140,6 +140,7 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
         *,
         method: str | None = None,
         engine: str | None = None,
+        n_classes: int | str | None = None,
         bandwidth: Mapping[str, Any] | None = None,
         kernel: str = "epanechnikov",
         degree: int = 1,
@@ -157,7 +158,7 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
         progress: bool | None = None,
     ) -> None:
         self.formula, self.n_components = formula, n_components
-        self.method, self.engine = method, engine
+        self.method, self.engine, self.n_classes = method, engine, n_classes
         self.bandwidth, self.kernel, self.degree = bandwidth, kernel, degree
         self.noise, self.remainder = noise, remainder
         self.family, self.link, self.trials, self.weights = family, link, trials, weights

@@ -102,7 +102,7 @@ def _noise_scale(model: FittedModel) -> float:
 
 def freedom(model: FittedModel) -> float:
     """What AIC and BIC count. A model saved by release 0.1.0 counts its components."""
-    counted = model.process.freedom
+    counted = (model.mixture or model.process).freedom
     return float(model.process.n_components if counted is None else counted)
 
 

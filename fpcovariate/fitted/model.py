@@ -10,10 +10,12 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.auto import Candidate
+from fpcovariate.engines.classes.estimator import Solution
 from fpcovariate.engines.registry import UNADJUSTED
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
+from fpcovariate.model.mixture import Mixture
 from fpcovariate.model.process import Process
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.settings import Settings
@@ -29,6 +31,7 @@ class Facts:
 
     `visits` is the least, median and greatest number a subject, `llf` is in the data's units,
     and `covariate_range` is (2, columns): each internal column's least and greatest value.
+    `solutions` has each number of hidden classes that was tried.
     """
 
     nobs: int
@@ -39,6 +42,7 @@ class Facts:
     covariate_range: Array
     notes: tuple[str, ...]
     comparison: tuple[Candidate, ...] = ()
+    solutions: tuple[Solution, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,8 @@ class FittedModel:
 
     `marginal` says whether a new subject's expected count comes from a regression of its own,
     which agrees with the data's totals. Otherwise it is read off the model.
+
+    With a `mixture` of hidden classes, `process` is the one-class fit of the whole population.
     """
 
     design: Design
@@ -63,6 +69,7 @@ class FittedModel:
     training: Training | None
     cache: dict[str, Any] = field(default_factory=dict)
     marginal: bool = True
+    mixture: Mixture | None = None
 
     @classmethod
     def assemble(

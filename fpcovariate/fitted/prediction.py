@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, one_of, warn
 from fpcovariate.fitted import functions
+from fpcovariate.fitted.classes import class_chances, within
 from fpcovariate.fitted.histories import (
     History,
     as_records,
@@ -199,20 +201,56 @@ def _warn_about(model: FittedModel, query: Query, past: History | None, level: s
         )
 
 
+def by_class(model: FittedModel, query: Query) -> tuple[Array, list[Query]]:
+    """The (classes, target rows) chances, and for each class the query to put to `within`."""
+    assert model.mixture is not None
+    given, chances = model.mixture.given, class_chances(model, query.history)
+    queries = [
+        replace(query, targets=given(query.targets, k), history=given(query.history, k))
+        for k in range(model.mixture.size)
+    ]
+    return chances[query.source[query.targets.subject]].T, queries
+
+
+def over_classes(
+    model: FittedModel, query: Query, expected: Callable[[FittedModel, Query], Array]
+) -> Array:
+    """An `expected` value at the target rows, averaged over any hidden classes.
+
+    A subject without visits has the population's, whatever the classes.
+    """
+    whole = expected(model, query)
+    if model.mixture is None or not query.has_history.any():
+        return whole
+    chances, queries = by_class(model, query)
+    mixed = (chances * [expected(within(model), own) for own in queries]).sum(axis=0)
+    return np.where(query.has_history, mixed, whole)
+
+
+def expected_response(model: FittedModel, query: Query) -> Array:
+    """`Query.expected`, for a fit that may have classes."""
+    return over_classes(model, query, lambda fit, own: own.expected(fit.process))
+
+
 def fitted_values(model: FittedModel) -> Array:
     """The expected response at the rows of the training records, on the internal scale."""
-    if not model.process.family.discrete:
+    if not model.process.family.discrete and model.mixture is None:
         return model.fitted
     records = model.require_data("`fittedvalues`").sample.records
-    return model.remember("expected", lambda: Query.of(records, records).expected(model.process))
+    return model.remember("expected", lambda: expected_response(model, Query.of(records, records)))
 
 
-def transform(model: FittedModel, history: Any) -> pd.DataFrame:
+def history_subjects(model: FittedModel, history: Any) -> tuple[SubjectRecords, pd.Index]:
+    """The subjects of a frame, checked, and their ids."""
     past = read_history(model, history)
     require_covariates(model, past, past.records)
     check_times(model, past.records.time)
     check_covariates(model, past.records.places[1])
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
+    return records, pd.RangeIndex(1) if past.rows.ids is None else past.rows.ids
+
+
+def transform(model: FittedModel, history: Any) -> pd.DataFrame:
+    records, ids = history_subjects(model, history)
     standard = forecast.weights(model.process, records)
-    ids = pd.RangeIndex(1) if past.rows.ids is None else past.rows.ids
     return functions.scores(model, standard, records.covariates, ids)

@@ -10,7 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.truncation import select, with_rank
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, query_rows
+from fpcovariate.fitted.prediction import Query, expected_response, query_rows
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
@@ -73,7 +73,10 @@ def _errors(model: FittedModel, query: Query, weights: Array, count: int) -> Arr
     plain, found = query.history is targets and not family.discrete, {}
     keys = [(bool(fit.projection), fit.n_components, fit.noise) for fit in _choices(model)]
     for key, fit in dict(zip(keys, _choices(model), strict=True)).items():
-        y, mean = targets.response, fitted(fit, targets) if plain else query.expected(fit)
+        if model.mixture and not fit.projection:
+            y, mean = targets.response, expected_response(model, query)
+        else:
+            y, mean = targets.response, fitted(fit, targets) if plain else query.expected(fit)
         losses = [(y - mean) ** 2 * model.variance_scale]
         if count > 1:
             losses.append(family.loss(y, mean, size_of(fit, targets)))

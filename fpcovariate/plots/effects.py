@@ -164,7 +164,7 @@ def _simultaneous(canvas: Canvas, curves: CurveEstimates, shown: list[str]) -> l
 
 def _data(canvas: Canvas, question: Question, table: pd.DataFrame) -> list[str]:
     """Each group's observations behind its mean. Returns what the title must explain."""
-    found = observed(question.groups, question.by, question.scale) if question.plain else None
+    found = observed(question) if question.plain else None
     if found is None:
         return []
     model, (group, times, values, remark) = question.scale.model, found

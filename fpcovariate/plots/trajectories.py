@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.prediction import Query, expected_response
 from fpcovariate.fitted.wording import expected_name
-from fpcovariate.inference.subjects.prediction_results import PredictionResults
+from fpcovariate.inference.subjects.prediction_results import results_for
 from fpcovariate.inference.subjects.scales import for_new_subjects
 from fpcovariate.inputs.frames.ids import match_ids, show_id
 from fpcovariate.plots import style
@@ -41,13 +41,13 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     targets = on_grid(own.covariates, model.settings.times) if known else replace(own, trials=None)
     query = Query.of(own, targets)
     curves, means = (
-        model.to_response(for_new_subjects(model, asked, asked.expected(model.process), 0))
+        model.to_response(for_new_subjects(model, asked, expected_response(model, asked), 0))
         for asked in (query, query.without_history())
     )
     limits = None
     if bands and not crowd:
         discrete = model.process.family.discrete
-        limits = PredictionResults(model, query, "subject", 0, discrete).conf_int().T
+        limits = results_for(model, query, "subject", 0, discrete).conf_int().T
     visits, places = (style.time_places(model, rows.time) for rows in (own, targets))
     observed = model.to_response(own.response) / (1 if own.trials is None else own.trials)
     names = [show_id(ids, p) for p in positions]

@@ -86,7 +86,7 @@ class Curves(CurveEstimates):
     def _seen(self, weights: Any, times: Any) -> Any:
         """The subjects behind a curve. Groups that share theirs, as quartiles do, count once."""
         model, groups = self._question.scale.model, self._question.groups
-        found = [counts(model, groups[k].compared) for k in np.flatnonzero(weights)]
+        found = [groups[k].seen() for k in np.flatnonzero(weights)]
         distinct = {own.cell: own for own in found}
         total = sum(seen_at(model, own, times) for own in distinct.values())
         return np.minimum(total, seen_at(model, counts(model, {}), times))

@@ -12,6 +12,7 @@ from fpcovariate._version import __version__
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.sweep import MOST_LEVELS
+from fpcovariate.inference.classes.curves import class_means
 from fpcovariate.inference.groups import questions
 from fpcovariate.inference.groups.labels import remarks
 from fpcovariate.inputs.design import Variable
@@ -82,6 +83,7 @@ def _page(model: FittedModel) -> str:
 
     sections = {
         "Findings": "".join(_findings(model)) + take("Notes"),
+        "Hidden classes": take("Classes", "Number of classes") + _figures(_classes(model)),
         "The study": take(study, "Subjects by group", "Covariates"),
         "How subjects vary": take(
             "Variation around the mean", "Covariance between visits", "Components"
@@ -97,7 +99,7 @@ def _page(model: FittedModel) -> str:
         sections["Subjects"] = _figures(_subjects(model))
         sections["Checks"] = _figures(_checks(model))
     sections["The fit in detail"] = take(*tables)
-    body = "".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
+    body = "".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items() if content)
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -162,6 +164,15 @@ def _compared(model: FittedModel, variable: Variable | None) -> str:
         (contrasts.plot(OFFSCREEN), gap),
     ]
     return _row(map(_table, effects.findings(contrasts))) + _figures(figures)
+
+
+def _classes(model: FittedModel) -> Iterator[tuple[Figure, str]]:
+    if model.mixture is not None:
+        yield (
+            Curves(class_means(model, None), None).plot(OFFSCREEN),
+            "Each class's mean curve. The bands allow for not knowing who is in which class. Any "
+            "dots are the visits of the subjects for whom that class is the likeliest.",
+        )
 
 
 def _components(model: FittedModel) -> Iterator[tuple[Figure, str]]:

@@ -12,6 +12,7 @@ from fpcovariate.fitted import functions, prediction, reconstruction
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
 from fpcovariate.results.answers import AnswerMethods
+from fpcovariate.results.classes import ClassMethods
 from fpcovariate.results.plotting import PlotMethods
 from fpcovariate.results.resampling import ResamplingMethods
 from fpcovariate.results.uncertainty import UncertaintyMethods
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from fpcovariate.results.summary import Summary
 
 
-class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMethods):
+class FPCAResults(AnswerMethods, ClassMethods, UncertaintyMethods, ResamplingMethods, PlotMethods):
     """A fitted model, as `cafpca` and `load` return it.
 
     In every method `t` is an array of times (default: the grid), and `at` is the covariate's

@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from fpcovariate.errors import FPCAError, warn
+from fpcovariate.fitted.classes import within
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
+from fpcovariate.inference.classes.information import class_errors
 from fpcovariate.inference.groups import questions
 from fpcovariate.inference.groups.attendance import attendance
 from fpcovariate.inference.groups.caveats import confounded
@@ -46,6 +48,9 @@ def _without_data(model: FittedModel) -> FittedModel:
     kept: list[Standardised] = []
     try:
         calibration(model)
+        if model.mixture is not None:
+            calibration(within(model))
+            class_errors(model)
         with single_threaded_blas():
             for scale in _scales(model):
                 kept += _standardised(scale)

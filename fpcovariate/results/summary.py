@@ -14,6 +14,7 @@ from fpcovariate.model.terms.noise import Residual
 from fpcovariate.model.terms.remainder import Remainder
 from fpcovariate.options import bandwidth_scales
 from fpcovariate.results import effects, findings
+from fpcovariate.results.class_tables import class_tables
 from fpcovariate.results.tables import Summary, Table
 
 __all__ = ["Summary", "summarise"]
@@ -36,6 +37,7 @@ def summarise(model: FittedModel) -> Summary:
 def background(model: FittedModel) -> list[Table]:
     """The tables that follow the findings."""
     tables = [
+        *class_tables(model),
         findings.groups(model),
         findings.variation(model),
         _components(model),
@@ -109,6 +111,7 @@ def _fit(model: FittedModel) -> Table:
         rows.append(("Noise variance:", number(functions.sigma2(model))))
     rows.append(("Grid:", f"{settings.grid} times"))
     rows += [(f"{a}:", text) for a, text in fit.diagnostics.details.items() if ", " not in a]
+    fit = model.mixture.within if model.mixture else fit
     if fit.freedom is not None:
         mean = fit.diagnostics.freedom["mean"]
         foot.append(

@@ -95,12 +95,13 @@ def reshaped(
     if family.shapes is None or family.shape is None:
         return family, 0.0
     (usual, least, most), delta = family.shapes, 0.05
-    low, high = (
-        Sites.match(replace(family, shape=shape), records, working, cavities).log_evidence.sum()
+    below, above = (
+        Sites.match(replace(family, shape=shape), records, working, cavities)
         for shape in family.shape * np.exp([-delta, delta])
     )
+    low, middle, high = (records.row_total(own.log_evidence) for own in (below, at, above))
     # A mild prior settles a shape that the data would send to infinity.
     slope = (high - low) / (2 * delta) - np.log(family.shape / usual) / 9
-    bend = max((2 * at.log_evidence.sum() - low - high) / delta**2, abs(slope)) + 1 / 9
+    bend = max((2 * middle - low - high) / delta**2, abs(slope)) + 1 / 9
     shape = float(np.clip(family.shape * np.exp(slope / bend), least, most))
     return replace(family, shape=shape), float(slope * np.log(shape / family.shape))

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from fpcovariate.engines.auto import Candidate
+from fpcovariate.engines.classes.estimator import Solution
 from fpcovariate.fitted.model import Facts, FittedModel, Training
 from fpcovariate.fitted.overview import Group, Overview
 from fpcovariate.inference.groups.attendance import Attendance
@@ -19,6 +20,7 @@ from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
 from fpcovariate.model.error_law import ErrorLaw
+from fpcovariate.model.mixture import Mixture
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
@@ -62,6 +64,7 @@ _OPTIONS = record(
     link=optional(TEXT),
     time_size=optional(WHOLE),
     scheduled=FLAG,
+    n_classes=optional(SCALAR),
 )
 
 _CANDIDATE = record(
@@ -73,6 +76,15 @@ _CANDIDATE = record(
     standard_error=optional(REAL),
     problem=TEXT,
 )
+_SOLUTION = record(
+    Solution,
+    llf=REAL,
+    freedom=REAL,
+    members=sequence(WHOLE),
+    average_chances=(sequence(REAL), "certainty"),
+    entropy=REAL,
+)
+_MIXTURE = record(Mixture, within=ESTIMATE, shares=ARRAY, codes=ARRAY)
 _FACTS = record(
     Facts,
     nobs=WHOLE,
@@ -83,6 +95,7 @@ _FACTS = record(
     covariate_range=ARRAY,
     notes=sequence(TEXT),
     comparison=sequence(_CANDIDATE),
+    classes_tried=(sequence(_SOLUTION), "solutions"),
 )
 
 _ROWS = record(
@@ -121,6 +134,10 @@ _CALIBRATION = record(
     optimism=REAL,
     errors_with_history=(optional(_LAW), "seen"),
     errors_without_history=(optional(_LAW), "unseen"),
+)
+_WITHIN = record(
+    lambda calibration: {"calibration": calibration} if calibration else {},
+    calibration=optional(_CALIBRATION),
 )
 
 _REGRESSION = record(
@@ -167,13 +184,14 @@ def _model(
     facts: Facts,
     training: Training | None,
     marginal: bool,
+    mixture: Mixture | None,
     **computed: Any,
 ) -> FittedModel:
     if training is not None:
         records = replace(training.sample.records, terms=design.terms)
         training = replace(training, sample=replace(training.sample, records=records))
     cache = {key: value for key, value in computed.items() if value is not None}
-    return FittedModel(design, settings, process, facts, training, cache, marginal)
+    return FittedModel(design, settings, process, facts, training, cache, marginal, mixture)
 
 
 MODEL = record(
@@ -185,6 +203,9 @@ MODEL = record(
     data=(optional(_DATA), "training"),
     marginal_predictions=(FLAG, "marginal"),
     calibration=(optional(_CALIBRATION), "cache.calibration"),
+    classes=(optional(_MIXTURE), "mixture"),
+    class_errors=(optional(ARRAY), "cache.class_errors"),
+    within_classes=(optional(_WITHIN), "cache.within"),
     reference=(optional(ESTIMATE), "cache.reference"),
     schedule=(optional(ARRAY), "cache.schedule"),
     regression=(optional(_REGRESSION), "cache.regression"),

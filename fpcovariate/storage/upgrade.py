@@ -69,7 +69,7 @@ def _to_version_3(model: Any, arrays: Upgraded) -> None:
         if "posterior" in estimate:
             _without_repeats(estimate["posterior"], arrays)
     model["marginal_predictions"] = model["options"]["scheduled"] = False
-    model["design"]["time"]["levels"] = None
+    model["design"]["time"]["levels"], model["facts"]["classes_tried"] = None, []
     if "overview" in model:
         model["overview"]["dispersion"] = 1.0
     arrays.old_errors.update({key: model.pop(key) for key in {"bands", "mean_errors"} & set(model)})

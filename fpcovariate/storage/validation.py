@@ -1,6 +1,7 @@
 """Checking that a loaded model's parts fit together, so that damage shows at once."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -41,6 +42,7 @@ def validate(model: FittedModel) -> None:
         _training(model, model.training)
     _cache(model)
     _try_out(model, model.process)
+    _classes(model)
 
 
 def _settings(settings: Settings) -> None:
@@ -206,12 +208,37 @@ def _regression(model: FittedModel, fit: Regression) -> None:
         check_reals(fit.forms, (None, *[fit.surface.width - 1] * 2), part)
 
 
-def _calibration(model: FittedModel, calibration: Calibration, process: Process) -> None:
+def _classes(model: FittedModel) -> None:
+    mixture, tried = model.mixture, model.facts.solutions
+    require(model.settings.seeks_classes == bool(tried), "classes")
+    for own in tried:
+        require(sum(own.members) == model.facts.n_subjects, "classes")
+        figures = [*own.certainty, own.llf, own.freedom, own.entropy]
+        check_reals(np.array(figures), (len(own.members) + 3,), "classes")
+    if mixture is None:
+        require(not tried or model.settings.n_classes == "bic", "classes")
+        return
+    count, given = mixture.size, mixture.within
+    require(count in [len(own.members) for own in tried[1:]], "number of classes")
+    check_reals(mixture.shares, (count,), "shares of the classes")
+    require(mixture.shares.min() > 0 and abs(mixture.shares.sum() - 1) < 1e-9, "shares")
+    check_reals(mixture.codes, (count, count - 1), "codes of the classes")
+    check_process(given, len(model.design.columns) + count - 1)
+    require(given.family.name == model.settings.family and not given.projection, "classes")
+    assert given.posterior is not None
+    _try_out(model, given, mixture.codes[-1])
+    if (errors := model.cache.get("class_errors")) is not None:
+        check_reals(errors, (given.posterior.expansion.size, None), "errors of the classes")
+    if calibration := model.cache.get("within", {}).get("calibration"):
+        _calibration(model, calibration, given, mixture.codes[-1])
+
+
+def _calibration(
+    model: FittedModel, calibration: Calibration, process: Process, code: Iterable[float] = ()
+) -> None:
     require(process.posterior is not None and 0 <= calibration.optimism < LARGEST, "calibration")
-    one = np.ones(1)
-    row = regressors(
-        process, SubjectRecords(one, one, np.arange(2), model.design.at()), one, one, one
-    )
+    one, covariates = np.ones(1), np.array([[*model.design.at()[0], *code]])
+    row = regressors(process, SubjectRecords(one, one, np.arange(2), covariates), one, one, one)
     for law in (calibration.seen, calibration.unseen):
         require((law is None) == process.family.discrete, "law of errors")
         if law is not None:
@@ -224,9 +251,10 @@ def _calibration(model: FittedModel, calibration: Calibration, process: Process)
             require(sound and np.isfinite(law.errors(row, one)).all(), "law of errors")
 
 
-def _try_out(model: FittedModel, process: Process) -> None:
+def _try_out(model: FittedModel, process: Process, code: Iterable[float] = ()) -> None:
     """Score three made-up subjects: what the checks above missed fails here, and not later."""
     covariates = np.vstack([model.facts.covariate_range, model.design.at(None)])
+    covariates = np.array([[*row, *code] for row in covariates])
     times = np.linspace(0.0, 1.0, 4)
     subjects = SubjectRecords(np.tile(times, 3), np.zeros(12), 4 * np.arange(4), covariates)
     with np.errstate(over="raise", invalid="raise", divide="raise"):

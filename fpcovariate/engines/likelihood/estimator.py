@@ -35,6 +35,11 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         )
     if like is not None and like.posterior is not None:
         return _refit(records, settings, like)
+    return as_process(*search(records, settings), settings)
+
+
+def search(records: SubjectRecords, settings: Settings) -> tuple[Newton, Template]:
+    """The iteration at its optimum, once the model's form has been chosen."""
     pilot, *later = _stages(records, settings.seed)
     state, growth = _first_fit(pilot, Template.of(records, settings), settings)
     # The model's form may change for as long as the designs can be kept.
@@ -47,10 +52,10 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     for stage in later[len(kept) :]:
         state = _enlarged(state, stage, growth)
     # Without a remainder, there are only as many components as factors.
-    lacking = least - factors_of(state.model).rank
+    lacking = (settings.fixed_rank or 1) - factors_of(state.model).rank
     if lacking > 0 and state.model.term(FreeRemainder) is None:
         state.restart(state.model.having(growth.more_factors(state, lacking)))
-    return as_process(optimise(state), growth.template, settings)
+    return optimise(state), growth.template
 
 
 def _stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:
@@ -100,7 +105,7 @@ def _start(
     state.restart(white(state.model, template))
     factors = growth.more_factors(state, min(2, growth.room(state)))
     model = white(state.model, template, 1 / 4).having(factors)
-    if settings.remainder is not False and not growth.tests_remainder(sites.n_subjects):
+    if settings.remainder is not False and not growth.tests_remainder(sites.n_counted):
         model = model.having(template.remainder())
     state.restart(model)
     return state, growth

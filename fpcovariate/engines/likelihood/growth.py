@@ -54,7 +54,7 @@ class Growth:
     def _lacking(self, fit: Newton) -> int:
         """How many factors to add, by a score test of each direction in the residuals."""
         factors = factors_of(fit.model)
-        gains = fit.working.n_subjects * np.maximum(_excess(fit)[0] - 1, 0) ** 2 / 2
+        gains = fit.working.n_counted * np.maximum(_excess(fit)[0] - 1, 0) ** 2 / 2
         worthy = is_worth(fit, gains, factors.expansion.depths[0]).sum()
         return int(min(worthy, self.room(fit), max(1, factors.rank // 2)))
 
@@ -73,7 +73,7 @@ class Growth:
         return self._factors_on(model, modes, varying=True)
 
     def _remainder(self, fit: Newton) -> Iterator[Change]:
-        if not self.tests_remainder(fit.working.n_subjects):
+        if not self.tests_remainder(fit.working.n_counted):
             return
         if (own := fit.model.term(FreeRemainder)) is not None:
             if not is_worth(fit, remainder_gain(fit), 1):
@@ -85,7 +85,7 @@ class Growth:
 
     def tests_remainder(self, subjects: int) -> bool:
         """Only a large study is sampled, but with long series its sample has few subjects."""
-        sampled = subjects < self.template.records.n_subjects
+        sampled = subjects < self.template.records.n_counted
         return self.settings.remainder is None and (sampled or subjects >= control.TESTED_SUBJECTS)
 
     def _bases(self, fit: Newton) -> Iterator[Change]:
@@ -150,7 +150,7 @@ def _excess(fit: Newton) -> tuple[Array, Array]:
     """The residuals' variance over the model's, descending, and its smooth directions."""
     expansion = factors_of(fit.model).expansion
     size = expansion.depths[0]
-    observed, expected = fit.found.moments[:, :size, :size] / fit.working.n_subjects
+    observed, expected = fit.found.moments[:, :size, :size] / fit.working.n_counted
     smooth = np.diag(1e-4 * np.trace(expected) / size * (expansion.time.roughness[:size] + 1e-2))
     ratios, directions = eigh(observed, (expected + expected.T) / 2 + smooth)
     return ratios[::-1], directions[:, ::-1].T
@@ -164,7 +164,7 @@ def _rougher_modes_gain(fit: Newton) -> float:
     known = np.sum(factors @ expected[:size, :size] * factors, axis=1)
     ridge = 1e-6 * np.trace(expected) * np.eye(len(expected))
     inverse = np.linalg.inv(expected + ridge)[size:, size:]
-    statistics = fit.working.n_subjects * np.sum(inverse @ scores * scores, 0) / (known + 1e-9)
+    statistics = fit.working.n_counted * np.sum(inverse @ scores * scores, 0) / (known + 1e-9)
     return float(statistics.max() / len(inverse))
 
 

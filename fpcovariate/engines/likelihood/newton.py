@@ -132,7 +132,7 @@ class Newton:
             # The likelihood is blind to these directions, so they are made stiff.
             turns, stiffness = term.symmetries, self.information.diagonal()[own].max(initial=0)
             self.curvature[own, own] += 100 * stiffness * turns.T @ turns
-            self._added[own, own] = term.second_order(self.found.moments, self.working.n_subjects)
+            self._added[own, own] = term.second_order(self.found.moments, self.working.n_counted)
         self._metric = np.concatenate([term.metric for term in model.terms])
         # The average information is far too small where the residuals vary much less than the
         # model says, as with little noise. A symmetric rank-one update adds what a step has met.

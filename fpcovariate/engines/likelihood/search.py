@@ -24,7 +24,7 @@ class Change:
 
 def is_worth(fit: Newton, gain: Array | float, freedom: Array | float) -> Array:
     """The rule: a part must lower the deviance by 2 for each degree of freedom, and log n more."""
-    return gain > 2 * freedom + np.log(fit.working.n_subjects)
+    return gain > 2 * freedom + np.log(fit.working.n_counted)
 
 
 def optimise(fit: Newton, changes: Callable[[Newton], Iterable[Change]] | None = None) -> Newton:

@@ -54,7 +54,7 @@ class Template:
         if family.discrete:
             return cls(records, noise, logs, 0.0)
         if settings.noise != "constant":
-            plain = [term for term in records.terms if len(term.factors) < 2 and term.steady]
+            plain = [own for own in records.terms if len(own.factors) < 2 and own.in_covariance]
             noise = Expansion(shapes, Features.of(records, plain, None), (shapes.size, 1, 0))
         if look:
             logs = _log_variance(family.first_sites(sample), shapes)
@@ -73,7 +73,7 @@ class Template:
         records = self.records
         if features is None:
             smooths = max(1, sum(bool(term.smooth) for term in records.terms))
-            count = min(np.clip(4 + 1.1 * records.n_subjects ** (1 / 4), 6, 14), 5 + 20 / smooths)
+            count = min(np.clip(4 + 1.1 * records.n_counted ** (1 / 4), 6, 14), 5 + 20 / smooths)
             features = Features.of(records, records.terms, int(count))
         time = TimeModes.of(records, size, least, variance=self.variance)
         modes = min(max(400 // max(features.size, 1), 5), time.size)
@@ -90,8 +90,8 @@ class Template:
         records, modes = self.records, min(modes, time.size)
         if not varying:
             return Expansion(time, NO_FEATURES, (modes, 0, 0))
-        size = int(np.clip(3.5 + 0.5 * records.n_subjects ** (1 / 4), 5, 8))
-        features = Features.of(records, [term for term in records.terms if term.steady], size)
+        size = int(np.clip(3.5 + 0.5 * records.n_counted ** (1 / 4), 5, 8))
+        features = Features.of(records, [own for own in records.terms if own.in_covariance], size)
         return Expansion(
             time, features, (modes, min(max(100 // max(features.size, 1), 3), modes), 0)
         )

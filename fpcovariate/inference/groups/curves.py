@@ -29,6 +29,7 @@ class Question:
 
     `measure` is "mean" or one of those of `contrasts`, and `since` is an internal time. The
     curves' `labels`, the groups' `names`, and the user's `by` and `at` as `held`, are for titles.
+    `membership` has each subject's group, if the covariates do not tell it.
     """
 
     groups: list[Group]
@@ -41,6 +42,7 @@ class Question:
     names: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
     held: Mapping[str, Any] = field(default_factory=dict)
+    membership: Array | None = None
 
     @property
     def null(self) -> int:

@@ -7,22 +7,22 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.inference.groups.attendance import codes, row_codes
-from fpcovariate.inference.groups.population import Group, Scale
+from fpcovariate.inference.groups.curves import Question
+from fpcovariate.inference.groups.population import Group
 
 _STRETCHES = 12
 
 
-def observed(
-    groups: list[Group], by: tuple[str, ...], scale: Scale
-) -> tuple[Array, Array, Array, str] | None:
+def observed(question: Question) -> tuple[Array, Array, Array, str] | None:
     """Each point's group (−1 for none), internal time and value, and a remark on what they are.
 
     None if the data are gone, or have no place on the link scale.
     """
-    model = scale.model
+    model, scale, known = question.scale.model, question.scale, question.membership
     if model.training is None or (model.process.family.discrete and not scale.curved):
         return None
-    records, group = model.training.sample.records, _membership(groups, by)
+    records = model.training.sample.records
+    group = _membership(question.groups, question.by) if known is None else known[records.subject]
     values, family = records.response, model.process.family
     if not family.discrete:
         values = values if records.shift is None else values - records.shift

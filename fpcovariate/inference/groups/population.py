@@ -13,7 +13,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query
-from fpcovariate.inference.groups.attendance import counts, windows
+from fpcovariate.inference.groups.attendance import Counts, counts, windows
 from fpcovariate.inference.regression.estimate import Regression, regression
 from fpcovariate.inference.regression.links import response_link
 from fpcovariate.inference.subjects.predictive import Predictive
@@ -140,6 +140,10 @@ class Group:
             parts.append(part)
             start += len(part)
         return np.concatenate(parts)
+
+    def seen(self) -> Counts:
+        """The subjects who really have the values by which the group differs."""
+        return counts(self.model, self.compared)
 
     def is_average(self, scale: Scale) -> bool:
         """Whether the mean on this scale needs the subjects' own covariates."""

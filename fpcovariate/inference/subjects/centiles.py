@@ -17,7 +17,7 @@ from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, build_query, query_rows
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inference.regression.links import is_curved
-from fpcovariate.inference.subjects.predictive import Predictive
+from fpcovariate.inference.subjects.mixed import observation_law
 from fpcovariate.inputs.checks import evaluate_finite
 from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.parallel import single_threaded_blas
@@ -40,7 +40,7 @@ def centiles(
     times, labels = resolve_times(model, t)
     targets, scores = _new_subject(model, times, at), ndtri(percents.to_numpy() / 100)
     with single_threaded_blas():
-        law = Predictive(model, Query.of(targets, targets).without_history())
+        law = observation_law(model, Query.of(targets, targets).without_history())
         if curved and not discrete:
             scores = scores * _direction(model)
         values = model.to_response(law.quantiles(scores))
@@ -102,7 +102,7 @@ def zscores(model: FittedModel, newdata: Any, history: Any) -> pd.Series:
     else:
         query = _observed(model, newdata, history)
     with single_threaded_blas():
-        values = Predictive(model, query).normal_scores()
+        values = observation_law(model, query).normal_scores()
     return pd.Series(query.align(values), query.index, name="zscore")
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.fitted.classes import within
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.solver.conditional import condition, size_of
 
@@ -13,6 +14,7 @@ def quantile_residuals(model: FittedModel, seed: int = 0) -> Array:
     Each row is judged against the model's distribution for it, given the subject's other rows.
     Where the model is right, each residual is standard normal.
     """
+    model = within(model)
     records, process = model.require_data("Quantile residuals").sample.records, model.process
     rng, parts = np.random.default_rng(seed), []
     for chunk in records.chunks():

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
+from fpcovariate.fitted.classes import within
 from fpcovariate.fitted.functions import per_unit_time
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, build_query, check_request
+from fpcovariate.fitted.prediction import Query, build_query, by_class, check_request
 from fpcovariate.inference.critical import check_alpha
 from fpcovariate.inference.regression.links import is_curved
 from fpcovariate.inference.subjects.bands import Bands, MeanBands
+from fpcovariate.inference.subjects.mixed import Mixed
 from fpcovariate.inference.subjects.predictive import Predictive
 from fpcovariate.inference.subjects.scales import (
     Expectation,
@@ -94,11 +98,13 @@ class PredictionResults:
     def se_obs(self) -> pd.Series:
         """That of `predicted_mean` as a forecast of a new observation."""
         self._require_observed("se_obs")
+        return self._series(self._observation_se(), "obs_se")
+
+    def _observation_se(self) -> Array:
         bands = self._bands
         if self._curve is None:
-            return self._series(np.sqrt(bands.observation_variance) * self._unit, "obs_se")
-        variance = Expectation.of(bands.law, estimation=True).variance(bands.law.reported)
-        return self._series(np.sqrt(variance), "obs_se")
+            return np.sqrt(bands.observation_variance) * self._unit
+        return np.sqrt(Expectation.of(bands.law, estimation=True).variance(bands.law.reported))
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """The (rows, 2) limits that `summary_frame` calls ``mean_ci``, or if `obs` ``obs_ci``."""
@@ -162,12 +168,69 @@ class PredictionResults:
         return self._mean + half * self._se / np.sqrt(np.maximum(self._bands.variance, 1e-300))
 
     def _observation_limits(self, alpha: float) -> Array:
-        design = self._model.design
         with single_threaded_blas():
-            limits = self._model.to_response(np.array(self._bands.observation_limits(alpha)))
+            return self._as_observed(np.array(self._bands.observation_limits(alpha)))
+
+    def _as_observed(self, limits: Array) -> Array:
+        limits = self._model.to_response(limits)
         if self._curve is None or self._model.process.family.discrete:
             return limits
-        return np.sort(design.response_inverse(limits), axis=0)
+        return np.sort(self._model.design.response_inverse(limits), axis=0)
+
+
+class _MixedResults(PredictionResults):
+    """Each class's prediction, mixed by the subject's chances. The population's mean is as ever."""
+
+    def __init__(
+        self, model: FittedModel, query: Query, level: str, deriv: int, curved: bool = False
+    ) -> None:
+        super().__init__(model, query, level, deriv, curved)
+        chances, queries = by_class(model, query)
+        given = within(model)
+        self._parts = [PredictionResults(given, own, "subject", deriv, curved) for own in queries]
+        self._law = Mixed(chances, [part._bands.law for part in self._parts])
+        if level == "subject":
+            mixed = self._average(part._mean for part in self._parts)
+            self._mean = np.where(query.has_history, mixed, self._mean)
+            self._se = self._spread(lambda part: part._se)
+
+    def _average(self, values: Iterable[Array]) -> Array:
+        return (self._law.chances * list(values)).sum(axis=0)
+
+    def _spread(self, own: Callable[[PredictionResults], Array]) -> Array:
+        """The root mean squared error, from each class's `own` and its distance from the mean."""
+        squares = (own(part) ** 2 + (part._mean - self._mean) ** 2 for part in self._parts)
+        return np.sqrt(self._average(squares))
+
+    def _observation_se(self) -> Array:
+        return self._spread(PredictionResults._observation_se)
+
+    def _curve_limits(self, alpha: float, simultaneous: bool) -> Array:
+        parts, law = self._parts, self._law
+        if self._level != "subject":
+            return super()._curve_limits(alpha, simultaneous)
+        if simultaneous:
+            # Half of alpha is for the classes that are left out, and half for the others' bands.
+            limits = np.array([part._curve_limits(alpha / 2, True) for part in parts])
+            likely = law.chances > alpha / 2 / len(parts)
+            lower = limits[:, 0].min(axis=0, where=likely, initial=np.inf)
+            return np.array([lower, limits[:, 1].max(axis=0, where=likely, initial=-np.inf)])
+        if self._curve is None:
+            return law.normal_limits(alpha, *np.stack([(own._mean, own._se) for own in parts], 1))
+        means, variances = np.stack([(own._bands.mean, own._bands.variance) for own in parts], 1)
+        links, curves = law.normal_limits(alpha, means, variances**0.5), [p._curve for p in parts]
+        return np.sort([self._average(own(link) for own in curves if own) for link in links], 0)
+
+    def _observation_limits(self, alpha: float) -> Array:
+        with single_threaded_blas():
+            return self._as_observed(self._law.quantiles(ndtri([alpha / 2, 1 - alpha / 2])).T)
+
+
+def results_for(
+    model: FittedModel, query: Query, level: str, deriv: int, curved: bool
+) -> PredictionResults:
+    kind = PredictionResults if model.mixture is None else _MixedResults
+    return kind(model, query, level, deriv, curved)
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -183,4 +246,4 @@ def get_prediction(
     level, curved = check_request(level, deriv), is_curved(model, scale)
     noisy = not deriv and not model.process.family.discrete
     query = build_query(model, newdata, history, level, noisy)
-    return PredictionResults(model, query, level, deriv, curved)
+    return results_for(model, query, level, deriv, curved)

@@ -126,9 +126,15 @@ class Predictive:
                 out[rows, k] = family.marginal_quantile(chance, *(part[rows] for part in law))
         return out
 
-    def normal_scores(self) -> Array:
-        """Those of the target rows' own responses. A count stands in the middle of its chance."""
-        family, observed = self.process.family, self.query.targets.response
+    def cdf(self, y: Array) -> Array:
+        """The chance that each row's observation is at most `y`."""
+        if (family := self.process.family).discrete:
+            return family.marginal_cdf(y, self.mean, self.curve_variance, self.size)
+        return ndtr(self.normal_scores(y))
+
+    def normal_scores(self, y: Array | None = None) -> Array:
+        """Those of `y` or the rows' own responses. A count stands in the middle of its chance."""
+        family, observed = self.process.family, self.query.targets.response if y is None else y
         if family.discrete:
             return family.normal_scores(observed, self.mean, self.curve_variance, self.size)
         out = np.empty(len(observed))

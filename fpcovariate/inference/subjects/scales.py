@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.functions import per_unit_time
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, build_query, check_request
+from fpcovariate.fitted.prediction import Query, build_query, check_request, over_classes
 from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.regression.links import in_column_units, is_curved
 from fpcovariate.inference.subjects.predictive import Predictive
@@ -127,28 +128,34 @@ def for_new_subjects(model: FittedModel, query: Query, values: Array, deriv: int
     return values
 
 
+def _predicted(model: FittedModel, query: Query, deriv: int, curved: bool) -> Array:
+    """Values in the user's units, or slopes in the internal ones."""
+    process = model.process
+    if deriv:
+        values = query.evaluate(process, 1)
+        if not curved:
+            return values
+        values = expected_slope(model, query, query.evaluate(process), values)
+        return for_new_subjects(model, query, values, 1)
+    if not curved:
+        return model.to_response(query.evaluate(process))
+    if process.family.discrete:
+        return for_new_subjects(model, query, query.expected(process), 0)
+    law = Predictive(model, query)
+    return Expectation.of(law)(law.reported)
+
+
 def predict(
     model: FittedModel, newdata: Any, history: Any, level: Any, deriv: Any, scale: Any
 ) -> pd.Series:
     """See `FPCAResults.predict`."""
     level, curved, design = check_request(level, deriv), is_curved(model, scale), model.design
-    process = model.process
-    query = build_query(model, newdata, history, level, curved and not process.family.discrete)
+    inverted = curved and not model.process.family.discrete
+    query = build_query(model, newdata, history, level, inverted)
     with single_threaded_blas():
-        if deriv:
-            values = query.evaluate(process, 1)
-            if curved:
-                values = expected_slope(model, query, query.evaluate(process), values)
-                values = for_new_subjects(model, query, values, 1)
-            values *= per_unit_time(model, query.targets.time)
-            values *= 1.0 if curved else design.response_scale
-        elif not curved:
-            values = model.to_response(query.evaluate(process))
-        elif process.family.discrete:
-            values = for_new_subjects(model, query, query.expected(process), 0)
-        else:
-            law = Predictive(model, query)
-            values = Expectation.of(law)(law.reported)
-    inverted = curved and not process.family.discrete
+        values = over_classes(model, query, partial(_predicted, deriv=deriv, curved=curved))
+    if deriv:
+        values *= per_unit_time(model, query.targets.time)
+        values *= 1.0 if curved else design.response_scale
     name = design.response_column if inverted else design.response_name
     return pd.Series(query.align(values), query.index, name=name)

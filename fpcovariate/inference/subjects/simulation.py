@@ -10,6 +10,7 @@ import pandas as pd
 
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn, whole_number
+from fpcovariate.fitted.classes import within
 from fpcovariate.fitted.histories import warn_of_absent_weights
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.prediction import Query, query_rows
@@ -48,6 +49,9 @@ def simulate(model: FittedModel, design: Any, seed: Any) -> pd.DataFrame:
 
 
 def _draw(model: FittedModel, records: SubjectRecords, rng: np.random.Generator) -> Array:
+    if (mixture := model.mixture) is not None:
+        classes = rng.choice(mixture.size, records.n_subjects, p=mixture.shares)
+        model, records = within(model), mixture.given(records, classes)
     if model.training is None and "calibration" not in model.cache:
         # A model that was saved without its intervals has only its normal law.
         eta = forecast.draw(model.process, records, rng)
