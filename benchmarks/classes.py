@@ -89,7 +89,7 @@ def timed(data, **options):
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = cafpca(FORMULA, data, **options)
+        fit = cafpca(FORMULA, data, domain=(0, 1), **options)
     return fit, time.process_time() - start, bool(caught)
 
 

@@ -221,6 +221,14 @@ def test_doubtful_classes_get_a_warning(name, changes, warning):
     assert warning in " ".join(str(fit.summary()).split())
 
 
+def test_a_class_without_members_still_has_its_row():
+    data = drawn("two phases", subjects=60)[0]
+    with pytest.warns(FPCAWarning) as caught:
+        fit = cafpca(FORMULA, data.assign(y=data["y"] + 1_000 * data["truth"]), n_classes=4)
+    assert any("Class 4 has under five members (0)" in str(own.message) for own in caught)
+    assert fit.class_means().table().loc["4", "n"].eq(0).all()
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [

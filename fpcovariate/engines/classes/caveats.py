@@ -28,10 +28,11 @@ def caveats(mixture: Mixture, solution: Solution, records: SubjectRecords) -> It
             f"members of the least clear class have an average chance of {least:.0%}. Many "
             "subjects could be in another class. Use `class_probabilities`, or fewer classes."
         )
-    if pairs := ", ".join(f"{a + 1} and {b + 1}" for a, b in _parallel(mixture, records)):
+    if pairs := [f"{a + 1} and {b + 1}" for a, b in _parallel(mixture, records)]:
+        others = f" So do {len(pairs) - 1} more of the pairs." * (len(pairs) > 1)
         yield (
-            f"Classes {pairs} differ only in level: their curves are nearly parallel. One "
-            "population with skewed levels gives such classes too. Try a transform of the "
+            f"Classes {pairs[0]} differ only in level: their curves are nearly parallel.{others} "
+            "One population with skewed levels gives such classes too. Try a transform of the "
             "response, or fewer classes."
         )
     for small in np.flatnonzero(members < LEAST_MEMBERS):

@@ -34,6 +34,8 @@ from fpcovariate.solver.membership import membership
 # A subject has no copy in a class for which its chance is under this share of the greatest there.
 _NEGLIGIBLE = 1e-3
 _MOST_ROUNDS = 200
+# It keeps the log of a chance finite, as in a class that has emptied.
+_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -113,10 +115,10 @@ def _rounds(
     state, template = search(_copies(records, chances, codes), settings)
     while True:
         within = as_process(state, template, settings)
-        mixture = Mixture(within, chances.mean(axis=0), codes)
+        mixture = Mixture(within, chances.mean(axis=0) + _TINY, codes)
         before, (chances, llf) = chances, membership(mixture, records)
         # Twice the divergence of the chances is the fall in deviance that the E step brought.
-        settled = 2 * rel_entr(before, chances + 1e-300).sum() < state.tolerance
+        settled = 2 * rel_entr(before, chances + _TINY).sum() < state.tolerance
         found = replace(
             within.diagnostics, converged=bool(settled and within.diagnostics.converged)
         )

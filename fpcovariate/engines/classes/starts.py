@@ -91,10 +91,10 @@ class Sums:
         root = directions * np.minimum(deviations, _MOST_BETWEEN**0.5)[..., None]
         root = flip(root[:, : means.shape[1] - 1])
         cross = (self.information.reshape(-1, size) @ root).reshape(starts, n, size, -1)
-        inverse, log_det = invert(np.eye(root.shape[2]) - flip(root)[:, None] @ cross)
+        inverse, log_det = invert(np.eye(root.shape[2]) - flip(root)[:, None].copy() @ cross)
         along = (self.score @ root)[..., None]
         solved = inverse @ along
-        information = self.information + cross @ inverse @ flip(cross)
+        information = self.information + cross @ inverse @ flip(cross).copy()
         common = -(log_det.sum(axis=1) + (along * solved).sum(axis=(1, 2, 3))) / 2
         return self.score + (cross @ solved)[..., 0], information.reshape(starts, n, -1), common
 

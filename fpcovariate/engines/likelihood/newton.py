@@ -112,7 +112,7 @@ class Newton:
         self.model = replace(self.model, mean=mean.at(fit.values), covariance=root.T @ root)
         # With p degrees of freedom in the mean and n subjects, REML's term in the gradient is worth
         # a deviance of p²/2n at most.
-        worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_subjects)
+        worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_counted)
         self.model = replace(self.model, mean_is_precise=worth < self._negligible)
         self.found, self._mean_fit = found, fit
         found.centre(self.model)

@@ -140,7 +140,8 @@ def _count(model: FittedModel, names: tuple[str, ...]) -> Attendance:
         above, below = records.response > 0, records.response < size_of(model.process, records)
         extreme -= (seen > 0) & (tally(above, first[above]) == 0)
         extreme += family.bounded & (seen > 0) & (tally(below, first[below]) == 0)
-    return Attendance(names, cells, np.bincount(cell[order][fresh]).astype(float), seen, extreme)
+    subjects = np.bincount(cell[order][fresh], minlength=len(cells)).astype(float)
+    return Attendance(names, cells, subjects, seen, extreme)
 
 
 def seen_at(model: FittedModel, group: Counts, times: Array) -> Array:
