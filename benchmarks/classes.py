@@ -64,6 +64,8 @@ def wave(phase):
 
 FLAT = np.zeros_like
 COURSES = FLAT, lambda t: 2.5 * np.exp(-4 * t), lambda t: 2 * np.sin(np.pi * t) ** 2
+# Low or high at the start, and low or high at the end.
+CORNERS = FLAT, lambda t: 3 * t, lambda t: 3 - 3 * t, lambda t: 3 + 0 * t
 STUDIES = {
     "one class": Study((wave(0),), (1,), remainder=0.6),
     "one class, skewed": Study((wave(0),), (1,), level=1.0, skewed=True),
@@ -73,6 +75,7 @@ STUDIES = {
     "two phases": Study((wave(0), wave(0.25)), (0.5, 0.5)),
     "three phases": Study((wave(0), wave(1 / 3), wave(2 / 3)), (0.4, 0.3, 0.3), level=1.2),
     "three peaks": Study(tuple(peak(c, 2, 0.02) for c in (0.3, 0.5, 0.7)), (1 / 3,) * 3, level=1),
+    "four corners": Study(CORNERS, (0.4, 0.25, 0.2, 0.15), 400),
     "three courses, 1 to 4 visits": Study(COURSES, (0.5, 0.3, 0.2), 600, (1, 4)),
 }
 

@@ -134,7 +134,7 @@ def test_the_summary_figures_and_page_show_the_classes(study, tmp_path):
     tables = {table.title: table.data for table in fit.summary().tables}
     assert [int(row[1]) for row in tables["Classes"][1:]] == fit.classes.value_counts().tolist()
     tried = tables["Number of classes"][1:]
-    assert [row[0] for row in tried] == list("1234") and tried[2][3] == f"{fit.bic:.2f}"
+    assert [row[0] for row in tried] == list("12345") and tried[2][3] == f"{fit.bic:.2f}"
     figure = fit.plot_classes()
     assert len(figure.axes[0].lines) == 3
     plt.close(figure)

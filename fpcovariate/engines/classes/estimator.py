@@ -34,6 +34,9 @@ from fpcovariate.solver.membership import membership
 # A subject has no copy in a class for which its chance is under this share of the greatest there.
 _NEGLIGIBLE = 1e-3
 _MOST_ROUNDS = 200
+# BIC has stopped improving after this many numbers in a row bring no gain. One is too few: the
+# covariance can stand in for classes that lie symmetrically, until there are enough for them all.
+_PATIENCE = 2
 # It keeps the log of a chance finite, as in a class that has emptied.
 _TINY = 1e-12
 
@@ -90,9 +93,11 @@ def find_classes(
     for count in [asked] if isinstance(asked, int) else range(2, most + 1):
         mixture, solution = _fit(records, settings, best_start(sums, count, settings))
         tried.append(solution)
-        if count != asked and solution.bic >= tried[-2].bic:
+        best = min(tried, key=lambda own: own.bic)
+        if count == asked or best is solution:
+            chosen = mixture
+        elif count >= len(best.members) + _PATIENCE:
             break
-        chosen = mixture
     return chosen, tuple(tried)
 
 
