@@ -13,6 +13,7 @@ from scipy.special import expit, ndtri
 from benchmarks.classes import FORMULA, STUDIES, matched, wave
 from fpcovariate import FPCAError, FPCAWarning, cafpca, load
 from fpcovariate.cli import main
+from fpcovariate.storage.files import write_model
 
 pytestmark = pytest.mark.filterwarnings("error::fpcovariate.FPCAWarning")
 
@@ -176,9 +177,11 @@ def test_every_family_and_kind_of_term_survives_a_file(family, left, options, tm
     fit = cafpca(formula, data, family=family, n_classes=2, **options)
     assert misplaced(fit, held) < 0.15
 
+    data, held = data[data["id"] < 8], held[held["id"] < 8]
+
     def answers(own):
-        found = own.get_prediction(held[:10], history=data, scale="response").summary_frame()
-        assert_allclose(found["mean"], own.predict(held[:10], history=data, scale="response"))
+        found = own.get_prediction(held, history=data, scale="response").summary_frame()
+        assert_allclose(found["mean"], own.predict(held, history=data, scale="response"))
         assert (found["obs_ci_lower"] < found["obs_ci_upper"]).all()
         assert found["mean"].between(found["mean_ci_lower"], found["mean_ci_upper"]).all()
         curves = own.class_means([0.25, 0.75]).summary_frame()
@@ -193,6 +196,14 @@ def test_every_family_and_kind_of_term_survives_a_file(family, left, options, tm
     assert str(bare.summary()) == str(fit.summary())
     with pytest.raises(FPCAError, match="remove_data"):
         _ = bare.classes
+
+
+@pytest.mark.parametrize("damage", [{"shares": np.ones(3)}, {"codes": np.eye(3)}])
+def test_a_file_with_unsound_classes_is_refused(study, damage, tmp_path):
+    model = study[0]._model
+    write_model(replace(model, mixture=replace(model.mixture, **damage)), tmp_path / "bad")
+    with pytest.raises(FPCAError, match=next(iter(damage))):
+        load(tmp_path / "bad")
 
 
 def test_the_command_line_writes_the_classes(tmp_path, capsys):

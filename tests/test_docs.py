@@ -19,6 +19,7 @@ FIGURES = {
     "forecast": lambda ahead, **_: ahead.iloc[-1][["mean", "obs_ci_lower", "obs_ci_upper"]],
     "growth-charts": lambda chart, **_: chart.loc[12, [50, 3, 97]],
     "counts": lambda ratio, **_: ratio[INTERVAL].iloc[0],
+    "classes": lambda fit, late, **_: [fit.classes.eq(2).sum(), *late.loc["2", INTERVAL]],
     "scores": lambda auc, **_: [auc],
     "checks": lambda fit, robust, **_: [fit.aic - robust.aic],
     "write-up": lambda daily_gain, **_: -100 * daily_gain[INTERVAL].iloc[0, [0, 2, 1]],
