@@ -67,8 +67,8 @@ def cafpca(
         of variance explained.
     n_classes : int or "bic", optional
         Hidden classes of subjects, each with its own mean curve: their number, up to 10, or "bic"
-        to try one, two and so on until two in a row fail to lower BIC. The covariates' effects and the
-        covariance are shared. Predictions mix the classes, and are never cut to K components.
+        to try one, two and so on until two in a row fail to lower BIC. The covariates' effects
+        and the covariance are shared. Predictions mix the classes, and are not cut to K components.
     bandwidth : dict, optional
         Kernel engine. Any of "mean", "cov" and "var", each a number (time) or a (time,
         covariate) pair in the data's units. What is not given is cross-validated.
