@@ -10,10 +10,12 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.auto import Candidate
+from fpcovariate.engines.classes.estimator import Solution
 from fpcovariate.engines.registry import UNADJUSTED
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.sample import Sample
+from fpcovariate.model.mixture import Mixture
 from fpcovariate.model.process import Process
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.settings import Settings
@@ -30,6 +32,7 @@ class Facts:
     `visits` is the least, median and greatest number a subject, `llf` is in the data's units,
     and `covariate_range` is (2, columns): each internal column's least and greatest value.
     `n_groups` is None unless the subjects are curves inside groups.
+    `solutions` has each number of hidden classes that was tried.
     """
 
     nobs: int
@@ -40,6 +43,7 @@ class Facts:
     covariate_range: Array
     notes: tuple[str, ...]
     comparison: tuple[Candidate, ...] = ()
+    solutions: tuple[Solution, ...] = ()
     n_groups: int | None = None
 
 
@@ -56,6 +60,8 @@ class FittedModel:
 
     `marginal` says whether a new subject's expected count comes from a regression of its own,
     which agrees with the data's totals. Otherwise it is read off the model.
+
+    With a `mixture` of hidden classes, `process` is the one-class fit of the whole population.
     """
 
     design: Design
@@ -65,6 +71,7 @@ class FittedModel:
     training: Training | None
     cache: dict[str, Any] = field(default_factory=dict)
     marginal: bool = True
+    mixture: Mixture | None = None
 
     @classmethod
     def assemble(
@@ -93,7 +100,7 @@ class FittedModel:
             np.stack([records.places[1].min(axis=0), records.places[1].max(axis=0)]),
             notes,
             comparison,
-            None if records.groups is None else records.n_units,
+            n_groups=None if records.groups is None else records.n_units,
         )
         return cls(design, settings, process, facts, Training(sample))
 

@@ -86,7 +86,7 @@ class Growth:
         return self._factors_on(model, modes, varying=True)
 
     def _remainder(self, fit: Newton) -> Iterator[Change]:
-        if not self.tests_remainder(fit.working.n_subjects):
+        if not self.tests_remainder(fit.working.n_counted):
             return
         if (own := fit.model.term(FreeRemainder)) is not None:
             if not is_worth(fit, remainder_gain(fit), 1):
@@ -98,7 +98,7 @@ class Growth:
 
     def tests_remainder(self, subjects: int) -> bool:
         """Only a large study is sampled, but with long series its sample has few subjects."""
-        sampled = subjects < self.template.records.n_subjects
+        sampled = subjects < self.template.records.n_counted
         return self.settings.remainder is None and (sampled or subjects >= control.TESTED_SUBJECTS)
 
     def _bases(self, fit: Newton) -> Iterator[Change]:
@@ -178,7 +178,7 @@ def _rougher_modes_gain(fit: Newton) -> float:
     known = np.sum(factors @ expected[:size, :size] * factors, axis=1)
     ridge = 1e-6 * np.trace(expected) * np.eye(len(expected))
     inverse = np.linalg.inv(expected + ridge)[size:, size:]
-    statistics = fit.working.n_subjects * np.sum(inverse @ scores * scores, 0) / (known + 1e-9)
+    statistics = fit.working.n_counted * np.sum(inverse @ scores * scores, 0) / (known + 1e-9)
     return float(statistics.max() / len(inverse))
 
 

@@ -176,7 +176,7 @@ class Evaluation:
         """Those of the term's level, and how many subjects or groups they sum over."""
         if term.shared:
             return self._group_moments, self._working.n_units
-        return self.moments, self._working.n_subjects
+        return self.moments, self._working.n_counted
 
     def cavities(self) -> Cavities:
         return Cavities.of(self._working, *self._rows)
