@@ -14,6 +14,7 @@ __all__ = [
     "FPCAError",
     "FPCAResults",
     "FPCAWarning",
+    "MultivariateResults",
     "__version__",
     "cafpca",
     "compare",
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from fpcovariate._public import (
         Curves,
         FPCAResults,
+        MultivariateResults,
         cafpca,
         compare,
         datasets,

@@ -6,11 +6,13 @@ from fpcovariate.inputs.files.table import read_table
 from fpcovariate.output import write_table
 from fpcovariate.results.comparison import compare
 from fpcovariate.results.curves import Curves
-from fpcovariate.results.results import FPCAResults, load
+from fpcovariate.results.multivariate import MultivariateResults, load
+from fpcovariate.results.results import FPCAResults
 
 __all__ = [
     "Curves",
     "FPCAResults",
+    "MultivariateResults",
     "cafpca",
     "compare",
     "datasets",

@@ -9,12 +9,19 @@ from fpcovariate.engines.kernel.poor_fit import with_fit_warning
 from fpcovariate.engines.registry import UNADJUSTED, estimate
 from fpcovariate.errors import one_of, warn
 from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.responses import NOT_CONVERGED, FittedResponses
 from fpcovariate.inference.groups.caveats import design_warnings
 from fpcovariate.inference.subjects.gross_values import warn_of_gross_values
+from fpcovariate.inputs.design import Design
+from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.inputs.prepare import prepare
+from fpcovariate.inputs.responses import by_response, naming, prepare_responses
+from fpcovariate.inputs.sample import Sample
 from fpcovariate.inputs.visits import check_visits
 from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.results.multivariate import MultivariateResults
 from fpcovariate.results.results import FPCAResults
+from fpcovariate.settings import Settings
 
 
 def cafpca(
@@ -30,16 +37,16 @@ def cafpca(
     noise: str = "likelihood",
     remainder: bool | None = None,
     family: Any = "gaussian",
-    link: str | None = None,
-    trials: str | None = None,
-    weights: str | None = None,
+    link: Any = None,
+    trials: Any = None,
+    weights: Any = None,
     grid: int = 51,
     domain: tuple[Any, Any] | None = None,
     missing: str = "drop",
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
-) -> FPCAResults:
+) -> FPCAResults | Any:
     """Fit a covariate-adjusted functional principal component analysis.
 
     Parameters
@@ -47,7 +54,9 @@ def cafpca(
     formula : str
         ``response ~ s(time) + covariates | subject``. ``s(t) + s(z)`` is one joint surface
         μ(t, z), not a sum of two curves. ``visit(time)`` gives a trial's mixed model for repeated
-        measures, and ``const(x)`` an effect that does not change with time.
+        measures, and ``const(x)`` an effect that does not change with time. ``y1 + y2 ~ …``
+        fits several responses together, and each may be missing in any row. `family`, `link`,
+        `trials` and `weights` may then be mappings by response.
     data : DataFrame
         One row a visit: a pandas or Polars frame, or an Arrow table. It is never changed.
     method : str, optional
@@ -101,6 +110,7 @@ def cafpca(
     Returns
     -------
     FPCAResults
+        Or with several responses, `MultivariateResults`.
 
     Raises
     ------
@@ -120,31 +130,42 @@ def cafpca(
     >>> fit.method, fit.scores.shape
     ('mFPCA', (100, 2))
     """
-    asked = options.requested(
-        method,
-        engine,
-        n_components=n_components,
-        kernel=kernel,
-        degree=degree,
-        noise=noise,
-        remainder=remainder,
-        family=family,
-        link=link,
-        grid=grid,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    parsed = parse(formula)
+    families = by_response(parsed, "family", family, "gaussian")
+    asked = [
+        options.requested(
+            method,
+            engine,
+            n_components=n_components,
+            kernel=kernel,
+            degree=degree,
+            noise=noise,
+            remainder=remainder,
+            family=own_family,
+            link=own_link,
+            grid=grid,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        for own_family, own_link in zip(families, by_response(parsed, "link", link), strict=True)
+    ]
     missing = one_of("missing", missing, ["drop", "raise"])
-    design, sample = prepare(
-        formula,
-        data,
-        missing=missing,
-        domain=domain,
-        family=asked.family,
-        trials=trials,
-        weights=weights,
-    )
+    reading: dict[str, Any] = {
+        "missing": missing,
+        "domain": domain,
+        "trials": trials,
+        "weights": weights,
+    }
+    if parsed.parts:
+        return MultivariateResults(_fit_together(parsed, data, asked, bandwidth, reading))
+    design, sample = prepare(formula, data, family=asked[0].family, **reading)
+    model = _fit(design, sample, asked[0], bandwidth)
+    _warn_about(model)
+    return FPCAResults(model)
+
+
+def _fit(design: Design, sample: Sample, asked: Settings, bandwidth: Any) -> FittedModel:
     candidates = options.candidates(asked, bandwidth, design)
     with single_threaded_blas():
         if candidates[0].scheduled:
@@ -156,8 +177,29 @@ def cafpca(
             process = estimate(sample.records, settings)
             if settings.engine == "kernel":
                 process = with_fit_warning(process, sample.records, settings)
-        model = FittedModel.assemble(design, settings, process, sample, comparison)
+        return FittedModel.assemble(design, settings, process, sample, comparison)
+
+
+def _warn_about(model: FittedModel, opening: str = "") -> None:
     warn_of_gross_values(model)
-    for message in (*design_warnings(model), *process.diagnostics.warnings):
-        warn(message)
-    return FPCAResults(model)
+    for message in (*design_warnings(model), *model.process.diagnostics.warnings):
+        warn(opening + message)
+
+
+def _fit_together(
+    formula: Formula, data: Any, asked: list[Settings], bandwidth: Any, reading: dict[str, Any]
+) -> FittedResponses:
+    from fpcovariate.engines.likelihood.joint import fit_joint
+
+    options.check_for_responses(asked[0], bandwidth, formula)
+    prepared, rows = prepare_responses(formula, data, [own.family for own in asked], **reading)
+    alone = []
+    for (design, sample), settings in zip(prepared, asked, strict=True):
+        with naming(design.response_name):
+            alone.append(_fit(design, sample, settings, bandwidth))
+        _warn_about(alone[-1], f"For `{design.response_name}`: ")
+    with single_threaded_blas():
+        joint = fit_joint(tuple(model.process for model in alone), rows.records, asked[0].seed)
+    if not joint.converged:
+        warn(NOT_CONVERGED)
+    return FittedResponses.of(formula, alone, joint, rows)

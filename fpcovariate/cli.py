@@ -152,7 +152,8 @@ def _parser() -> argparse.ArgumentParser:
     about = "fit a serial remainder beside the components (default: where the data show one)"
     add("--remainder", action=argparse.BooleanOptionalAction, help=about)
     add("--noise", metavar="KIND", help="constant, for one noise variance at all times")
-    add("--family", help="gaussian (the default), t, poisson, negativebinomial or binomial")
+    about = "gaussian (the default), t, poisson, negativebinomial or binomial"
+    add("--family", type=_text, help=f"{about}; with several responses, also as y1=t,y2=binomial")
     add("--link", help="sqrt or probit, in place of the family's own")
     add("--trials", metavar="COLUMN", type=_text, help="a binomial row's number of trials")
     add("--weights", metavar="COLUMN", type=_text, help="each row's precision")

@@ -17,10 +17,13 @@ from fpcovariate.inputs.files.table import read_file, request_for
 from fpcovariate.inputs.formula import parse
 from fpcovariate.inputs.frames.ids import zeros_matter
 from fpcovariate.inputs.frames.values import NUMBER, plain
+from fpcovariate.inputs.responses import by_response, together
 from fpcovariate.output import atomic_write, csv_bytes, write_table
 from fpcovariate.results.results import FPCAResults
 
 _FIT_OPTIONS = "method engine n_components remainder noise family link trials weights"
+# With several responses these may be given as y1=this,y2=that.
+_BY_RESPONSE = ("family", "link", "trials", "weights")
 _FIT_FILES = "report scores save means contrasts centiles"
 # Flags that would do nothing without one of some others.
 _NEEDS = {
@@ -44,9 +47,16 @@ def fit(arguments: Namespace) -> str:
     by = _by(arguments.by or (), formula.covariates)
     if arguments.reference is not None and arguments.reference.count(",") < len(by) - 1:
         raise FPCAError("--reference needs a value for each --by. Join them with commas.")
-    request = request_for(formula, "fit", [arguments.trials, arguments.weights])
-    data = read_file(arguments.data, request, _conventions(arguments))
-    result = fpcovariate.cafpca(arguments.formula, data, **_given(arguments, _FIT_OPTIONS))
+    options = _given(arguments, _FIT_OPTIONS)
+    for name in _BY_RESPONSE:
+        if formula.parts and "=" in options.get(name, ""):
+            pairs = (word.rpartition("=") for word in options[name].split(","))
+            options[name] = {key.strip(): value.strip() for key, _, value in pairs}
+    sizes = [
+        own for name in _BY_RESPONSE[2:] for own in by_response(formula, name, options.get(name))
+    ]
+    data = read_file(arguments.data, request_for(formula, "fit", sizes), _conventions(arguments))
+    result = fpcovariate.cafpca(arguments.formula, data, **options)
     # The model comes first: neither a wrong --by nor a closed pipe must cost the user their fit.
     if arguments.save:
         result.save(arguments.save, remove_data=bool(arguments.remove_data))
@@ -54,7 +64,11 @@ def fit(arguments: Namespace) -> str:
         write_table(result.scores, arguments.scores)
     if arguments.report:
         result.to_html(arguments.report)
-    _write_curves(result, by, arguments)
+    tables = {name: _curves(own, by, arguments) for name, own in _each(result).items()}
+    for flag, first in next(iter(tables.values())).items():
+        stacked = {name: own[flag] for name, own in tables.items()}
+        table = pd.concat(stacked, names=["response"]) if formula.parts else first
+        write_table(table, getattr(arguments, flag))
     return f"{result.summary()}\n"
 
 
@@ -63,23 +77,40 @@ def predict(arguments: Namespace) -> bytes:
     inputs = [arguments.model, arguments.data, arguments.history]
     _check_outputs(_given(arguments, "output"), inputs)
     result = fpcovariate.load(arguments.model)
-    design, conventions = result._model.design, _conventions(arguments)
+    fits, conventions = list(_each(result).values()), _conventions(arguments)
+    design = fits[0]._model.design
+    member = fits[0]._model.member
+    designs = member.designs if member else [design]
+    formula = together([own.parsed for own in designs])
     # A column that was a quantity stays one, even if each of its values here has a label.
     numbers = [item.name for item in design.variables if item.levels is None]
 
     def read(path: Path, purpose: str) -> pd.DataFrame:
-        names = [*numbers, design.trials_name, design.weights_name]
-        return read_file(path, request_for(design.parsed, purpose, names), conventions)
+        sizes = [name for own in designs for name in (own.trials_name, own.weights_name)]
+        return read_file(path, request_for(formula, purpose, numbers + sizes), conventions)
 
     rows = read(arguments.data, "predict")
     history = arguments.history and read(arguments.history, "history")
-    _align_ids(result, [own for own in (rows, history) if own is not None], design.parsed.subject)
+    _align_ids(fits[0], [own for own in (rows, history) if own is not None], design.parsed.subject)
     predicted = result.predict(rows, history=history, **_given(arguments, "level scale"))
-    rows.insert(rows.shape[1], "predicted", predicted.to_numpy(), allow_duplicates=True)
+    table = (
+        predicted.to_frame("predicted")
+        if predicted.ndim == 1
+        else predicted.add_prefix("predicted ")
+    )
+    for name, values in table.items():
+        rows.insert(rows.shape[1], name, values.to_numpy(), allow_duplicates=True)
     if not arguments.output:
         return csv_bytes(rows)
     atomic_write(arguments.output, csv_bytes(rows))
     return b""
+
+
+def _each(result: Any) -> dict[str, FPCAResults]:
+    """The fit of each response."""
+    return (
+        {"": result} if isinstance(result, FPCAResults) else {name: result[name] for name in result}
+    )
 
 
 def _given(arguments: Namespace, names: str) -> dict[str, Any]:
@@ -101,7 +132,10 @@ def _by(words: Sequence[str], covariates: Sequence[str]) -> dict[str, list[str]]
     return by
 
 
-def _write_curves(result: FPCAResults, by: Mapping[str, list[str]], arguments: Namespace) -> None:
+def _curves(
+    result: FPCAResults, by: Mapping[str, list[str]], arguments: Namespace
+) -> dict[str, pd.DataFrame]:
+    """The table for each of the flags that ask for curves."""
     variables = {item.name: item for item in result._model.design.variables}
 
     def typed(word: str, name: str) -> Any:
@@ -116,22 +150,22 @@ def _write_curves(result: FPCAResults, by: Mapping[str, list[str]], arguments: N
         for name, words in by.items()
     }
     groups = values if len(by) > 1 or any(by.values()) else next(iter(by), None)
-    scale = _given(arguments, "scale")
+    scale, found = _given(arguments, "scale"), {}
     if arguments.means:
-        write_table(result.means(groups, **scale).summary_frame(), arguments.means)
+        found["means"] = result.means(groups, **scale).summary_frame()
     if arguments.contrasts:
         if (reference := arguments.reference) is not None:
             words = reference.split(",", len(by) - 1)
             reference = {name: typed(w.strip(), name) for name, w in zip(by, words, strict=True)}
         curves = result.contrasts(groups, reference=reference, **_given(arguments, "scale measure"))
-        write_table(curves.summary_frame(), arguments.contrasts)
+        found["contrasts"] = curves.summary_frame()
     if arguments.centiles:
         tables = {
             key: result.centiles(at=dict(zip(values, key, strict=True)) or None, **scale)
             for key in product(*values.values())
         }
-        table = pd.concat(tables, names=list(values)) if values else tables[()]
-        write_table(table, arguments.centiles)
+        found["centiles"] = pd.concat(tables, names=list(values)) if values else tables[()]
+    return found
 
 
 def _align_ids(fit: FPCAResults, tables: Sequence[pd.DataFrame], key: Sequence[str]) -> None:
@@ -141,7 +175,7 @@ def _align_ids(fit: FPCAResults, tables: Sequence[pd.DataFrame], key: Sequence[s
         holders = [table for table in tables if name in table]
         sides = [table[name] for table in holders]
         if training is not None:
-            sides.append(training.sample.ids.get_level_values(name))
+            sides.append(training.everyone.ids.get_level_values(name))
         if any(map(zeros_matter, sides)):
             for table in holders:
                 table[name] = table[name].astype("string")

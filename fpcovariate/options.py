@@ -14,6 +14,7 @@ from fpcovariate.engines.registry import COMPARATORS, ESTIMATORS, UNADJUSTED
 from fpcovariate.engines.truncation import CRITERIA
 from fpcovariate.errors import FPCAError, one_of, warn, whole_number
 from fpcovariate.inputs.design import Design
+from fpcovariate.inputs.formula import Formula
 from fpcovariate.limits import MAX_GRID
 from fpcovariate.model.families import FAMILIES, FOR_COUNTS
 from fpcovariate.settings import Settings
@@ -112,6 +113,26 @@ def _scheduled(settings: Settings, design: Design) -> Settings:
             f"covariance. Leave that out, or write s({design.parsed.time.label})."
         )
     return replace(settings, scheduled=True, grid=len(design.time.levels or settings.times))
+
+
+def check_for_responses(settings: Settings, bandwidth: Any, formula: Formula) -> None:
+    """Several responses are joined through the terms of the likelihood engine, and no others."""
+    default = Settings("", "")
+    others = {
+        "visit()": formula.scheduled,
+        f'method="{settings.method}"': settings.method not in ("", "uFPCA", "mFPCA", "fFPCA"),
+        'engine="kernel"': settings.engine == "kernel",
+        "`bandwidth`": bandwidth is not None,
+        **{
+            f"`{name}`": getattr(settings, name) not in (getattr(default, name), "constant")
+            for name in ("kernel", "degree", "noise")
+        },
+    }
+    for name in (name for name, given in others.items() if given):
+        raise FPCAError(
+            f"Several responses cannot be fitted with {name}. Use s(time) with uFPCA, mFPCA or "
+            'fFPCA on engine="likelihood", or fit one response at a time.'
+        )
 
 
 def _rank_rule(rule: Any) -> str | int | float | None:

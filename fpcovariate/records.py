@@ -154,6 +154,10 @@ class SubjectRecords:
             return self.time, self.covariates, self.subject
         return self.time, self.visit_covariates, np.arange(self.n_rows)
 
+    def measures(self, code: int) -> Array:
+        """Whether each row is of this response."""
+        return np.asarray(self.response_code) == code
+
     def all_equal(self) -> Array:
         """Whether each row is at a time when everyone has one response, as a change from baseline.
 

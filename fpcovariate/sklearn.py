@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fpcovariate import FPCAError, cafpca
+from fpcovariate import FPCAError, MultivariateResults, cafpca
 from fpcovariate.arrays import Array
-from fpcovariate.fitted.prediction import transform
+from fpcovariate.fitted.prediction import subjects_in, transform
 from fpcovariate.inputs.checks import counted
 from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.inputs.frames.ids import read_ids
+from fpcovariate.inputs.responses import by_response
 from fpcovariate.model.families import Family
 
 try:
@@ -118,8 +119,8 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
 
     Attributes
     ----------
-    results_ : FPCAResults
-        The fit, for its eigenfunctions, summary and plots.
+    results_ : FPCAResults or MultivariateResults
+        The fit, for its eigenfunctions, summary and plots. Several responses give joint scores.
     n_components_ : int
         The number of scores, which are named ``PC1``, ``PC2``, and so on.
 
@@ -166,9 +167,13 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
 
     def fit(self, X: pd.DataFrame, y: Any = None) -> CovariateFPCA:
         """Fit the model to the subjects of `X`, a frame from `nest`. `y` is not used."""
-        visits = _unnest(X, parse(self.formula), (self.trials, self.weights), "training row")
+        formula = parse(self.formula)
+        sizes = by_response(formula, "trials", self.trials) + by_response(
+            formula, "weights", self.weights
+        )
+        visits = _unnest(X, formula, sizes, "training row")
         options = self.get_params(deep=False) | ({"n_jobs": 1} if self.n_jobs is None else {})
-        self.results_ = cafpca(data=visits, **options)
+        self.results_: Any = cafpca(data=visits, **options)
         self.n_components_ = self.results_.n_components
         self.n_features_in_, self.feature_names_in_ = X.shape[1], X.columns.to_numpy(object)
         return self
@@ -176,12 +181,20 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
     def transform(self, X: pd.DataFrame) -> Array:
         """The (subjects, `n_components_`) scores, in the order of the rows of `X`."""
         check_is_fitted(self)
-        design = self.results_._model.design
-        visits = _unnest(X, design.parsed, (design.trials_name, design.weights_name), "row")
-        subject, _ = read_ids(Frame(visits, "X"), design.parsed.subject)
+        fit, formula = self.results_, parse(self.results_.formula)
+        several = isinstance(fit, MultivariateResults)
+        models = fit._fitted.models if several else [fit._model]
+        sizes = [
+            name for own in models for name in (own.design.trials_name, own.design.weights_name)
+        ]
+        visits = _unnest(X, formula, sizes, "row")
+        subject, _ = read_ids(Frame(visits, "X"), formula.subject)
         # A row is a subject of its own, so its id is not looked up among those of the fit.
-        scores = transform(replace(self.results_._model, training=None), visits).to_numpy()
-        return scores[subject[~visits.index.duplicated()]]
+        model = replace(models[0], training=None)
+        scores = (
+            fit._fitted.scores(*subjects_in(model, visits)) if several else transform(model, visits)
+        )
+        return np.asarray(scores)[subject[~visits.index.duplicated()]]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """``PC1``, ``PC2``, and so on."""
@@ -189,7 +202,7 @@ class CovariateFPCA(TransformerMixin, BaseEstimator):
         return np.array([f"PC{k + 1}" for k in range(self.n_components_)], dtype=object)
 
 
-def _unnest(X: Any, formula: Formula, sizes: tuple[str | None, ...], unnamed: str) -> pd.DataFrame:
+def _unnest(X: Any, formula: Formula, sizes: list[str | None], unnamed: str) -> pd.DataFrame:
     """A row a visit, on the position of its subject in `X`. `sizes` are further columns to keep.
 
     Each row of `X` is a subject of its own. If the index does not tell them apart, as after

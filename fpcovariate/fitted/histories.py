@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,10 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
+from fpcovariate.inputs.design import Design
+from fpcovariate.inputs.frames.frame import Frame
 from fpcovariate.inputs.frames.ids import match_ids, show_id
+from fpcovariate.inputs.responses import stack
 from fpcovariate.inputs.sample import Rows
 from fpcovariate.records import SubjectRecords
 
@@ -26,6 +30,17 @@ class History:
 
 def read_history(model: FittedModel, frame: Any) -> History:
     """Rows with missing inputs are left out and counted; their subjects keep their place."""
+    if model.member is None:
+        history, usable = _read(model, frame)
+    else:
+        history, usable = _read_all(model, model.member.designs, frame)
+    if lost := int((~usable).sum()):
+        warn(f"{lost} of {len(usable)} rows of `history` have missing values and were not used.")
+    return history
+
+
+def _read(model: FittedModel, frame: Any) -> tuple[History, Array]:
+    """With whether each row was used."""
     rows = model.design.read(frame, response=True, what="history")
     assert rows.response is not None
     subject, count = subjects_of(rows)
@@ -34,12 +49,27 @@ def read_history(model: FittedModel, frame: Any) -> History:
     covariates[subject[complete]] = own[complete]
     _check_constant(model, rows, own, covariates[subject], complete)
     usable = (subject >= 0) & ~np.isnan(rows.time) & ~np.isnan(rows.response)
-    if lost := int((~usable).sum()):
-        warn(f"{lost} of {len(usable)} rows of `history` have missing values and were not used.")
     warn_of_absent_weights(model, rows, "history")
     order = np.flatnonzero(usable)[np.lexsort((rows.time[usable], subject[usable]))]
     offsets = np.append(0, np.cumsum(np.bincount(subject[order], minlength=count)))
-    return History(rows, as_records(model, rows, order, offsets, covariates))
+    return History(rows, as_records(model, rows, order, offsets, covariates)), usable
+
+
+def _read_all(model: FittedModel, designs: Sequence[Design], frame: Any) -> tuple[History, Array]:
+    """The same for every response that the frame has a column for."""
+    table, parts, used = Frame(frame, "history"), {}, []
+    for code, design in enumerate(designs):
+        if any(name in table for name in design.parsed.response.columns):
+            history, usable = _read(replace(model, design=design), frame)
+            parts[code] = history.records
+            used.append(usable)
+    if not parts:
+        names = ", ".join(f"`{design.response_name}`" for design in designs)
+        raise FPCAError(f"`history` has none of the responses. Give at least one of {names}.")
+    subjects = [np.arange(history.records.n_subjects)] * len(parts)
+    records = stack(parts, subjects, history.records.covariates)
+    rows = model.design.read(frame, response=False, what="history")
+    return History(rows, records), np.any(used, axis=0)
 
 
 def subjects_of(rows: Rows) -> tuple[Array, int]:
@@ -105,7 +135,7 @@ def training_positions(model: FittedModel, ids: pd.Index | None, count: int) -> 
     """Where each of `count` subjects stands among the training subjects, or -1."""
     if model.training is None or ids is None:
         return np.full(count, -1)
-    return match_ids(model.training.sample.ids, ids)
+    return match_ids(model.training.everyone.ids, ids)
 
 
 def training_covariates(model: FittedModel, ids: pd.Index | None, count: int) -> Array:
@@ -113,7 +143,7 @@ def training_covariates(model: FittedModel, ids: pd.Index | None, count: int) ->
     covariates = np.full((count, len(model.design.columns)), np.nan if model.adjusted else 0.0)
     if model.training is not None:
         known = training_positions(model, ids, count)
-        covariates[known >= 0] = model.training.sample.records.covariates[known[known >= 0]]
+        covariates[known >= 0] = model.training.everyone.records.covariates[known[known >= 0]]
     return np.where(model.design.changing, 0.0, covariates)
 
 
@@ -139,7 +169,7 @@ def gather(
     position = np.zeros(count, dtype=np.intp)
     known = training_positions(model, rows.ids, count)
     if model.training is not None:
-        sources.append(model.training.sample.records.take(known[known >= 0]))
+        sources.append(model.training.everyone.records.take(known[known >= 0]))
         if not training:
             sources[1] = sources[1].keep_rows(np.zeros(sources[1].n_rows, dtype=bool))
         position[known >= 0] = 1 + np.arange(sources[1].n_subjects)

@@ -12,10 +12,13 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.auto import Candidate
 from fpcovariate.engines.registry import UNADJUSTED
 from fpcovariate.errors import FPCAError
+from fpcovariate.fitted.member import Member
 from fpcovariate.inputs.design import Design
-from fpcovariate.inputs.sample import Sample
+from fpcovariate.inputs.frames.ids import match_ids
+from fpcovariate.inputs.sample import Sample, Stacked
 from fpcovariate.model.process import Process
 from fpcovariate.parallel import single_threaded_blas
+from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
 from fpcovariate.solver import forecast
 from fpcovariate.solver.conditional import log_likelihood
@@ -43,9 +46,22 @@ class Facts:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The training data."""
+    """The training data. For one of several responses, the rows of them all are `stacked`."""
 
     sample: Sample
+    stacked: Stacked | None = None
+
+    @property
+    def everyone(self) -> Sample | Stacked:
+        """All the subjects and rows that curves are conditioned on."""
+        return self.stacked or self.sample
+
+    @property
+    def history(self) -> SubjectRecords:
+        """Those rows, for the subjects of `sample`."""
+        if self.stacked is None:
+            return self.sample.records
+        return self.stacked.records.take(match_ids(self.stacked.ids, self.sample.ids))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +69,8 @@ class FittedModel:
     """All the state behind `FPCAResults`. `cache` holds what is computed on first request.
 
     `marginal` says whether a new subject's expected count comes from a regression of its own,
-    which agrees with the data's totals. Otherwise it is read off the model.
+    which agrees with the data's totals. Otherwise it is read off the model. A `member` of a joint
+    model takes its subjects' curves from there, and all else from its own `process`.
     """
 
     design: Design
@@ -63,6 +80,7 @@ class FittedModel:
     training: Training | None
     cache: dict[str, Any] = field(default_factory=dict)
     marginal: bool = True
+    member: Member | None = None
 
     @classmethod
     def assemble(
@@ -113,14 +131,25 @@ class FittedModel:
     @property
     def weights(self) -> Array:
         """The training subjects' `forecast.weights`."""
-        records = self.require_data("`scores`").sample.records
-        return self.remember("weights", lambda: forecast.weights(self.process, records))
+        training = self.require_data("`scores`")
+        return self.remember("weights", lambda: self.weights_of(training.history))
+
+    def weights_of(self, history: SubjectRecords) -> Array:
+        find = forecast.weights if self.member is None else self.member.weights
+        return find(self.process, history)
 
     @property
     def fitted(self) -> Array:
         """The linear predictor at the rows of the training records."""
-        records = self.require_data("`fittedvalues`").sample.records
-        return self.remember("fitted", lambda: forecast.fitted(self.process, records))
+        training = self.require_data("`fittedvalues`")
+
+        def find() -> Array:
+            records, own = training.sample.records, np.arange(self.facts.n_subjects)
+            if self.member is None:
+                return forecast.fitted(self.process, records)
+            return self.member.predict(self.process, training.history, records, own, 0)
+
+        return self.remember("fitted", find)
 
     @property
     def adjusted(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from fpcovariate.fitted.histories import (
     subjects_of,
     warn_of_absent_weights,
 )
+from fpcovariate.fitted.member import Member
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inputs.sample import Rows
@@ -64,6 +65,11 @@ class Query:
         """Whether each target row's subject has visits to condition on."""
         return self.history.counts[self.source[self.targets.subject]] > 0
 
+    @property
+    def noise_ratio(self) -> Array | float:
+        """The noise at each target row, as a multiple of that of the process."""
+        return 1.0
+
     def without_history(self) -> Query:
         """The same rows, for subjects of whom only the covariates are known."""
         nothing = np.zeros(self.history.n_rows, dtype=bool)
@@ -80,6 +86,14 @@ class Query:
     def forecast(self, process: Process, deriv: int = 0) -> Forecast:
         """The same under the whole model, with its variances."""
         return forecast.forecast(process, self.history, self.targets, self.source, deriv, True)
+
+    def along(self, curves: slice, times: Array, covariates: Array) -> Query:
+        """Some of the curves at all `times`, each with these covariates."""
+        return Query.on_grid(self.history.take(self.source[curves]), times, covariates)
+
+    def covariance(self, process: Process, times: Array, deriv: int) -> Array:
+        """That of each subject of `history` at `times`, given its rows."""
+        return forecast.covariance_given(process, self.history, times, deriv)
 
     def expected(self, process: Process) -> Array:
         """The expected response at the target rows, on the internal scale."""
@@ -102,6 +116,65 @@ class Query:
         return cls.of(history, on_grid(covariates, times))
 
 
+@dataclass(frozen=True, eq=False)
+class JointQuery(Query):
+    """For one of several responses. `history` has its own rows, and `stacked` those of them all.
+
+    A subject with no row at all is left to the response's own process, as the population is.
+    """
+
+    stacked: SubjectRecords
+    member: Member
+
+    @property
+    def has_history(self) -> Array:
+        return self.stacked.counts[self.source[self.targets.subject]] > 0
+
+    @property
+    def noise_ratio(self) -> Array:
+        return np.where(self.has_history, self.member.joint.total_noise[self.member.code], 1.0)
+
+    def without_history(self) -> Query:
+        return Query(
+            self.targets, self.history, self.source, self.rows, self.index
+        ).without_history()
+
+    def evaluate(self, process: Process, deriv: int = 0) -> Array:
+        found = self.member.predict(process, self.stacked, self.targets, self.source, deriv)
+        return np.where(self.has_history, found, forecast.mean_curve(process, self.targets, deriv))
+
+    def forecast(self, process: Process, deriv: int = 0) -> Forecast:
+        found = self.member.forecast(self.stacked, self.targets, self.source, deriv)
+        alone = self.without_history().forecast(process, deriv)
+        return Forecast(*np.where(self.has_history, astuple(found), astuple(alone)))
+
+    def along(self, curves: slice, times: Array, covariates: Array) -> Query:
+        rows = self.stacked.take(self.source[curves])
+        return joined(self.member, Query.on_grid(rows, times, covariates))
+
+    def covariance(self, process: Process, times: Array, deriv: int) -> Array:
+        found = forecast.covariance_given(*self.member.given(self.stacked), times, deriv)
+        alone = self.without_history().covariance(process, times, deriv)
+        return np.where(self.stacked.counts[:, None, None] > 0, found, alone)
+
+
+def joined(member: Member | None, query: Query) -> Query:
+    """`query` as it must be if its history holds several responses."""
+    rows = query.history
+    if member is None or not rows.n_rows:
+        return query
+    own = replace(rows.keep_rows(rows.measures(member.code)), response_code=None)
+    return JointQuery(query.targets, own, query.source, query.rows, query.index, rows, member)
+
+
+def training_query(model: FittedModel, purpose: str) -> Query:
+    """The training rows, given all that was seen of their subjects."""
+    training = model.require_data(purpose)
+    sample, subjects = training.sample, np.arange(model.facts.n_subjects)
+    query = Query(sample.records, training.history, subjects, sample.order, sample.index)
+    return joined(model.member, query)
+
+
 def check_request(level: Any, deriv: Any) -> str:
     """The level's proper spelling."""
     functions.check_deriv(deriv)
@@ -119,9 +192,7 @@ def build_query(
         raise FPCAError('level="population" is the mean alone and uses no `history`. Omit one.')
     past = None if history is None else read_history(model, history)
     if newdata is None and past is None:
-        sample = model.require_data("Prediction without `newdata`").sample
-        records = sample.records
-        query = Query(records, records, np.arange(records.n_subjects), sample.order, sample.index)
+        query = training_query(model, "Prediction without `newdata`")
     else:
         if past and newdata is None:
             rows = replace(past.rows, response=None)
@@ -177,7 +248,8 @@ def query_rows(
         offsets=np.append(history.offsets, history.n_rows),
         covariates=np.nan_to_num(fallback),
     )
-    return Query(targets, history, subject[starts] % history.n_subjects, order, rows.index)
+    source = subject[starts] % history.n_subjects
+    return joined(model.member, Query(targets, history, source, order, rows.index))
 
 
 def _warn_about(model: FittedModel, query: Query, past: History | None, level: str) -> None:
@@ -203,16 +275,30 @@ def fitted_values(model: FittedModel) -> Array:
     """The expected response at the rows of the training records, on the internal scale."""
     if not model.process.family.discrete:
         return model.fitted
-    records = model.require_data("`fittedvalues`").sample.records
-    return model.remember("expected", lambda: Query.of(records, records).expected(model.process))
+    query = training_query(model, "`fittedvalues`")
+    return model.remember("expected", lambda: query.expected(model.process))
+
+
+def scores(model: FittedModel) -> pd.DataFrame:
+    """Those of the training subjects, and of any who have only other responses."""
+    training = model.require_data("`scores`")
+    records, ids = training.everyone.records, training.everyone.ids
+    if len(ids) == model.facts.n_subjects:
+        return functions.scores(model, model.weights, records.covariates, ids)
+    standard = model.remember("all_weights", lambda: model.weights_of(records))
+    return functions.scores(model, standard, records.covariates, ids)
 
 
 def transform(model: FittedModel, history: Any) -> pd.DataFrame:
+    records, ids = subjects_in(model, history)
+    return functions.scores(model, model.weights_of(records), records.covariates, ids)
+
+
+def subjects_in(model: FittedModel, history: Any) -> tuple[SubjectRecords, pd.Index]:
+    """The rows of `history`, checked for scoring, and its ids."""
     past = read_history(model, history)
     require_covariates(model, past, past.records)
     check_times(model, past.records.time)
     check_covariates(model, past.records.places[1])
     records = replace(past.records, covariates=np.nan_to_num(past.records.covariates))
-    standard = forecast.weights(model.process, records)
-    ids = pd.RangeIndex(1) if past.rows.ids is None else past.rows.ids
-    return functions.scores(model, standard, records.covariates, ids)
+    return records, pd.RangeIndex(1) if past.rows.ids is None else past.rows.ids

@@ -10,7 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.truncation import select, with_rank
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, query_rows
+from fpcovariate.fitted.prediction import Query, query_rows, training_query
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
@@ -61,9 +61,9 @@ def _choices(model: FittedModel) -> list[Process]:
 
 def _fitting_errors(model: FittedModel) -> Array:
     """For each row, K and the measures. The whole model's K is the rank of its covariance."""
-    records = model.require_data("The error table").sample.records
+    query = training_query(model, "The error table")
     counts = [fit.n_components if fit.projection else fit.spectrum.rank for fit in _choices(model)]
-    query, weights = Query.of(records, records), _visit_weights(records)
+    weights = _visit_weights(query.targets)
     return np.column_stack([counts, _errors(model, query, weights, len(_measures(model)))])
 
 
@@ -99,7 +99,7 @@ def _scoring(model: FittedModel, frame: Any, what: str) -> Query:
         warn(
             f"{lost} of {len(rows.time)} rows of `{what}` have missing values and were not scored."
         )
-    if new := int((query.history.counts[query.source] == 0).sum()):
+    if new := int((~query.has_history[query.targets.offsets[:-1]]).sum()):
         warn(
             f"{new} subjects of `{what}` are not in the fit, and were predicted by the mean alone."
         )

@@ -120,6 +120,16 @@ class Coding:
             matrix[:, j] /= scale
         return matrix
 
+    def matrices(self, data: Mapping[str, Array], counts: Array) -> tuple[Array, Array | None]:
+        """The two matrices of `learn_coding`, for some of the rows that it learned from."""
+        changing, starts, total = self.formula.changing, np.cumsum(counts) - counts, counts.sum()
+        data = {name: own if name in changing else own.repeat(counts) for name, own in data.items()}
+        rows = self.encode(data, dict.fromkeys(data, np.ones(total, dtype=bool)), total, str)
+        if not self.changing.any():
+            return rows[starts], None
+        averages = np.add.reduceat(rows, starts) / counts[:, None]
+        return np.where(self.changing, averages, rows[starts]), rows
+
 
 def learn_coding(
     formula: Formula,

@@ -106,7 +106,7 @@ def data_notes(
     return tuple(notes)
 
 
-def check_counts(counts: Array, formula: Formula, n_dropped: int) -> None:
+def check_counts(counts: Array, formula: Formula, n_dropped: int, repeats: bool) -> None:
     key = ":".join(formula.subject)
     after = (
         f" after dropping {counted(n_dropped, 'row')} with missing values or no weight"
@@ -118,7 +118,7 @@ def check_counts(counts: Array, formula: Formula, n_dropped: int) -> None:
             f"`{key}` identifies only {counted(len(counts), 'subject')}{after}; at least "
             f"{_MIN_SUBJECTS} are needed. The column after `|` must tell the curves apart."
         )
-    if counts.max() < 2:
+    if repeats and counts.max() < 2:
         raise FPCAError(
             f"No subject has two visits{after}: each `{key}` occurs once, so the covariance "
             "cannot be estimated. The column after `|` must identify subjects, not rows. If the "

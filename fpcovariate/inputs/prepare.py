@@ -45,6 +45,7 @@ def prepare(
     family: str = Family.name,
     trials: str | None = None,
     weights: str | None = None,
+    like: Design | None = None,
 ) -> tuple[Design, Sample]:
     """Check a long table against a formula and put it on the internal scales.
 
@@ -63,6 +64,9 @@ def prepare(
         Its name. It says which responses are possible, and how they are scaled.
     trials, weights
         The names of their columns. Rows where either is zero are left out.
+    like
+        For one of several responses, the design of them all. Its time axis and coding are kept,
+        and a subject needs no second visit of this response.
 
     Examples
     --------
@@ -107,28 +111,39 @@ def prepare(
         ids = ids.remove_unused_levels() if isinstance(ids, pd.MultiIndex) else ids
         baselines = {name: values[kept] for name, values in baselines.items()}
     n_dropped = len(frame.index) - len(index)
-    check_counts(counts, parsed, n_dropped)
+    check_counts(counts, parsed, n_dropped, repeats=like is None)
 
     def locate(position: int) -> str:
         return f"row {index[position]}"
 
-    axis, time = learn_time(parsed.time, visits, domain, locate)
+    if like is None:
+        axis, time = learn_time(parsed.time, visits, domain, locate)
+    else:
+        axis, time = like.time, np.clip(like.time.read(visits, locate), 0, 1)
     response, order, records = _records(
         parsed, response, visits, sizes, subject, counts, time, locate
     )
+    _check_times(parsed, records, repeats=like is None)
     _warn_of_copies(parsed, records, visits, order, locate)
 
     raw = baselines | {name: visits[name].floats()[order] for name in parsed.changing}
     values = {name: columns[name].decode(raw[name]) for name in parsed.covariates}
     orders = {name: columns[name].levels for name in values}
-    coding, covariates, by_row = learn_coding(
-        parsed, values, orders, counts, lambda i: show_id(ids, i)
-    )
+    if like is None:
+        coding, covariates, by_row = learn_coding(
+            parsed, values, orders, counts, lambda i: show_id(ids, i)
+        )
+        variables = tuple(
+            _variable(name, own, columns[name], coding) for name, own in values.items()
+        )
+    else:
+        coding, variables = replace(like.coding, formula=parsed), like.variables
+        covariates, by_row = coding.matrices(values, counts)
     design = Design(
         coding,
         axis,
         response,
-        tuple(_variable(name, own, columns[name], coding) for name, own in values.items()),
+        variables,
         {name: Clock.of(column) for name, column in columns.items() if column.kind != "label"},
     )
     records = replace(records, covariates=covariates, terms=coding.terms, visit_covariates=by_row)
@@ -196,11 +211,6 @@ def _records(
         None if own is None else own[order] for own in (shift, trials, weights)
     )
     offsets = np.append(0, np.cumsum(counts))
-    if (time[offsets[:-1]] == time[offsets[1:] - 1]).all():
-        raise FPCAError(
-            f"No subject has two visits at different times: `{formula.time.label}` is constant "
-            "within every subject. The first s() must hold the time of each visit."
-        )
     response = response.scaled_to(values, shift, trials, weights)
     values = values - response.center
     values /= response.scale
@@ -214,6 +224,19 @@ def _records(
         trials=trials,
     )
     return response, order, records
+
+
+def _check_times(formula: Formula, records: SubjectRecords, repeats: bool) -> None:
+    time, offsets = records.time, records.offsets
+    if repeats and (time[offsets[:-1]] == time[offsets[1:] - 1]).all():
+        raise FPCAError(
+            f"No subject has two visits at different times: `{formula.time.label}` is constant "
+            "within every subject. The first s() must hold the time of each visit."
+        )
+    if time.min() == time.max():
+        raise FPCAError(
+            "It was measured at one time only, so it has no curve. Make it a covariate."
+        )
 
 
 def _warn_of_copies(

@@ -44,6 +44,14 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
+class Stacked:
+    """The training rows of several responses, with their codes, for all who have any of them."""
+
+    records: SubjectRecords
+    ids: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
 class Rows:
     """Every row of a new frame, in the caller's order and on the internal scales.
 

@@ -79,3 +79,18 @@ class Matern(Markov):
 
     def slope(self, scale: Array, change: Array) -> Array:
         return np.concatenate([change, self._rate * scale], axis=-1)
+
+
+class White(Markov):
+    """A process that has a new value at every time, whatever its range."""
+
+    size = 1
+
+    def correlation(self, lags: Array) -> Array:
+        return 1.0 * (lags == 0)
+
+    def elasticity(self, lags: Array) -> Array:
+        return np.zeros(lags.shape)
+
+    def transition(self, lags: Array, derivative: bool = False) -> Array:
+        return (self.correlation(lags) * (not derivative))[..., None, None]

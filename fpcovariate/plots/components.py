@@ -25,9 +25,8 @@ _MODE_DEVIATIONS = 2
 _REFITS = 200
 
 
-def chosen_components(model: FittedModel, components: Any, most: int = _MOST_SHOWN) -> list[int]:
+def chosen_components(count: int, components: Any, most: int = _MOST_SHOWN) -> list[int]:
     """Positions of the components that the user numbered from 1; by default the first `most`."""
-    count = model.process.n_components
     if components is None:
         return list(range(min(count, most)))
     numbers = list(components) if pd.api.types.is_list_like(components) else [components]
@@ -60,7 +59,7 @@ def where(model: FittedModel, at: Any) -> str:
 
 
 def plot_eigen(model: FittedModel, components: Any, at: Any, bands: Any, ax: Any) -> Figure:
-    chosen = chosen_components(model, components)
+    chosen = chosen_components(model.process.n_components, components)
 
     def eigenfunctions(covariates: Array) -> Array:
         values = model.process.components.eigenfunctions(model.settings.times, covariates)
@@ -188,7 +187,9 @@ def plot_scree(model: FittedModel, at: Any, ax: Any) -> Figure:
 
 
 def plot_modes(model: FittedModel, components: Any, at: Any, mean: bool, ax: Any) -> Figure:
-    chosen = chosen_components(model, components, 1 if is_single(ax) else _MOST_SHOWN)
+    chosen = chosen_components(
+        model.process.n_components, components, 1 if is_single(ax) else _MOST_SHOWN
+    )
     if is_single(ax) and len(chosen) > 1:
         raise FPCAError(
             f"One Axes shows one mode, but `components` names {len(chosen)}. Name one, or give "

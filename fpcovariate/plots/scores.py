@@ -18,7 +18,7 @@ from fpcovariate.plots.points import Covariate, leading_covariate
 
 def plot_scores(model: FittedModel, components: Any, ax: Any) -> Figure:
     training = model.require_data("`plot_scores`")
-    chosen = chosen_components(model, components, most=2)
+    chosen = chosen_components(model.process.n_components, components, most=2)
     if len(chosen) > 2:
         raise FPCAError(f"`components` names {len(chosen)} components. Give one or two.")
     covariates, ids = training.sample.records.covariates, training.sample.ids

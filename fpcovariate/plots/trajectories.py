@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.prediction import Query, joined
 from fpcovariate.fitted.wording import expected_name
 from fpcovariate.inference.subjects.prediction_results import PredictionResults
 from fpcovariate.inference.subjects.scales import for_new_subjects
@@ -39,7 +39,7 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     # Between visits, neither an offset nor a tv() covariate is known.
     known = own.shift is None and own.visit_covariates is None
     targets = on_grid(own.covariates, model.settings.times) if known else replace(own, trials=None)
-    query = Query.of(own, targets)
+    query = joined(model.member, Query.of(training.history.take(positions), targets))
     curves, means = (
         model.to_response(for_new_subjects(model, asked, asked.expected(model.process), 0))
         for asked in (query, query.without_history())

@@ -24,6 +24,10 @@ _LONG_MEMORY = 0.5
 _LASTING = 0.1
 # The share of intervals that must hold negative counts before another family is suggested.
 _BELOW_ZERO = 0.05
+_AMONG_OTHERS = (
+    "Subjects' predictions, intervals and scores also use the other responses. The mean, the "
+    "components, the tests and the likelihood are those of this response alone."
+)
 
 
 def groups(model: FittedModel) -> Table | None:
@@ -140,6 +144,7 @@ def notes(model: FittedModel) -> Table | None:
         *(_caveats(model, found) if found else ()),
         *model.facts.notes,
         *_interpretation(model),
+        *[_AMONG_OTHERS] * (model.member is not None),
     ]
     warnings = *design_warnings(model), *model.process.diagnostics.warnings
     rows = [("Warning:", text) for text in warnings]

@@ -5,12 +5,14 @@ import html
 import io
 import os
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from matplotlib.figure import Figure
 
 from fpcovariate._version import __version__
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.responses import FittedResponses
 from fpcovariate.fitted.sweep import MOST_LEVELS
 from fpcovariate.inference.groups import questions
 from fpcovariate.inference.groups.labels import remarks
@@ -20,10 +22,11 @@ from fpcovariate.plots.canvas import OFFSCREEN
 from fpcovariate.plots.components import plot_eigen, plot_modes, plot_scree
 from fpcovariate.plots.design import plot_design
 from fpcovariate.plots.diagnostics import plot_diagnostics
+from fpcovariate.plots.responses import plot_correlation, plot_joint_eigen
 from fpcovariate.plots.scores import plot_scores
 from fpcovariate.plots.surface import plot_surface
 from fpcovariate.plots.trajectories import plot_trajectories
-from fpcovariate.results import effects
+from fpcovariate.results import effects, joint_summary
 from fpcovariate.results.curves import Curves
 from fpcovariate.results.summary import background, study_table
 from fpcovariate.results.tables import Table
@@ -65,15 +68,15 @@ footer { font-size: .8rem; margin-top: 3rem; }
 """
 
 
-def write_page(model: FittedModel, path: str | os.PathLike[str]) -> None:
+def write_page(model: FittedModel | FittedResponses, path: str | os.PathLike[str]) -> None:
     """Write the page to `path`, whole or not at all."""
     path = path_text(path)
-    atomic_write(path, _page(model).encode("utf-8", "replace"))
+    page = _page(model) if isinstance(model, FittedModel) else _joint_page(model)
+    atomic_write(path, page.encode("utf-8", "replace"))
 
 
 def _page(model: FittedModel) -> str:
     facts, design = model.facts, model.design
-    heading = html.escape(f"{design.response_name} over {design.time.name}")
     tables = {table.title: table for table in [study_table(model), *background(model)]}
     study = next(iter(tables))
 
@@ -97,7 +100,48 @@ def _page(model: FittedModel) -> str:
         sections["Subjects"] = _figures(_subjects(model))
         sections["Checks"] = _figures(_checks(model))
     sections["The fit in detail"] = take(*tables)
-    body = "".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
+    about = (
+        f"{model.settings.method} of {design.response_name}, from {facts.nobs:,} visits of "
+        f"{facts.n_subjects:,} subjects."
+    )
+    return _document(
+        f"{design.response_name} over {design.time.name}", design.formula, about, sections
+    )
+
+
+def _joint_page(fitted: FittedResponses) -> str:
+    first = fitted.models[0]
+    correlation = (
+        plot_correlation(fitted, OFFSCREEN),
+        "Near 1, a subject who is high in one response is high in the other at that time. Near −1 "
+        "it is low in the other, and near 0 one says nothing about the other.",
+    )
+    shapes = (
+        plot_joint_eigen(fitted, None, OFFSCREEN),
+        "The main ways in which subjects depart from all the mean curves at once. Responses whose "
+        "lines lie on the same side of zero rise and fall together.",
+    )
+    sections = {
+        "The study": _row(
+            map(_table, [*joint_summary.study(fitted), *joint_summary.notes(fitted)])
+        ),
+        "How the responses go together": _row(
+            [_figure(*correlation), _table(joint_summary.correlation(fitted))]
+        ),
+        "Joint components": _row([_figure(*shapes), _table(joint_summary.components(fitted))]),
+    }
+    for name, model in zip(fitted.names, fitted.models, strict=True):
+        subjects = _figures(islice(_subjects(model), 1)) if model.training else ""
+        sections[f"Findings for {name}"] = "".join(_findings(model)) + subjects
+    heading = f"{', '.join(fitted.names)} over {first.design.time.name}"
+    about = f"{first.settings.method} of {len(fitted.names)} responses together."
+    return _document(heading, fitted.formula.text, about, sections)
+
+
+def _document(heading: str, formula: str, about: str, sections: dict[str, str]) -> str:
+    """Only the sections' contents are HTML."""
+    heading = html.escape(heading)
+    body = "".join(f"<h2>{html.escape(name)}</h2>\n{own}" for name, own in sections.items())
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -110,9 +154,8 @@ def _page(model: FittedModel) -> str:
 <body>
 <header>
 <h1>{heading}</h1>
-<p><code>{html.escape(design.formula)}</code><br>
-{model.settings.method} of {html.escape(design.response_name)}, from {facts.nobs:,} visits of
-{facts.n_subjects:,} subjects.</p>
+<p><code>{html.escape(formula)}</code><br>
+{html.escape(about)}</p>
 </header>
 <main>
 {body}

@@ -129,9 +129,7 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
     @property
     def scores(self) -> pd.DataFrame:
         """Conditional scores: subjects by ``PC1``, ``PC2``, and so on."""
-        training = self._model.require_data("`scores`")
-        covariates, ids = training.sample.records.covariates, training.sample.ids
-        return functions.scores(self._model, self._model.weights, covariates, ids)
+        return prediction.scores(self._model)
 
     def mean(self, t: Any = None, at: Any = None, deriv: int = 0) -> pd.Series:
         """The mean μ(t, z) by time, or with ``deriv=1`` its slope.
@@ -307,10 +305,3 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         from fpcovariate.results.page import write_page
 
         write_page(self._model, path)
-
-
-def load(path: str | os.PathLike[str]) -> FPCAResults:
-    """Read a model written by `FPCAResults.save`. Nothing in the file is run as code."""
-    from fpcovariate.storage.files import read_model
-
-    return FPCAResults(read_model(path))

@@ -10,6 +10,7 @@ import numpy as np
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
 from fpcovariate.fitted.report import report
+from fpcovariate.fitted.responses import FittedResponses
 from fpcovariate.inference.groups import questions
 from fpcovariate.inference.groups.attendance import attendance
 from fpcovariate.inference.groups.caveats import confounded
@@ -25,18 +26,24 @@ from fpcovariate.storage.files import write_model
 _MOST_LEVELS = 50
 
 
-def save(model: FittedModel, path: str | os.PathLike[str], remove_data: bool) -> None:
+def save(
+    model: FittedModel | FittedResponses, path: str | os.PathLike[str], remove_data: bool
+) -> None:
     """See `FPCAResults.save`."""
     name = path_text(path)
     if not isinstance(remove_data, bool | np.bool_):
         raise FPCAError(f"remove_data={remove_data!r} is not allowed. Use True or False.")
-    if remove_data and model.training is not None:
+    if remove_data and isinstance(model, FittedResponses):
+        model = replace(model, models=tuple(map(_without_data, model.models)))
+    elif remove_data and isinstance(model, FittedModel):
         model = _without_data(model)
     write_model(model, name)
 
 
 def _without_data(model: FittedModel) -> FittedModel:
     """With a cache of all that the summary, the bands and the groups' means need from the data."""
+    if model.training is None:
+        return model
     summarise(model)
     report(model)
     for names in [(), *((item.name,) for item in model.design.variables)]:

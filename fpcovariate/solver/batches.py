@@ -56,15 +56,18 @@ class Batch:
         into[self.seen_rows] = values[self.seen]
 
 
-def batches(offsets: Array) -> Iterator[Batch]:
-    """Every subject that has rows, once. Subject i owns rows `offsets[i]:offsets[i + 1]`."""
-    counts = np.diff(offsets)
-    for least, most in _groups(np.bincount(counts)):
+def batches(offsets: Array, processes: int = 0) -> Iterator[Batch]:
+    """Every subject that has rows, once. Subject i owns rows `offsets[i]:offsets[i + 1]`.
+
+    Many serial `processes` make a chain's links dear, so blocks are then longer, and batches less.
+    """
+    counts, longer = np.diff(offsets), min(1 + processes // 6, 3)
+    for least, most in _groups(np.bincount(counts), _PADDING_ROWS // longer**2):
         members = np.flatnonzero((counts >= least) & (counts <= most))
-        blocks = _blocks(most)
+        blocks = _blocks(-(-most // longer))
         visits = np.arange(blocks * -(-most // blocks))
         size = _BATCH_ROWS if blocks == 1 else min(_CHAIN_ROWS, _CHAIN_SUBJECTS * most)
-        parts = min(len(members), 1 + len(members) * most // size)
+        parts = min(len(members), 1 + len(members) * most * longer // size)
         for subjects in np.array_split(members, parts):
             own = counts[subjects, None]
             rows = offsets[subjects, None] + np.minimum(visits, own - 1)
@@ -75,12 +78,12 @@ def _blocks(visits: int) -> int:
     return 1 if visits <= _DENSE_VISITS else -(-visits // _BLOCK_VISITS)
 
 
-def _groups(frequencies: Array) -> Iterator[tuple[int, int]]:
+def _groups(frequencies: Array, worth: int) -> Iterator[tuple[int, int]]:
     """Ranges of visit counts, each as wide as its padding is worth."""
     least = most = padding = 0
     for count in np.flatnonzero(frequencies[1:])[::-1] + 1:
         padding += (most - count) * frequencies[count]
-        if not most or padding > _PADDING_ROWS * _blocks(most):
+        if not most or padding > worth * _blocks(most):
             if most:
                 yield least, most
             most, padding = int(count), 0

@@ -47,7 +47,7 @@ def size_of(model: Process, records: SubjectRecords) -> Array:
 def solvers(model: Process, records: SubjectRecords) -> Iterator[tuple[Batch, Solver]]:
     """The solver for each batch of Gaussian or working records. Call it chunk by chunk."""
     curve, noise = model.curve_at(records), noise_of(model, records)
-    for batch in batches(records.offsets):
+    for batch in batches(records.offsets, len(curve.serial)):
         yield batch, Solver(batch.blocks, batch.structure(curve, noise))
 
 

@@ -14,7 +14,8 @@ from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords, on_grid
 from fpcovariate.solver.conditional import CHUNK_ROWS, condition, mean_at, solve, solvers, working
 
-_PIECE = 8_192
+# Points that are solved at once, and the entries of their subjects' solved columns.
+_PIECE, _PIECE_ENTRIES = 8_192, 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +51,12 @@ def mean_curve(model: Process, targets: SubjectRecords, deriv: int = 0) -> Array
     return np.concatenate(parts)[:, 0]
 
 
-def _runs(
-    history: SubjectRecords, targets: SubjectRecords, source: Array
+def runs(
+    history: SubjectRecords, targets: SubjectRecords, source: Array, size: int = CHUNK_ROWS
 ) -> Iterator[tuple[SubjectRecords, SubjectRecords]]:
     """Runs of whole curves, each curve beside its own copy of its history."""
     load = np.cumsum(history.counts[source] + targets.counts + 1)
-    for curves in np.split(np.arange(len(source)), np.flatnonzero(np.diff(load // CHUNK_ROWS)) + 1):
+    for curves in np.split(np.arange(len(source)), np.flatnonzero(np.diff(load // size)) + 1):
         yield history.take(source[curves]), targets.take(curves)
 
 
@@ -72,32 +73,47 @@ def forecast(
     The variances are zero unless `errors` is true. The cost is linear in both kinds of row.
     """
     model, history = working(model, history)
-    parts = [_forecast(model, *run, deriv, errors) for run in _runs(history, targets, source)]
+    parts = [_forecast(model, *run, deriv, errors) for run in runs(history, targets, source)]
     return Forecast(*np.hstack(parts))
 
 
 def _forecast(
     model: Process, history: SubjectRecords, targets: SubjectRecords, deriv: int, errors: bool
 ) -> Array:
-    points, posterior = model.curve_at(targets, deriv), model.posterior if errors else None
+    posterior = model.posterior if errors else None
     columns = (history.response - mean_at(model.mean, history))[:, None]
     if posterior is not None:
         columns = np.hstack([columns, _mean_columns(model, history, 0)])
-    found, out = np.zeros((targets.n_rows, columns.shape[1])), np.zeros((3, targets.n_rows))
+    out = np.zeros((3, targets.n_rows))
+    found, out[1] = regressed(model, history, targets, columns, deriv, errors)
+    out[0] = mean_curve(model, targets, deriv) + found[:, 0]
+    if posterior is not None:
+        out[2] = _estimation(model, history, targets, deriv, found[:, 1:])
+    return out
+
+
+def regressed(
+    model: Process,
+    history: SubjectRecords,
+    targets: SubjectRecords,
+    columns: Array,
+    deriv: int,
+    errors: bool,
+) -> tuple[Array, Array]:
+    """kᵀV⁻¹·columns at each target row, and if `errors` the variance that is left there."""
+    points = model.curve_at(targets, deriv)
+    found, known = np.zeros((targets.n_rows, columns.shape[1])), np.zeros(targets.n_rows)
     for batch, solver in solvers(model, history):
         solved, counts = solver.solve(batch.gather(columns)), targets.counts[batch.subjects]
         rows = ranges(targets.offsets[batch.subjects], counts)
         subject = np.repeat(np.arange(len(counts)), counts)
-        for start in range(0, len(rows), _PIECE):
-            own, who = rows[start : start + _PIECE], subject[start : start + _PIECE]
-            asked = points.map(itemgetter(own))
-            found[own], out[1, own] = solver.regress(who, asked, solved, errors)
-    out[0] = mean_curve(model, targets, deriv) + found[:, 0]
-    if errors:
-        out[1] = np.maximum(points.variance - out[1], 0)
-    if posterior is not None:
-        out[2] = _estimation(model, history, targets, deriv, found[:, 1:])
-    return out
+        piece = min(_PIECE, 1 + _PIECE_ENTRIES * batch.blocks // solved[0].size)
+        for start in range(0, len(rows), piece):
+            own, who = rows[start : start + piece], subject[start : start + piece]
+            found[own], known[own] = solver.regress(
+                who, points.map(itemgetter(own)), solved, errors
+            )
+    return found, np.maximum(points.variance - known, 0) if errors else known
 
 
 def _mean_columns(model: Process, records: SubjectRecords, deriv: int) -> Array:
@@ -109,7 +125,7 @@ def _mean_columns(model: Process, records: SubjectRecords, deriv: int) -> Array:
 
 
 def _estimation(
-    model: Process, history: SubjectRecords, targets: SubjectRecords, deriv: int, regressed: Array
+    model: Process, history: SubjectRecords, targets: SubjectRecords, deriv: int, solved: Array
 ) -> Array:
     """dᵀ·covariance·d, where d = x − XᵀV⁻¹k is how a prediction moves with the coefficients."""
     assert model.posterior is not None
@@ -121,8 +137,8 @@ def _estimation(
         rows = slice(start, start + _PIECE // 4)
         curve = targets.subject[rows]
         moves = expansion.combine(own[rows, :size], asked[curve])
-        moves -= expansion.combine(regressed[rows, :size], seen[curve])
-        moves[:, steady:] = own[rows, size:] - regressed[rows, size:]
+        moves -= expansion.combine(solved[rows, :size], seen[curve])
+        moves[:, steady:] = own[rows, size:] - solved[rows, size:]
         out[rows] = np.einsum("nm,nm->n", moves @ model.posterior.covariance, moves)
     return out
 
@@ -131,23 +147,33 @@ def weights(model: Process, records: SubjectRecords) -> Array:
     """(subjects, K) conditional scores over √λₖ, for the components in use."""
     model, records = working(model, records)
     if model.curve_at(on_grid(records.covariates[:1], np.zeros(1))).serial:
-        return np.concatenate([_integrated(model, chunk) for chunk in records.chunks(_PIECE)])
-    return np.concatenate([_regressed(model, chunk) for chunk in records.chunks(CHUNK_ROWS)])
+        return integrated(model, records)
+    return np.concatenate([_in_closed_form(model, chunk) for chunk in records.chunks(CHUNK_ROWS)])
 
 
-def _regressed(model: Process, records: SubjectRecords) -> Array:
+def _in_closed_form(model: Process, records: SubjectRecords) -> Array:
     loadings = model.components.loadings(records.time, records.covariates, records.subject)
     residuals = records.response - mean_at(model.mean, records)
     return records.sum_by_subject(loadings, solve(model, records, residuals[:, None])[:, 0])
+
+
+def departures(model: Process, records: SubjectRecords, times: Array) -> Array:
+    """(subjects, times): the predicted curves, less their means."""
+    grid, everyone = on_grid(records.covariates, times), np.arange(records.n_subjects)
+    curves = forecast(model, records, grid, everyone).mean - mean_at(model.mean, grid)
+    return curves.reshape(-1, len(times))
+
+
+def integrated(model: Process, records: SubjectRecords) -> Array:
+    """`weights`, in a way that suits any model."""
+    return np.concatenate([_integrated(model, chunk) for chunk in records.chunks(_PIECE)])
 
 
 def _integrated(model: Process, records: SubjectRecords) -> Array:
     components = model.components
     # The eigenfunctions are known on their grid alone, so the predicted curve is integrated there.
     times = np.linspace(0, 1, components.time_size)
-    grid, everyone = on_grid(records.covariates, times), np.arange(records.n_subjects)
-    curves = forecast(model, records, grid, everyone).mean - mean_at(model.mean, grid)
-    curves = curves.reshape(-1, 1, len(times)) * trapezoid_weights(times)
+    curves = departures(model, records, times)[:, None] * trapezoid_weights(times)
     covariates = records.covariates[: None if components.varies else 1]
     scores = (curves @ components.eigenfunctions(times, covariates))[:, 0]
     return scores / np.sqrt(components.eigenvalues(covariates))

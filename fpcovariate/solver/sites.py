@@ -53,16 +53,16 @@ class Sites:
     def match(
         cls, family: Family, records: SubjectRecords, working: SubjectRecords, cavities: Cavities
     ) -> Sites:
-        size = _or_ones(records.trials, records) if family.discrete else cavities.noise
-        rows = records.response, size, _or_ones(records.weights, records)
+        trials, weights = _or_ones(records.trials, records), _or_ones(records.weights, records)
         own = cavities.noise / _or_ones(working.weights, records)
         gain = cavities.variance / (cavities.variance + own)
         fitted = cavities.mean + gain * (working.response - cavities.mean)
-        arguments = (*rows, cavities.mean, cavities.variance, fitted)
         out = np.empty((3, records.n_rows))
-        for start in range(0, records.n_rows, _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            out[:, chunk] = family.match(*(values[chunk] for values in arguments))
+        for part, rows in family.parts(records):
+            size = trials if part.discrete else cavities.noise
+            arguments = records.response, size, weights, cavities.mean, cavities.variance, fitted
+            for chunk in np.split(rows, range(_CHUNK, len(rows), _CHUNK)):
+                out[:, chunk] = part.match(*(values[chunk] for values in arguments))
         return cls(*out)
 
     def blended(self, working: SubjectRecords, pace: float) -> SubjectRecords:

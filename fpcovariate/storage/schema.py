@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from fpcovariate.engines.auto import Candidate
+from fpcovariate.fitted.member import Member
 from fpcovariate.fitted.model import Facts, FittedModel, Training
 from fpcovariate.fitted.overview import Group, Overview
 from fpcovariate.inference.groups.attendance import Attendance
@@ -17,8 +18,9 @@ from fpcovariate.inference.regression.estimate import Regression
 from fpcovariate.inference.subjects.calibration import Calibration
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
-from fpcovariate.inputs.sample import Sample
+from fpcovariate.inputs.sample import Sample, Stacked
 from fpcovariate.model.error_law import ErrorLaw
+from fpcovariate.model.joint import Joint
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.settings import Settings
@@ -95,9 +97,10 @@ _ROWS = record(
     shift=optional(ARRAY),
     weights=optional(ARRAY),
     trials=optional(ARRAY),
+    response_code=optional(ARRAY),
 )
 _DATA = record(
-    lambda **sample: Training(Sample(**sample)),
+    lambda stacked, **sample: Training(Sample(**sample), stacked),
     rows=(_ROWS, "sample.records"),
     ids=(_LABELS, "sample.ids"),
     index=(_LABELS, "sample.index"),
@@ -105,7 +108,20 @@ _DATA = record(
     n_dropped=(WHOLE, "sample.n_dropped"),
     notes=(sequence(TEXT), "sample.notes"),
     variables=(mapping(COLUMN), "sample.variables"),
+    all_responses=(optional(record(Stacked, rows=(_ROWS, "records"), ids=_LABELS)), "stacked"),
 )
+_JOINT = record(
+    Joint,
+    separate_fits=(sequence(ESTIMATE), "fits"),
+    loadings=ARRAY,
+    mixing=ARRAY,
+    noise=ARRAY,
+    coefficients=ARRAY,
+    covariance=ARRAY,
+    freedom=ARRAY,
+    converged=FLAG,
+)
+_MEMBER = record(Member, joint=_JOINT, designs=sequence(_DESIGN), position=(WHOLE, "code"))
 
 _LAW = record(
     ErrorLaw,
@@ -167,13 +183,14 @@ def _model(
     facts: Facts,
     training: Training | None,
     marginal: bool,
+    member: Member | None,
     **computed: Any,
 ) -> FittedModel:
     if training is not None:
         records = replace(training.sample.records, terms=design.terms)
         training = replace(training, sample=replace(training.sample, records=records))
     cache = {key: value for key, value in computed.items() if value is not None}
-    return FittedModel(design, settings, process, facts, training, cache, marginal)
+    return FittedModel(design, settings, process, facts, training, cache, marginal, member)
 
 
 MODEL = record(
@@ -184,6 +201,7 @@ MODEL = record(
     facts=_FACTS,
     data=(optional(_DATA), "training"),
     marginal_predictions=(FLAG, "marginal"),
+    member=optional(_MEMBER),
     calibration=(optional(_CALIBRATION), "cache.calibration"),
     reference=(optional(ESTIMATE), "cache.reference"),
     schedule=(optional(ARRAY), "cache.schedule"),

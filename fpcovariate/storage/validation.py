@@ -28,6 +28,7 @@ from fpcovariate.storage.array_checks import (
     check_surface,
 )
 from fpcovariate.storage.process_checks import SURFACES, check_bandwidth, check_process
+from fpcovariate.storage.responses import check_member
 
 
 def validate(model: FittedModel) -> None:
@@ -39,6 +40,7 @@ def validate(model: FittedModel) -> None:
     _facts(model)
     if model.training is not None:
         _training(model, model.training)
+    check_member(model)
     _cache(model)
     _try_out(model, model.process)
 

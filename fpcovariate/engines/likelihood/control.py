@@ -29,6 +29,9 @@ SHARE, VARIANCE_PRECISION = 0.2, 0.25
 LOCAL = 30.0
 # Where all subjects are equal at some time, σ² stays above this share of a squared unit.
 NOISE_FLOOR = 0.005
+# With several responses, the precision of a joint loading about its value in the separate fits,
+# where a response loads one on its own sources of variation and zero on the others'.
+JOINT_PRECISION = 2.0
 
 # The search.
 # Studies of fewer subjects predict better with a remainder, even one that they cannot prove.

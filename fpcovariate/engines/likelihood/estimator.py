@@ -35,7 +35,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         )
     if like is not None and like.posterior is not None:
         return _refit(records, settings, like)
-    pilot, *later = _stages(records, settings.seed)
+    pilot, *later = stages(records, settings.seed)
     state, growth = _first_fit(pilot, Template.of(records, settings), settings)
     # The model's form may change for as long as the designs can be kept.
     kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
@@ -53,7 +53,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     return as_process(optimise(state), growth.template, settings)
 
 
-def _stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:
+def stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:
     """Everyone, after the samples of subjects that save work."""
     visits = records.n_rows / records.n_subjects
     pilot = int(np.clip(control.PILOT_ROWS / visits, 200, control.PILOT_SUBJECTS))

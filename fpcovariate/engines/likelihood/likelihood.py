@@ -25,9 +25,9 @@ from fpcovariate.solver.solver import Solver
 class Likelihood:
     """Records in batches. Small data keep the basis functions that large data compute again."""
 
-    def __init__(self, records: SubjectRecords) -> None:
-        self.records, self.is_small = records, records.n_rows <= control.KEPT_ROWS
-        self._batches = list(batches(records.offsets))
+    def __init__(self, records: SubjectRecords, processes: int = 1) -> None:
+        self.records, self.is_small = records, records.n_rows * processes <= control.KEPT_ROWS
+        self._batches = list(batches(records.offsets, processes))
         self._kept = list(self._visits()) if self.is_small else None
 
     def _visits(self) -> Iterator[Visits]:

@@ -13,7 +13,6 @@ from fpcovariate.inference.critical import angle_turned, critical_value
 from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.subjects.predictive import Predictive, extrapolation
 from fpcovariate.model.process import STEP
-from fpcovariate.solver.forecast import covariance_given
 
 # Times at which a band is made simultaneous. A remainder's rough paths need more of them.
 _SMOOTH_TIMES, _ROUGH_TIMES = 51, 101
@@ -74,9 +73,7 @@ class Bands:
         covariates, parts = _first_covariates(query), [np.empty(0)]
         for start in range(0, len(covariates), _CURVES_AT_ONCE):
             curves = slice(start, start + _CURVES_AT_ONCE)
-            grid = Query.on_grid(
-                query.history.take(query.source[curves]), times, covariates[curves]
-            )
+            grid = query.along(curves, times, covariates[curves])
             parts.append(angle_turned(self._error_covariance(grid, times)))
         return np.concatenate(parts)
 
@@ -98,7 +95,7 @@ class Bands:
         estimated = (own.curve_variance - own.variance).reshape(design.shape[:2])
         scale = np.sqrt(estimated / np.maximum(np.einsum("ntt->nt", covariance), 1e-300))
         covariance *= scale[:, :, None] * scale[:, None, :]
-        covariance += covariance_given(law.process, grid.history, times, law.deriv)
+        covariance += grid.covariance(law.process, times, law.deriv)
         apart = (own.reported - own.mean).reshape(-1, len(times), 1)
         return covariance + apart @ flip(apart)
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.fitted.member import Member
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.prediction import Query, joined
 from fpcovariate.inference.reference import reference
 from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import Family
@@ -70,9 +72,11 @@ def optimism_of(parameters: float, rows: int) -> float:
 
 
 def _calibrate(model: FittedModel) -> Calibration:
-    process, everyone = reference(model), model.require_data("This interval").sample.records
+    process, training = reference(model), model.require_data("This interval")
+    everyone, member = training.sample.records, model.member
     assert process.posterior is not None
     spent = process.diagnostics.freedom["covariance"]
+    spent += 0.0 if member is None else float(member.joint.freedom[member.code])
     optimism = optimism_of(spent, everyone.n_rows)
     if process.family.discrete:
         return Calibration(optimism)
@@ -83,22 +87,54 @@ def _calibrate(model: FittedModel) -> Calibration:
     between = process.posterior.freedom[process.posterior.expansion.mode == 0].sum()
     subjects = max(everyone.n_subjects - between, 2.0)
     unseen = _law(*_about_the_mean(process, records), records.subject, usable, subjects)
-    # Gaps alone would not show how errors grow past a subject's last visit.
-    visits = records.counts[records.subject]
-    late = records.offsets[records.subject + 1] - np.arange(records.n_rows) <= visits // 3
+    freedom = max(everyone.n_rows / spent, subjects) / 2
+    if member is not None:
+        # These are the subjects of `records`.
+        chosen = np.sort(everyone.shuffled(model.settings.seed)[:count])
+        rows = training.history.take(chosen)
+        return Calibration(
+            optimism, _law(*_jointly(process, member, rows, usable), freedom), unseen
+        )
+    late, visits = _late(records), records.counts[records.subject]
     (gaps, gap_errors), (ends, end_errors) = (
         _left_out(process, records),
-        _ahead(process, records, late),
+        _ahead(process, Query.of(records.keep_rows(~late), records.keep_rows(late))),
     )
-    rows = np.append(np.arange(records.n_rows), np.flatnonzero(late))
+    positions = np.append(np.arange(records.n_rows), np.flatnonzero(late))
     seen = _law(
         Regressors.concatenate(gaps, ends),
         np.append(gap_errors, end_errors),
-        records.subject[rows],
-        (usable & (visits > 1))[rows],
-        max(everyone.n_rows / spent, subjects) / 2,
+        records.subject[positions],
+        (usable & (visits > 1))[positions],
+        freedom,
     )
     return Calibration(optimism, seen, unseen)
+
+
+def _late(records: SubjectRecords) -> Array:
+    """Each subject's last third of rows. Gaps alone would not show how errors grow past the end."""
+    left = records.offsets[records.subject + 1] - np.arange(records.n_rows)
+    return left <= records.counts[records.subject] // 3
+
+
+def _jointly(
+    process: Process, member: Member, rows: SubjectRecords, usable: Array
+) -> tuple[Regressors, Array, Array, Array]:
+    """For `_law`: the errors of one response's rows, a third at a time and then the late ones."""
+    own, found = rows.measures(member.code), []
+    for hidden in [*(own & (np.cumsum(own) % 3 == k) for k in range(3)), _late(rows)]:
+        targets = replace(rows.keep_rows(hidden & own), response_code=None)
+        query = joined(member, Query.of(rows.keep_rows(~hidden), targets))
+        found.append(
+            (*_ahead(process, query), targets.subject, usable[hidden[own]] & query.has_history)
+        )
+    parts, errors, subject, kept = zip(*found, strict=True)
+    return (
+        reduce(Regressors.concatenate, parts),
+        np.hstack(errors),
+        np.hstack(subject),
+        np.hstack(kept),
+    )
 
 
 def _law(
@@ -119,12 +155,11 @@ def _about_the_mean(process: Process, records: SubjectRecords) -> tuple[Regresso
     return rows, (records.response - found.mean) * np.sqrt(total / shrunk)
 
 
-def _ahead(process: Process, records: SubjectRecords, late: Array) -> tuple[Regressors, Array]:
-    """The errors of the `late` rows when their subject's other rows predict them."""
-    history, targets = records.keep_rows(~late), records.keep_rows(late)
-    found = Query.of(history, targets).forecast(process)
+def _ahead(process: Process, query: Query) -> tuple[Regressors, Array]:
+    """The errors of the target rows when their subject's other rows predict them."""
+    history, targets, found = query.history, query.targets, query.forecast(process)
     scatter = scatter_of(condition(process, history).distance, history.counts)[targets.subject]
-    variance = found.variance + noise_of(process, targets)
+    variance = found.variance + noise_of(process, targets) * query.noise_ratio
     return regressors(
         process, targets, found.mean, variance, scatter
     ), targets.response - found.mean

@@ -17,7 +17,7 @@ from fpcovariate.inference.subjects.calibration import calibration, regressors, 
 from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import Discrete
 from fpcovariate.model.process import Process
-from fpcovariate.solver.conditional import condition, noise_of, size_of
+from fpcovariate.solver.conditional import condition, size_of
 from fpcovariate.solver.forecast import draw
 from fpcovariate.splines.basis import TANGENT_REACH
 
@@ -72,7 +72,7 @@ class Predictive:
             np.concatenate([self.process.curve_at(c, deriv).variance for c in targets.chunks()])
             for deriv in (self.deriv, 0)
         )
-        noise = 0.0 if self.process.family.discrete else self.process.noise
+        noise = 0.0 if self.process.family.discrete else self.process.noise * self.query.noise_ratio
         through = (prior - self.variance) * noise / np.maximum(level, noise + 1e-12)
         added = self.calibration.optimism * (self.variance + np.maximum(through, 0))
         return self.variance + self.estimation + added
@@ -80,13 +80,13 @@ class Predictive:
     @cached_property
     def size(self) -> Array:
         """The `size` that the family's methods take."""
-        return size_of(self.process, self.query.targets)
+        return size_of(self.process, self.query.targets) * self.query.noise_ratio
 
     @cached_property
     def _regressors(self) -> Regressors:
         query, targets = self.query, self.query.targets
         scatter = scatter_of(condition(self.process, query.history).distance, query.history.counts)
-        variance = self.variance + self.estimation + noise_of(self.process, targets)
+        variance = self.variance + self.estimation + self.size
         variance *= 1 + self.calibration.optimism * query.has_history
         own = scatter[query.source[targets.subject]]
         return regressors(self.process, targets, self.mean, variance, own)

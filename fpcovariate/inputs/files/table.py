@@ -119,7 +119,8 @@ def request_for(formula: Formula, purpose: str, numbers: Iterable[str | None] = 
     ):
         for name in names:
             roles.setdefault(name, set()).add(role)
-    needed = (*formula.subject, *formula.time.columns, *response)
+    # A history may hold any of several responses.
+    needed = (*formula.subject, *formula.time.columns, *response * (not formula.parts))
     required = {"fit": tuple(roles), "history": needed, "predict": formula.time.columns}
     return Request(roles, required[purpose], repeats=purpose == "fit")
 

@@ -18,8 +18,8 @@ from fpcovariate.inputs.formula.expressions import (
     literal_of,
     syntax_tree,
 )
-from fpcovariate.inputs.formula.masking import Masked, grouped_as_in_r, mask
-from fpcovariate.limits import MAX_BASIS_SIZE
+from fpcovariate.inputs.formula.masking import Masked, cut_at, grouped_as_in_r, mask
+from fpcovariate.limits import MAX_BASIS_SIZE, MAX_RESPONSES
 
 # Fewer functions than this span no more than a straight line.
 _MIN_BASIS_SIZE = 3
@@ -51,7 +51,8 @@ class Formula:
     """A checked formula. `terms` leave out time, with which every term interacts.
 
     `time_size` is the `k=` of time, and `offset` the sum of the offset() terms. If `scheduled`,
-    time stands in `visit()`, which may list its `visit_levels`.
+    time stands in `visit()`, which may list its `visit_levels`. With several responses, `parts`
+    has the formula of each, and `response` is their sum.
     """
 
     text: str
@@ -63,6 +64,7 @@ class Formula:
     offset: Expression | None = None
     scheduled: bool = False
     visit_levels: tuple[str | float, ...] | None = None
+    parts: tuple[Formula, ...] = ()
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -142,8 +144,6 @@ def _parse(text: str) -> Formula:
     masked = mask(text)
     left, middle, right = _split(masked)
     response = syntax_tree(grouped_as_in_r(left), masked)
-    if isinstance(response, ast.BinOp) and isinstance(response.op, ast.Add):
-        raise FPCAError("The left of `~` must be one response. For a sum write I(a + b).")
     offset, products = _offset(expand(grouped_as_in_r(middle), masked), masked)
     visits, products = _visits(products, masked)
     time, size, terms = _time_and_terms(products, masked, visits.expression if visits else None)
@@ -152,7 +152,26 @@ def _parse(text: str) -> Formula:
     if visits:
         formula = replace(formula, scheduled=True, visit_levels=visits.levels)
     _check_changing(formula)
-    return formula
+    several = isinstance(response, ast.BinOp) and isinstance(response.op, ast.Add)
+    return replace(formula, parts=_parts(text)) if several else formula
+
+
+def _parts(text: str) -> tuple[Formula, ...]:
+    """The formula of each of several responses."""
+    left, right = cut_at(text, "~")
+    pieces = [piece.strip() for piece in cut_at(left, "+")]
+    if len(pieces) < 2 or not all(mask(piece).columns for piece in pieces):
+        raise FPCAError("The left of `~` lists responses, as in a + b. For a sum write I(a + b).")
+    if len(pieces) > MAX_RESPONSES:
+        raise FPCAError(
+            f"The formula has {len(pieces)} responses, and the limit is {MAX_RESPONSES}. Fit those "
+            "that belong together, a few at a time."
+        )
+    parts = tuple(_parse(f"{piece} ~{right}") for piece in pieces)
+    for first, second in combinations((part.response for part in parts), 2):
+        if first == second or first.label == second.label:
+            raise FPCAError(f"The formula names the response `{first.label}` twice. Remove one.")
+    return parts
 
 
 def with_margins(

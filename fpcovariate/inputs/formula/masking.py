@@ -92,6 +92,19 @@ def mask(formula: str) -> Masked:
     return Masked(text, tuple(columns), tuple(strings))
 
 
+def cut_at(formula: str, symbol: str) -> list[str]:
+    """The user's own text, cut at each `symbol` that stands outside brackets and quotes."""
+    pieces, depth = [""], 0
+    for token in _TOKEN.finditer(formula):
+        mark = token["symbol"] or (token["use"] or " ")[-1]
+        depth += (mark in "([{") - (mark in ")]}")
+        if mark == symbol and not depth:
+            pieces.append("")
+        else:
+            pieces[-1] += token[0]
+    return pieces
+
+
 def grouped_as_in_r(text: str) -> str:
     """Masked text with the brackets that make Python read `&`, `|` and `!` as R does.
 

@@ -116,6 +116,10 @@ class Family:
 
     # Sites: the Gaussian pseudo-observations of `solver/sites.py`.
 
+    def parts(self, records: SubjectRecords) -> Iterator[tuple[Family, Array]]:
+        """Each family that some of these rows follow, with their positions."""
+        yield self, np.arange(records.n_rows)
+
     def first_sites(self, records: SubjectRecords) -> SubjectRecords:
         """The working records from which the iteration starts: Gaussian ones, with weights."""
         return records
