@@ -136,6 +136,14 @@ class Solver:
                 on_ranges[k] += 2 * (_inner(on_links, links) + on_steps)
         return 2 * on_rows.reshape(len(on_rows), len(left), -1), on_ranges
 
+    def serial_forms(self, alpha: Array, columns: Array) -> Array:
+        """Σ columnsᵀ((V⁻¹ − ααᵀ) ∘ part)·columns within blocks: (serial parts, columns, columns)."""
+        alpha, cut = self._cut(alpha), self._cut(columns)
+        weights, rows = self._blocks - alpha * flip(alpha), columns.reshape(-1, columns.shape[2])
+        return np.array(
+            [rows.T @ ((weights * own) @ cut).reshape(rows.shape) for own in self._serial]
+        )
+
     def serial_products(self, columns: Array) -> Array:
         """Each serial part's covariance times `columns`: (parts, subjects, visits, columns)."""
         cut = self._cut(columns)

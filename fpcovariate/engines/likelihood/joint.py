@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, flip, over_rows
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.derivatives import OfLoadings, OfNoise, Residuals
 from fpcovariate.engines.likelihood.estimator import stages
@@ -48,14 +49,10 @@ def fit_joint(fits: tuple[Process, ...], records: SubjectRecords, seed: int) -> 
 
 
 def first_model(joint: Joint) -> Model:
-    """Each mean keeps its separate prior, but for one factor on its roughness, which is learned."""
+    """Each mean keeps the prior of its separate fit."""
     means = list(map(free, joint.fits))
     precision = np.concatenate([mean.precision[kept] for mean, kept in means])
-    owner = np.repeat(np.arange(len(means)), [len(kept) for _, kept in means])
-    ridge = np.array([mean.precision[0] for mean, _ in means])[owner]
-    penalties = (precision - ridge) * (owner == np.arange(len(means))[:, None])
-    first = np.ones((1, len(means)))
-    mean = Penalised(joint.coefficients[None], 0.0, ridge, penalties, first, np.arange(len(owner)))
+    mean = Penalised.fixed(joint.coefficients, 0 * precision, precision)
     # The batches have their own columns for the mean, so this expansion only fills a place.
     expansion = Expansion(means[0][0].expansion.time, NO_FEATURES, (1, 0, 0))
     return Model(joint.process(0).family, expansion, mean, (FreeJoint(_prior(joint), joint),))
@@ -115,9 +112,17 @@ class _Visits(Visits):
     def columns(self, expansion: Expansion) -> Array:
         return self._design
 
-    def modes(self, time: object) -> Array:
-        """None: they serve the search for more factors, and the joint model gains none."""
-        return self._design[:, :, :0]
+
+class _Solved(Solved):
+    visits: _Visits
+
+    def moments(self, model: Any) -> Array:
+        """tr(W ∂²V) / 2: among one factor's loadings, and then among each process's mixing."""
+        basis, alpha, mixing = self.visits.basis, self.residuals.alpha, model.terms[0].joint.mixing
+        pulls = self.solver.solve(basis.shapes) - alpha @ (flip(alpha) @ basis.shapes)
+        forms = self.solver.serial_forms(alpha, basis.own) if len(mixing) else []
+        blocks = (form / np.outer(own, own) for form, own in zip(forms, mixing, strict=True))
+        return block_diag(over_rows(basis.shapes, pulls), *blocks)
 
 
 class JointLikelihood(Likelihood):
@@ -133,7 +138,10 @@ class JointLikelihood(Likelihood):
     def solved(self, model: Model, working: SubjectRecords) -> Iterator[Solved]:
         column = np.arange(model.mean.values.size)
         mean = Kronecker(column, 0 * column)
-        return (Solved(visits, model, working, mean) for visits in self._kept or self._visits())
+        return (_Solved(visits, model, working, mean) for visits in self._kept or self._visits())
+
+    def moments(self, observed: Array, gram: Array) -> Array:
+        return observed
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,12 +163,22 @@ class FreeJoint(FreeTerm):
             start,
             loadings=loadings.reshape(start.loadings.shape),
             mixing=mixing.reshape(start.mixing.shape),
-            noise=np.exp(noise),
+            noise=np.where(start.noise < 1, np.exp(noise) + control.LEAST_OWN_NOISE, 1.0),
         )
 
     def at(self, visits: Any) -> tuple[Structure, _OfJoint]:
         rows = self.joint.structure(visits.time, visits.basis)
-        return rows, _OfJoint(rows, visits.basis, self.joint.mixing)
+        return rows, _OfJoint(rows, visits.basis, self.joint)
+
+    def second_order(self, moments: Array, subjects: int) -> Array:
+        """Their positive part. Without it, steps overshoot where two responses hardly differ."""
+        values, vectors = np.linalg.eigh(moments)
+        positive, (count, size) = (
+            (vectors * np.maximum(values, 0)) @ vectors.T,
+            self.start.loadings.shape,
+        )
+        noise = np.zeros((len(self.start.fits),) * 2)
+        return block_diag(*[positive[:size, :size]] * count, positive[size:, size:], noise)
 
     def fitted(self, records: SubjectRecords) -> Any:
         return self.joint
@@ -170,14 +188,15 @@ class FreeJoint(FreeTerm):
 class _OfJoint:
     rows: Structure
     basis: Basis
-    mixing: Array
+    joint: Joint
 
     def products(self, at: Residuals, curved: bool) -> tuple[Array, Array | None]:
         # A discrete row's noise is one by definition, so it has no slope.
-        noise = self.basis.own * (self.rows.noise * (self.basis.visit > 0))[:, :, None]
+        slopes = (self.joint.noise - control.LEAST_OWN_NOISE) * (self.basis.visit > 0)[:, :, None]
+        noise = self.basis.own * self.basis.noise[:, :, None] * slopes
         parts = [
             OfLoadings(self.rows.loadings, self.basis.shapes).products(at, curved),
-            *([self._of_mixing(at, curved)] if len(self.mixing) else []),
+            *([self._of_mixing(at, curved)] if len(self.joint.mixing) else []),
             OfNoise(noise).products(at, curved),
         ]
         traces, moves = zip(*parts, strict=True)
@@ -185,7 +204,7 @@ class _OfJoint:
 
     def _of_mixing(self, at: Residuals, curved: bool) -> tuple[Array, Array | None]:
         """The log of an entry shifts the log of one process's weight on one response's rows."""
-        own, mixing = self.basis.own, self.mixing
+        own, mixing = self.basis.own, self.joint.mixing
         on_rows = at.solver.serial_gradients(at.left, at.right)[0]
         traces = (on_rows.swapaxes(0, 1) @ own / mixing).reshape(len(own), -1)
         if not curved:

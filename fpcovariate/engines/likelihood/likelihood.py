@@ -37,6 +37,10 @@ class Likelihood:
         mean = Kronecker.of(model.expansion)
         return (Solved(visits, model, working, mean) for visits in self._kept or self._visits())
 
+    def moments(self, observed: Array, gram: Array) -> Array:
+        """`Evaluation.moments`, from the sum of the batches' own and XᵀV⁻¹X."""
+        return np.array([observed, gram[: len(observed), : len(observed)]])
+
 
 class Solved:
     """One batch at one covariance. `centre` then gives its `residuals` from a mean."""
@@ -90,7 +94,7 @@ class Solved:
         return self
 
     def slopes(self, model: Model, curved: bool) -> tuple[Array, Array | float, Array]:
-        """The deviance's gradient, if `curved` its average information, and Σ Bᵀα·αᵀB."""
+        """The deviance's gradient, if `curved` its average information, and `moments`."""
         found = [own.products(self.residuals, curved) for own in self._derivatives]
         (traces, moves), (features, layout) = zip(*found, strict=True), model.layout
         pairs, weighted = self.visits.pairs(*features), self.visits.weighted
@@ -98,9 +102,12 @@ class Solved:
         if curved:
             columns = np.concatenate(moves, axis=2)
             information = layout.products(pairs, columns, weighted(self.solver.solve(columns)))
+        return layout.sums(pairs, weighted(np.hstack(traces))), information, self.moments(model)
+
+    def moments(self, model: Model) -> Array:
+        """Σ Bᵀα·αᵀB."""
         scores = (flip(self.residuals.alpha) @ self.visits.modes(model.expansion.time))[:, 0]
-        gradient = layout.sums(pairs, weighted(np.hstack(traces)))
-        return gradient, information, weighted(scores).T @ scores
+        return self.visits.weighted(scores).T @ scores
 
 
 class Evaluation:
@@ -123,6 +130,7 @@ class Evaluation:
         self, likelihood: Likelihood, model: Model, working: SubjectRecords, curved: bool
     ) -> None:
         self._model, self._working, self._curved = model, working, curved
+        self._likelihood = likelihood
         self._sums: Any = (np.zeros(()),) * 3
         self._rows = np.empty((3, 0 if model.family.exact else working.n_rows))
         solved = map(self._summed, likelihood.solved(model, working))
@@ -148,7 +156,7 @@ class Evaluation:
         for part in parts:
             sums = tuple(map(add, sums, part.slopes(self._model, self._curved)))
         gradient, information, observed = sums
-        self.moments = np.array([observed, self._sums[1][: len(observed), : len(observed)]])
+        self.moments = self._likelihood.moments(observed, self._sums[1])
         return gradient / 2, (information + information.T) / 4
 
     def centre(self, model: Model) -> None:
