@@ -10,11 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
+from benchmarks.responses import study, with_families
 from fpcovariate import FPCAError, FPCAResults, MultivariateResults, cafpca, load
 from fpcovariate.cli import main
 from fpcovariate.engines.likelihood import control
 from fpcovariate.sklearn import CovariateFPCA, nest
-from tests.responses import study, with_families
 
 RIGHT = " ~ s(t) + z + C(arm) | id"
 DATA = study()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from benchmarks.responses import study, with_families
 from fpcovariate import cafpca
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.joint import JointLikelihood, first_model
@@ -14,7 +15,6 @@ from fpcovariate.model.joint import Joint, coded
 from fpcovariate.model.terms import Factors, Remainder
 from fpcovariate.records import on_grid
 from fpcovariate.solver.conditional import condition
-from tests.responses import study, with_families
 
 
 @pytest.fixture(scope="module")
