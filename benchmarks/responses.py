@@ -63,11 +63,10 @@ def _seconds(formula, data):
     return time.process_time() - start
 
 
-def _with_error(values, digits):
-    """The mean of some runs, and its Monte Carlo standard error."""
-    return (
-        f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}"
-    )
+def _averages(rows, digits):
+    """The mean over the runs of each case, with its Monte Carlo standard error."""
+    means, errors = (rows.groupby("case").agg(name).round(digits) for name in ("mean", "sem"))
+    return means.astype(str) + " ± " + errors.astype(str)
 
 
 def studies(runs):
@@ -92,52 +91,45 @@ def studies(runs):
     return table.round(3)
 
 
+def _unrelated_run(seed):
+    rows = []
+    for subjects in (40, 150):
+        data = study(seed, subjects, count=3, related=0.0)
+        fit = cafpca(_left(3) + RIGHT, data)
+        fits = {k: (fit[f"y{k}"], cafpca(f"y{k}" + RIGHT, data)) for k in (1, 2, 3)}
+        rows.append({"case": f"{subjects} subjects"})
+        for label, name in (("new observations", "again"), ("true curves", "curve")):
+            errors = [[_error(own, data, f"{name}{k}") for own in fits[k]] for k in fits]
+            rows[-1][label] = np.divide(*np.sum(errors, axis=0))
+    return rows
+
+
 def unrelated(runs):
     """Squared error over the separate fits', for three responses that have nothing in common."""
-    found = {}
-    for subjects in (40, 150):
+    return _averages(repeat(_unrelated_run, runs), 3)
 
-        def run(seed, subjects=subjects):
-            data = study(seed, subjects, count=3, related=0.0)
-            fit = cafpca(_left(3) + RIGHT, data)
-            fits = [(k, fit[f"y{k}"], cafpca(f"y{k}" + RIGHT, data)) for k in (1, 2, 3)]
-            return [
-                np.mean(
-                    [_error(a, data, f"{of}{k}") / _error(b, data, f"{of}{k}") for k, a, b in fits]
-                )
-                for of in ("again", "curve")
-            ]
 
-        found[f"{subjects} subjects"] = [
-            _with_error(own, 3) for own in np.transpose(repeat(run, runs))
-        ]
-    return pd.DataFrame(found, ["new observations", "true curves"]).T
+def _coverage_run(seed):
+    data, rows = with_families(study(seed, 100, related=0.8), seed), []
+    lacking = data["id"] < 20
+    data["y1"] = data["y1"].mask(lacking)
+    for other, family in (("y2", "gaussian"), ("event", "binomial")):
+        fit = cafpca(f"y1 + {other}" + RIGHT, data, family={other: family})
+        own, its = (fit[name].get_prediction(data, scale="link").summary_frame() for name in fit)
+        observed = data["again1"].between(own["obs_ci_lower"], own["obs_ci_upper"])
+        inside = {
+            "new y1": observed,
+            "new y1, if lacking": observed[lacking],
+            "curve of y1": data["curve1"].between(own["mean_ci_lower"], own["mean_ci_upper"]),
+            "other curve": data["curve2"].between(its["mean_ci_lower"], its["mean_ci_upper"]),
+        }
+        rows.append({"case": family} | {name: 100 * own.mean() for name, own in inside.items()})
+    return rows
 
 
 def coverage(runs):
-    """The per cent that 95% intervals cover. A fifth of the 100 subjects have no y1 at all."""
-    found = {}
-    for other, family in (("y2", "gaussian"), ("event", "binomial")):
-
-        def run(seed, other=other, family=family):
-            data = with_families(study(seed, 100, related=0.8), seed)
-            lacking = data["id"] < 20
-            data["y1"] = data["y1"].mask(lacking)
-            fit = cafpca(f"y1 + {other}" + RIGHT, data, family={other: family})
-            own, second = (
-                fit[name].get_prediction(data, scale="link").summary_frame() for name in fit
-            )
-            observed = data["again1"].between(own["obs_ci_lower"], own["obs_ci_upper"])
-            curves = [
-                data[f"curve{k}"].between(frame["mean_ci_lower"], frame["mean_ci_upper"]).mean()
-                for k, frame in ((1, own), (2, second))
-            ]
-            return 100 * np.array([observed.mean(), observed[lacking].mean(), *curves])
-
-        found[f"beside a {family} one"] = [
-            _with_error(own, 1) for own in np.transpose(repeat(run, runs))
-        ]
-    return pd.DataFrame(found, ["new y1", "new y1, if lacking", "curve of y1", "other curve"]).T
+    """The per cent that 95% intervals cover, by the other response's family. A fifth lack y1."""
+    return _averages(repeat(_coverage_run, runs), 1)
 
 
 def cost(runs):
@@ -175,10 +167,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", FPCAWarning)
     cafpca(_left(2) + RIGHT, study())
     for name in options.names or parts:
-        print(
-            parts[name].__doc__,
-            markdown_table(parts[name](options.runs)),
-            sep="\n\n",
-            end="\n\n",
-            flush=True,
-        )
+        table = parts[name](options.runs).reset_index(names="case")
+        print(f"{parts[name].__doc__}\n\n{markdown_table(table)}\n", flush=True)

@@ -137,7 +137,7 @@ class Solver:
         return 2 * on_rows.reshape(len(on_rows), len(left), -1), on_ranges
 
     def serial_forms(self, alpha: Array, columns: Array) -> Array:
-        """Σ columnsᵀ((V⁻¹ − ααᵀ) ∘ part)·columns within blocks: (serial parts, columns, columns)."""
+        """Σ columnsᵀ((V⁻¹ − ααᵀ) ∘ part)·columns within blocks: (parts, columns, columns)."""
         alpha, cut = self._cut(alpha), self._cut(columns)
         weights, rows = self._blocks - alpha * flip(alpha), columns.reshape(-1, columns.shape[2])
         return np.array(
