@@ -137,7 +137,12 @@ class Solver:
         return 2 * on_rows.reshape(len(on_rows), len(left), -1), on_ranges
 
     def serial_forms(self, alpha: Array, columns: Array) -> Array:
-        """Σ columnsᵀ((V⁻¹ − ααᵀ) ∘ part)·columns within blocks: (parts, columns, columns)."""
+        """Σ columnsᵀ((V⁻¹ − ααᵀ) ∘ part)·columns for each serial part: (parts, columns, columns).
+
+        A chain gives zeros. Its blocks alone would mislead, as what lies between them cancels much.
+        """
+        if self._chain is not None:
+            return np.zeros((len(self._serial), columns.shape[2], columns.shape[2]))
         alpha, cut = self._cut(alpha), self._cut(columns)
         weights, rows = self._blocks - alpha * flip(alpha), columns.reshape(-1, columns.shape[2])
         return np.array(

@@ -79,7 +79,8 @@ def _prior(start: Joint) -> Penalised:
     pair = np.minimum(source, target) * count + np.maximum(source, target)
     penalties = 1.0 * (pair == np.unique(pair[source != target])[:, None])
     smoothing = np.full((1, len(penalties)), control.JOINT_PRECISION)
-    return Penalised(centre[None], centre, ridge, penalties, smoothing, np.arange(len(centre)))
+    groups = np.arange(len(centre))
+    return Penalised(centre[None], centre, ridge, penalties, smoothing, groups, control.GAMMA)
 
 
 def _outcome(state: Newton) -> Joint:
