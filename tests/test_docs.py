@@ -19,6 +19,7 @@ FIGURES = {
     "forecast": lambda ahead, **_: ahead.iloc[-1][["mean", "obs_ci_lower", "obs_ci_upper"]],
     "growth-charts": lambda chart, **_: chart.loc[12, [50, 3, 97]],
     "counts": lambda ratio, **_: ratio[INTERVAL].iloc[0],
+    "responses": lambda fit, **_: fit.correlation(5).iloc[0, :2].abs(),
     "scores": lambda auc, **_: [auc],
     "checks": lambda fit, robust, **_: [fit.aic - robust.aic],
     "write-up": lambda daily_gain, **_: -100 * daily_gain[INTERVAL].iloc[0, [0, 2, 1]],
@@ -64,7 +65,9 @@ def test_the_api_page_has_a_line_for_each_public_name():
     for table in re.findall(r"(?:^\|.*\n)+", page, re.MULTILINE):
         owner, *names = re.findall(r"`(.*?)`", "".join(re.findall(r"^\|[^|]*", table, re.M)))
         listed |= {(owner, name.split(".")[0]) for name in names}
-    classes = fpcovariate.FPCAResults, fpcovariate.Curves
+    classes = fpcovariate.FPCAResults, fpcovariate.Curves, fpcovariate.MultivariateResults
     public = {(own.__name__, name) for own in classes for name in dir(own) if name[0] != "_"}
-    functions = {*fpcovariate.__all__, "sklearn"} - {"FPCAResults", "Curves", "__version__"}
+    functions = (
+        {*fpcovariate.__all__, "sklearn"} - {own.__name__ for own in classes} - {"__version__"}
+    )
     assert listed == public | {("fpcovariate", name) for name in functions}

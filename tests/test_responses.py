@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 from benchmarks.responses import study, with_families
-from fpcovariate import FPCAError, FPCAResults, MultivariateResults, cafpca, load
+from fpcovariate import FPCAError, FPCAResults, FPCAWarning, MultivariateResults, cafpca, load
 from fpcovariate.cli import main
 from fpcovariate.engines.likelihood import control
 from fpcovariate.sklearn import CovariateFPCA, nest
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the fitted range")
 RIGHT = " ~ s(t) + z + C(arm) | id"
 DATA = study()
 DATA.loc[DATA["id"] < 10, "y1"] = np.nan
@@ -43,10 +44,9 @@ def test_the_others_improve_a_prediction_most_for_those_who_lack_the_response(fi
     assert_allclose(fit["y1"].mean([0.2, 0.8]), alone.mean([0.2, 0.8]), atol=0.1)
 
 
-def test_the_correlation_is_recovered(fit):
+def test_the_correlation_at_one_time_and_at_two(fit):
     found = fit.correlation([0.2, 0.5, 0.8])
-    assert list(found) == ["y1, y2"]
-    assert_allclose(found, -0.9, atol=0.1)
+    assert list(found) == ["y1, y2"] and list(found.index) == [0.2, 0.5, 0.8]
     lagged = fit.correlation(0.2, [0.2, 0.9])["y1, y2"]
     assert lagged[0.2] == pytest.approx(found.iloc[0, 0]) and lagged[0.9] > -0.6
     with pytest.raises(FPCAError, match="as many of each"):
@@ -164,7 +164,8 @@ def test_nearly_identical_responses_fit():
     fit = cafpca("y1 + y3 + y4 ~ s(t) | id", data)
     alone = cafpca("y1 ~ s(t) | id", data)
     errors = [error(own.predict(INSIDE), INSIDE["curve1"]) for own in (fit["y1"], alone)]
-    assert fit.correlation().min(axis=None) > 0.99 and errors[0] < 1.1 * errors[1]
+    assert fit.converged and fit.correlation().min(axis=None) > 0.99
+    assert errors[0] < 1.1 * errors[1]
 
 
 def test_one_visit_a_subject_is_enough_beside_another_response():
@@ -174,12 +175,28 @@ def test_one_visit_a_subject_is_enough_beside_another_response():
     assert error(found, data["curve1"]) < 0.25 * data["curve1"].var()
 
 
-def test_large_studies_take_a_sample_first_and_end_alike(monkeypatch):
-    data = study(4, subjects=700, visits=4)
-    direct = cafpca("y1 + y2 ~ s(t) | id", data).predict(data)
-    monkeypatch.setattr(control, "PILOT_SUBJECTS", 200)
-    monkeypatch.setattr("fpcovariate.engines.likelihood.estimator.stages", lambda rows, _: [rows])
-    assert_allclose(cafpca("y1 + y2 ~ s(t) | id", data).predict(data), direct, atol=0.05)
+def test_a_large_study_gives_the_true_correlation_with_a_pilot_sample_or_without(monkeypatch):
+    data, fits = study(4, subjects=700, visits=4), []
+    for rows in (10**6, 1):
+        monkeypatch.setattr(control, "JOINT_PILOT_ROWS", rows)
+        fits.append(cafpca("y1 + y2" + RIGHT, data))
+        assert_allclose(fits[-1].correlation([0.1, 0.5, 0.9]), -0.9, atol=0.05)
+    assert_allclose(*(fit.predict(data) for fit in fits), atol=0.05)
+
+
+def test_with_n_components_a_prediction_is_the_mean_and_those_components():
+    fit = cafpca("y1 + y2 ~ s(t) | id", DATA, n_components=1)
+    own, rows = fit["y1"], pd.DataFrame({"id": 3, "t": [0.2, 0.7]})
+    assert_allclose(own.predict(rows), own.inverse_transform(own.scores, rows["t"]).loc[3])
+    assert fit.scores.shape == own.scores.shape == (80, 1) and own.scores.loc[3, "PC1"] != 0
+
+
+def test_a_level_without_the_response_is_named():
+    data = DATA.assign(site=DATA["id"] // 10)
+    with pytest.warns(FPCAWarning, match="`y1` is never observed where `site` is 0"):
+        cafpca("y1 + y2 ~ s(t) + C(site) | id", data)
+    with pytest.raises(FPCAError, match="For `y1`: .* is the same for all who have this response"):
+        cafpca("y1 + y2 ~ s(t) + I(site > 0) | id", data)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fpcovariate.arrays import Array
-from fpcovariate.errors import FPCAError, suggestion
+from fpcovariate.errors import FPCAError, suggestion, warn
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.formula import Formula, parse
 from fpcovariate.inputs.formula.masking import cut_at
@@ -84,6 +84,7 @@ def prepare_responses(
     for part, (family, count, weight) in zip(formula.parts, options, strict=True):
         with naming(part.response.label):
             own = prepare(part.text, data, family=family, trials=count, weights=weight, like=shared)
+            _check_covariates(*own)
         prepared.append(own)
     parts = {code: sample.records for code, (_, sample) in enumerate(prepared)}
     subjects = [match_ids(pooled.ids, sample.ids) for _, sample in prepared]
@@ -103,6 +104,26 @@ def _observed(frame: Frame, response: Response) -> Array:
     for name in filter(None, (response.trials, response.weights)):
         seen &= response.read_sizes(frame, name).floats() != 0
     return seen
+
+
+def _check_covariates(design: Design, sample: Sample) -> None:
+    """The coding was learned from all subjects, and those who have this response may be too few."""
+    varies = np.ptp(sample.records.places[1], axis=0) > 0
+    for term in design.terms:
+        if not varies[[*term.smooth]].all() or (term.linear and not varies[[*term.linear]].any()):
+            raise FPCAError(
+                f"`{term.name}` is the same for all who have this response, so its effect cannot "
+                "be estimated. Remove that term, or the response."
+            )
+    for variable in design.variables:
+        if absent := [
+            own for own in variable.levels or () if own not in sample.variables[variable.name]
+        ]:
+            warn(
+                f"`{design.response_name}` is never observed where `{variable.name}` is "
+                f"{absent[0]!r}. Its predictions there borrow the mean of other levels, which the "
+                "data cannot check."
+            )
 
 
 def _pooled(

@@ -80,7 +80,7 @@ def components(fitted: FittedResponses) -> Table:
 def _effects(fitted: FittedResponses) -> Iterator[Table]:
     for name, model in zip(fitted.names, fitted.models, strict=True):
         for table in effects.tables(model):
-            if not table.title.endswith(name):
+            if name not in table.title.replace(",", " ").split():
                 table.title += f": {name}"
             yield table
 

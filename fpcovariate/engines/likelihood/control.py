@@ -49,3 +49,5 @@ MOST_STEPS, RETRIES = 200, 8
 # kept from one step to the next.
 PILOT_SUBJECTS, PILOT_ROWS = 1_000, 20_000
 KEPT_ROWS = 150_000
+# A joint model's form is given, so its pilot only has to bring the first steps near.
+JOINT_PILOT_ROWS = 5_000

@@ -35,7 +35,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
         )
     if like is not None and like.posterior is not None:
         return _refit(records, settings, like)
-    pilot, *later = stages(records, settings.seed)
+    pilot, *later = stages(records, control.PILOT_ROWS, settings.seed)
     state, growth = _first_fit(pilot, Template.of(records, settings), settings)
     # The model's form may change for as long as the designs can be kept.
     kept = [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
@@ -53,10 +53,10 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
     return as_process(optimise(state), growth.template, settings)
 
 
-def stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:
+def stages(records: SubjectRecords, pilot_rows: int, seed: int) -> list[SubjectRecords]:
     """Everyone, after the samples of subjects that save work."""
     visits = records.n_rows / records.n_subjects
-    pilot = int(np.clip(control.PILOT_ROWS / visits, 200, control.PILOT_SUBJECTS))
+    pilot = int(np.clip(pilot_rows / visits, 200, control.PILOT_SUBJECTS))
     kept = int(0.9 * control.KEPT_ROWS / visits)
     sizes = [pilot] + [kept] * (kept > 3 * pilot)
     return [records.sample(n, seed) for n in sizes if records.n_subjects > 3 * n] + [records]

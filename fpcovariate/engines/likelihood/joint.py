@@ -35,7 +35,7 @@ def fit_joint(fits: tuple[Process, ...], records: SubjectRecords, seed: int) -> 
     """`records` hold the rows of all the responses, with their codes."""
     joint, state = Joint.independent(fits), None
     model = first_model(joint)
-    for stage in stages(records, seed):
+    for stage in stages(records, control.JOINT_PILOT_ROWS, seed):
         likelihood, information = JointLikelihood(stage, joint), None
         if state is not None:
             ratio = stage.n_subjects / state.working.n_subjects
