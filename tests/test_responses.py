@@ -195,7 +195,7 @@ def test_a_level_without_the_response_is_named():
     data = DATA.assign(site=DATA["id"] // 10)
     with pytest.warns(FPCAWarning, match="`y1` is never observed where `site` is 0"):
         cafpca("y1 + y2 ~ s(t) + C(site) | id", data)
-    with pytest.raises(FPCAError, match="For `y1`: .* is the same for all who have this response"):
+    with pytest.raises(FPCAError, match=r"For `y1`: .* is the same for all who have this response"):
         cafpca("y1 + y2 ~ s(t) + I(site > 0) | id", data)
 
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.inputs.design import Design
+from fpcovariate.model.families import Family
 from fpcovariate.model.joint import Joint, coded
 from fpcovariate.model.process import STEP, Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver import forecast
-from fpcovariate.solver.conditional import mean_at, working
+from fpcovariate.solver.conditional import mean_at, sites_of
 from fpcovariate.solver.forecast import Forecast
 
 # Each row has a column for every coefficient of the means, so runs are short.
@@ -32,7 +33,11 @@ class Member:
 
     def given(self, history: SubjectRecords) -> tuple[Process, SubjectRecords]:
         """A Gaussian model and rows, from which the solver gives this response's curves."""
-        return working(self.joint.process(self.code), self.joint.shifted(history, self.code))
+        return self.given_sites(sites_of(self.joint, history))
+
+    def given_sites(self, sites: SubjectRecords) -> tuple[Process, SubjectRecords]:
+        model = replace(self.joint.process(self.code), family=Family())
+        return model, self.joint.shifted(sites, self.code)
 
     def weights(self, own: Process, history: SubjectRecords) -> Array:
         """As `forecast.weights`."""

@@ -24,6 +24,7 @@ from fpcovariate.model.structure import Structure
 from fpcovariate.parallel import single_threaded_blas
 from fpcovariate.quadrature import trapezoid_weights
 from fpcovariate.records import SubjectRecords, on_grid
+from fpcovariate.solver.conditional import sites_of
 from fpcovariate.solver.forecast import departures
 
 # Unless told otherwise, the joint components are the fewest that explain this much.
@@ -155,9 +156,9 @@ class FittedResponses:
         with single_threaded_blas():
             parts = [
                 sum(
-                    departures(*member.given(chunk), grid) @ own
+                    departures(*member.given_sites(chunk), grid) @ own
                     for member, own in zip(self.members, self._integrals, strict=True)
                 )
-                for chunk in rows.chunks(_CHUNK_ROWS)
+                for chunk in sites_of(self.joint, rows).chunks(_CHUNK_ROWS)
             ]
         return pd.DataFrame(np.vstack(parts), ids, self.component_names)

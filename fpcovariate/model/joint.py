@@ -40,7 +40,7 @@ class Basis:
 
     `own` (..., responses) is one for the row's response, and the others' `shapes` (..., S) are
     zero. `size` is the remainder's standard deviation, or without one the noise's. `visit` is that
-    of this row's noise, or zero in a discrete family. `noise` is σ² before any weight.
+    of this row's noise, or zero unless that is Gaussian. `noise` is σ² before any weight.
     """
 
     own: Array
@@ -60,7 +60,7 @@ class Joint:
         Each response's separate fit.
     loadings : (factors, S) array
     mixing : (processes, responses) array
-        First come the processes of the fits' remainders. Then each continuous response brings a
+        First come the processes of the fits' remainders. Then each Gaussian response brings a
         white one, which is noise that the rows of one visit share.
     noise : (responses,) array
         The noise of a row alone, as a multiple of the separate fit's.
@@ -81,8 +81,8 @@ class Joint:
 
     @classmethod
     def independent(cls, fits: tuple[Process, ...]) -> Joint:
-        """The separate fits side by side, with half of any noise as the visit's."""
-        own, shared = np.eye(len(fits)), np.array([0.5 * (not f.family.discrete) for f in fits])
+        """The separate fits side by side, with half of any Gaussian noise as the visit's."""
+        own, shared = np.eye(len(fits)), np.array([0.5 * fit.family.exact for fit in fits])
         ranks = [_factors(fit).loadings.width for fit in fits]
         serial = [
             np.outer(term.deviations / np.hypot(*term.deviations), row)
@@ -116,7 +116,7 @@ class Joint:
     def total_noise(self) -> Array:
         """`noise`, with what a row shares with its visit."""
         shared = (self.mixing[len(self._lasting) :] ** 2).sum(axis=0)
-        return self.noise + shared * [not fit.family.discrete for fit in self.fits]
+        return self.noise + shared * [fit.family.exact for fit in self.fits]
 
     @cached_property
     def means(self) -> list[Surface]:
@@ -127,7 +127,7 @@ class Joint:
             surfaces.append(mean.expansion.surface(values[None]))
         return surfaces
 
-    def _each(self, rows: SubjectRecords) -> Iterator[tuple[Process, Array, SubjectRecords]]:
+    def each(self, rows: SubjectRecords) -> Iterator[tuple[Process, Array, SubjectRecords]]:
         """For each response: its fit, which rows are its own, and those rows."""
         for code, fit in enumerate(self.fits):
             yield fit, (own := rows.measures(code)), rows.keep_rows(own)
@@ -135,12 +135,12 @@ class Joint:
     def basis(self, rows: SubjectRecords) -> Basis:
         size, visit, noise = np.zeros((3, rows.n_rows))
         shapes = np.zeros((rows.n_rows, self.loadings.shape[1]))
-        for code, (fit, own, part) in enumerate(self._each(rows)):
+        for code, (fit, own, part) in enumerate(self.each(rows)):
             if not part.n_rows:
                 continue
             noise[own], remainder = fit.noise_at(part), fit.term(Remainder)
             size[own] = np.sqrt(remainder.at(part).variance if remainder else noise[own])
-            visit[own] = np.sqrt(noise[own]) * (not fit.family.discrete)
+            visit[own] = np.sqrt(noise[own]) * fit.family.exact
             # Past the ends of the domain the polynomials go level, as the splines do.
             time = 2 * np.clip(part.time, -TANGENT_REACH, 1 + TANGENT_REACH) - 1
             powers = np.polynomial.legendre.legvander(time, len(_POLYNOMIALS) - 1) * _POLYNOMIALS
@@ -162,7 +162,7 @@ class Joint:
     def design(self, rows: SubjectRecords) -> Array:
         """The columns that `coefficients` multiply."""
         design, start = np.zeros((rows.n_rows, len(self.coefficients))), 0
-        for fit, own, part in self._each(rows):
+        for fit, own, part in self.each(rows):
             (mean, kept), (time, covariates, subject) = free(fit), part.places
             columns = slice(start, start := start + len(kept))
             if part.n_rows:
@@ -174,7 +174,7 @@ class Joint:
         parts = []
         for chunk in rows.chunks():
             values = np.zeros(chunk.n_rows)
-            for mean, (_, own, part) in zip(self.means, self._each(chunk), strict=True):
+            for mean, (_, own, part) in zip(self.means, self.each(chunk), strict=True):
                 values[own] = mean.at_rows(*part.places)[:, 0]
             less = 0.0 if code is None else self.means[code].at_rows(*chunk.places)[:, 0]
             parts.append(values - less)
@@ -186,7 +186,7 @@ class Joint:
         return replace(
             self.fits[code],
             mean=self.means[code],
-            terms=(_Shared(self, code), _RowNoise(self, code)),
+            terms=(_Shared(self, code), _RowNoise(self)),
             family=Mixed.of([fit.family for fit in self.fits]),
             posterior=None,
         )
@@ -217,16 +217,20 @@ class _Shared(RandomTerm):
     joint: Joint
     code: int
 
-    def _whole(self, rows: SubjectRecords) -> Structure:
-        rows = coded(rows, self.code) if rows.response_code is None else rows
-        return self.joint.structure(rows.time, self.joint.basis(rows))
-
     def at(self, rows: SubjectRecords) -> Structure:
-        return replace(self._whole(rows), noise=np.zeros(rows.n_rows))
+        rows = coded(rows, self.code) if rows.response_code is None else rows
+        whole = self.joint.structure(rows.time, self.joint.basis(rows))
+        return replace(whole, noise=np.zeros(rows.n_rows))
 
 
-class _RowNoise(_Shared):
+@dataclass(frozen=True, eq=False)
+class _RowNoise(RandomTerm):
+    joint: Joint
+
     is_noise = True
 
     def at(self, rows: SubjectRecords) -> Structure:
-        return Structure.of(rows.time, noise=self._whole(rows).noise)
+        noise = self.joint.noise[rows.response_code]
+        for fit, own, part in self.joint.each(rows):
+            noise[own] *= fit.noise_at(part)
+        return Structure.of(rows.time, noise=noise)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.model.families import Family
+from fpcovariate.model.joint import Joint
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import Batch, batches
@@ -118,6 +119,13 @@ def working(model: Process, records: SubjectRecords) -> tuple[Process, SubjectRe
     if model.family.exact:
         return model, records
     return replace(model, family=Family()), condition(model, records).records
+
+
+def sites_of(joint: Joint, records: SubjectRecords) -> SubjectRecords:
+    """The working records of several responses, which serve the curves of them all."""
+    if (model := joint.process(0)).family.exact:
+        return records
+    return replace(condition(model, joint.shifted(records, 0)).records, shift=records.shift)
 
 
 def _condition(model: Process, records: SubjectRecords) -> Conditioned:

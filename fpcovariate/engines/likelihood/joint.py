@@ -26,7 +26,7 @@ from fpcovariate.model.process import Process
 from fpcovariate.model.structure import Structure
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import Batch
-from fpcovariate.solver.conditional import working
+from fpcovariate.solver.conditional import sites_of
 from fpcovariate.splines.expansion import Expansion
 from fpcovariate.splines.modes import NO_FEATURES
 
@@ -41,8 +41,7 @@ def fit_joint(fits: tuple[Process, ...], records: SubjectRecords, seed: int) -> 
             ratio = stage.n_subjects / state.working.n_subjects
             model = replace(state.model, covariance=joint.covariance / ratio)
             information = state.information * ratio
-        sites = working(joint.process(0), joint.shifted(stage, 0))[1]
-        sites = replace(sites, shift=likelihood.records.shift)
+        sites = replace(sites_of(joint, stage), shift=likelihood.records.shift)
         state = optimise(Newton(likelihood, model, sites, information))
         joint = _outcome(state)
     return joint
@@ -158,13 +157,14 @@ class FreeJoint(FreeTerm):
         start = self.start
         ends = np.cumsum([start.loadings.size, start.mixing.size])
         loadings, mixing, noise = np.split(self.parameters.values[0], ends)
+        discrete = [fit.family.discrete for fit in start.fits]
         # The derivatives divide by the mixing.
         mixing = np.where(np.abs(mixing) < 1e-12, 1e-12, mixing)
         return replace(
             start,
             loadings=loadings.reshape(start.loadings.shape),
             mixing=mixing.reshape(start.mixing.shape),
-            noise=np.where(start.noise < 1, np.exp(noise) + control.LEAST_OWN_NOISE, 1.0),
+            noise=np.where(discrete, 1.0, np.exp(noise) + control.LEAST_OWN_NOISE),
         )
 
     def at(self, visits: Any) -> tuple[Structure, _OfJoint]:
@@ -193,7 +193,8 @@ class _OfJoint:
 
     def products(self, at: Residuals, curved: bool) -> tuple[Array, Array | None]:
         # A discrete row's noise is one by definition, so it has no slope.
-        slopes = (self.joint.noise - control.LEAST_OWN_NOISE) * (self.basis.visit > 0)[:, :, None]
+        continuous = [not fit.family.discrete for fit in self.joint.fits]
+        slopes = (self.joint.noise - control.LEAST_OWN_NOISE) * continuous
         noise = self.basis.own * self.basis.noise[:, :, None] * slopes
         parts = [
             OfLoadings(self.rows.loadings, self.basis.shapes).products(at, curved),
