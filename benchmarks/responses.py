@@ -113,8 +113,15 @@ def _coverage_run(seed):
     data, rows = with_families(study(seed, 100, related=0.8), seed), []
     lacking = data["id"] < 20
     data["y1"] = data["y1"].mask(lacking)
-    for other, family in (("y2", "gaussian"), ("event", "binomial")):
-        fit = cafpca(f"y1 + {other}" + RIGHT, data, family={other: family})
+    rare = data.assign(
+        y1=data["y1"].where(np.random.default_rng([seed, 1]).random(len(data)) < 0.35)
+    )
+    for case, seen, other, family in (
+        ("Gaussian", data, "y2", "gaussian"),
+        ("Gaussian, 1.3 visits of y1", rare, "y2", "gaussian"),
+        ("binary", data, "event", "binomial"),
+    ):
+        fit = cafpca(f"y1 + {other}" + RIGHT, seen, family={other: family})
         own, its = (fit[name].get_prediction(data, scale="link").summary_frame() for name in fit)
         observed = data["again1"].between(own["obs_ci_lower"], own["obs_ci_upper"])
         inside = {
@@ -123,7 +130,7 @@ def _coverage_run(seed):
             "curve of y1": data["curve1"].between(own["mean_ci_lower"], own["mean_ci_upper"]),
             "other curve": data["curve2"].between(its["mean_ci_lower"], its["mean_ci_upper"]),
         }
-        rows.append({"case": family} | {name: 100 * own.mean() for name, own in inside.items()})
+        rows.append({"case": case} | {name: 100 * own.mean() for name, own in inside.items()})
     return rows
 
 

@@ -151,12 +151,11 @@ def test_files_and_pickles_answer_alike(mixed, tmp_path, remove_data):
     assert (load(path)._model.training is None) == remove_data
 
 
-def test_the_report_shows_names_as_text(mixed, tmp_path):
-    mixed[1].to_html(path := tmp_path / "report.html")
+def test_the_report_shows_names_as_text(tmp_path):
+    fit = cafpca("`<y>` + y2 ~ s(t) | id", DATA[:150].rename(columns={"y1": "<y>"}))
+    fit.to_html(path := tmp_path / "report.html")
     page = path.read_text("utf-8")
-    assert (
-        "<y>" not in page and "Findings for log(&lt;y&gt;)" in page and "Joint components" in page
-    )
+    assert "<y>" not in page and "Findings for &lt;y&gt;" in page and "Joint components" in page
 
 
 def test_nearly_identical_responses_fit():

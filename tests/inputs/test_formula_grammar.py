@@ -65,7 +65,7 @@ def test_arithmetic_on_the_left_is_arithmetic():
         ("y ~ s(t) | id | k", r"exactly one `\|`"),
         ("y ~ s(t) | site + id", "not a subject key"),
         ("y ~ t + z | id", "names no time"),
-        ("y + z ~ s(t) | id", "one response"),
+        ("(y + z) ~ s(t) | id", "lists responses"),
         ("y ~ s(t | id", r"lacks a closing `\)`"),
         ("y ~ s(t)) | id", "closes nothing"),
         ("y ~ s(`t) | id", "Close every quote"),
