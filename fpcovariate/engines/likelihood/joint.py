@@ -120,7 +120,7 @@ class _Solved(Solved):
         """tr(W ∂²V) / 2: among one factor's loadings, and then among each process's mixing."""
         basis, alpha, mixing = self.visits.basis, self.residuals.alpha, model.terms[0].joint.mixing
         pulls = self.solver.solve(basis.shapes) - alpha @ (flip(alpha) @ basis.shapes)
-        forms = self.solver.serial_forms(alpha, basis.own) if len(mixing) else []
+        forms: Any = self.solver.serial_forms(alpha, basis.own) if len(mixing) else []
         blocks = (form / np.outer(own, own) for form, own in zip(forms, mixing, strict=True))
         return block_diag(over_rows(basis.shapes, pulls), *blocks)
 

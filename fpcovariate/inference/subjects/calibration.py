@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
@@ -86,7 +85,8 @@ def _calibrate(model: FittedModel) -> Calibration:
     usable &= np.arange(records.n_rows) % max(round(records.n_rows / _ROWS), 1) == 0
     between = process.posterior.freedom[process.posterior.expansion.mode == 0].sum()
     subjects = max(everyone.n_subjects - between, 2.0)
-    unseen = _law(*_about_the_mean(process, records), records.subject, usable, subjects)
+    strangers = Query.of(records, records).without_history()
+    unseen = _law(*_enlarged(process, strangers), records.subject, usable, subjects)
     freedom = max(everyone.n_rows / spent, subjects) / 2
     if member is not None:
         # These are the subjects of `records`.
@@ -126,15 +126,11 @@ def _jointly(
         targets = replace(rows.keep_rows(hidden & own), response_code=None)
         query = joined(member, Query.of(rows.keep_rows(~hidden), targets))
         found.append(
-            (*_ahead(process, query), targets.subject, usable[hidden[own]] & query.has_history)
+            (*_enlarged(process, query), targets.subject, usable[hidden[own]] & query.has_history)
         )
-    parts, errors, subject, kept = zip(*found, strict=True)
-    return (
-        reduce(Regressors.concatenate, parts),
-        np.hstack(errors),
-        np.hstack(subject),
-        np.hstack(kept),
-    )
+    parts, *arrays = zip(*found, strict=True)
+    errors, subject, kept = map(np.concatenate, arrays)
+    return Regressors.concatenate(*parts), errors, subject, kept
 
 
 def _law(
@@ -145,24 +141,27 @@ def _law(
     return ErrorLaw.of(rows.take(usable), errors[usable], subject[usable], freedom)
 
 
-def _about_the_mean(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:
-    """Each row's residual, enlarged to the error that a new subject would have."""
-    found = Query.of(records, records).without_history().forecast(process)
-    known = found.variance + noise_of(process, records)
+def _enlarged(process: Process, query: Query) -> tuple[Regressors, Array]:
+    """Each target row's residual, enlarged to the error that a new subject would have."""
+    targets, found = query.targets, query.forecast(process)
+    known = found.variance + noise_of(process, targets) * query.noise_ratio
     total = known + found.estimation
-    rows = regressors(process, records, found.mean, total, np.zeros(records.n_rows))
+    rows = regressors(process, targets, found.mean, total, _scatter(process, query))
     shrunk = np.maximum(known - found.estimation, known / 2)
-    return rows, (records.response - found.mean) * np.sqrt(total / shrunk)
+    return rows, (targets.response - found.mean) * np.sqrt(total / shrunk)
 
 
 def _ahead(process: Process, query: Query) -> tuple[Regressors, Array]:
     """The errors of the target rows when their subject's other rows predict them."""
-    history, targets, found = query.history, query.targets, query.forecast(process)
-    scatter = scatter_of(condition(process, history).distance, history.counts)[targets.subject]
-    variance = found.variance + noise_of(process, targets) * query.noise_ratio
-    return regressors(
-        process, targets, found.mean, variance, scatter
-    ), targets.response - found.mean
+    targets, found = query.targets, query.forecast(process)
+    variance = found.variance + noise_of(process, targets)
+    rows = regressors(process, targets, found.mean, variance, _scatter(process, query))
+    return rows, targets.response - found.mean
+
+
+def _scatter(process: Process, query: Query) -> Array:
+    history = query.history
+    return scatter_of(condition(process, history).distance, history.counts)[query.targets.subject]
 
 
 def _left_out(process: Process, records: SubjectRecords) -> tuple[Regressors, Array]:
