@@ -18,7 +18,9 @@ def plot_levels(model: FittedModel, components: Any, at: Any, bands: Any, ax: An
     if not model.design.parsed.group or bands or not (ax is None or ax is OFFSCREEN):
         return plot_eigen(model, components, at, bands, ax)
     canvas = panels(ax, 3, size=(10.5, 3.6))
-    numbers = [k + 1 for k in chosen_components(model, components, _MOST_SHOWN)]
+    numbers = [
+        k + 1 for k in chosen_components(model.process.n_components, components, _MOST_SHOWN)
+    ]
     plot_eigen(model, numbers, at, False, canvas.axes[0])
     style.title(canvas.axes[0], "Whole curve")
     asked = range(1, _MOST_SHOWN + 1) if components is None else numbers

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, expected_response
+from fpcovariate.fitted.prediction import Query, expected_response, joined
 from fpcovariate.fitted.wording import expected_name
 from fpcovariate.inference.subjects.prediction_results import results_for
 from fpcovariate.inference.subjects.scales import for_new_subjects
@@ -40,7 +40,8 @@ def plot_trajectories(model: FittedModel, subjects: Any, bands: bool, ax: Any) -
     # Between visits, neither an offset nor a tv() covariate is known.
     known = own.shift is None and own.visit_covariates is None
     targets = on_grid(own.covariates, model.settings.times) if known else replace(own, trials=None)
-    query, linked = Query.among(records, positions, targets), model.process.links(records)
+    query = joined(model.member, Query.among(training.history, positions, targets))
+    linked = model.process.links(records)
     curves, groups, means = (
         model.to_response(for_new_subjects(model, asked, expected_response(model, asked), 0))
         for asked in (

@@ -37,7 +37,7 @@ class ClassMethods:
 
     def classify(self, history: Any) -> pd.DataFrame:
         """`class_probabilities` for the subjects in `history`, from their rows there."""
-        records, ids = prediction.history_subjects(self._model, history)
+        records, ids = prediction.subjects_in(self._model, history)
         return chance_table(class_chances(self._model, records), ids)
 
     def class_means(self, t: Any = None, at: Any = None) -> Curves:

@@ -131,9 +131,7 @@ class FPCAResults(AnswerMethods, ClassMethods, UncertaintyMethods, ResamplingMet
     @property
     def scores(self) -> pd.DataFrame:
         """Conditional scores: subjects by ``PC1``, ``PC2``, and so on."""
-        training = self._model.require_data("`scores`")
-        covariates, ids = training.sample.records.covariates, training.sample.ids
-        return functions.scores(self._model, self._model.weights, covariates, ids)
+        return prediction.scores(self._model)
 
     @property
     def levels(self) -> dict[str, Level]:
@@ -324,10 +322,3 @@ class FPCAResults(AnswerMethods, ClassMethods, UncertaintyMethods, ResamplingMet
         from fpcovariate.results.page import write_page
 
         write_page(self._model, path)
-
-
-def load(path: str | os.PathLike[str]) -> FPCAResults:
-    """Read a model written by `FPCAResults.save`. Nothing in the file is run as code."""
-    from fpcovariate.storage.files import read_model
-
-    return FPCAResults(read_model(path))

@@ -10,6 +10,7 @@ from typing import Any
 
 from fpcovariate.engines.auto import Candidate
 from fpcovariate.engines.classes.estimator import Solution
+from fpcovariate.fitted.member import Member
 from fpcovariate.fitted.model import Facts, FittedModel, Training
 from fpcovariate.fitted.overview import Group, Overview
 from fpcovariate.inference.groups.attendance import Attendance
@@ -19,8 +20,9 @@ from fpcovariate.inference.subjects.calibration import Calibration
 from fpcovariate.inputs import design_json
 from fpcovariate.inputs.design import Design
 from fpcovariate.inputs.groups import group_codes
-from fpcovariate.inputs.sample import Sample
+from fpcovariate.inputs.sample import Sample, Stacked
 from fpcovariate.model.error_law import ErrorLaw
+from fpcovariate.model.joint import Joint
 from fpcovariate.model.mixture import Mixture
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
@@ -110,9 +112,10 @@ _ROWS = record(
     shift=optional(ARRAY),
     weights=optional(ARRAY),
     trials=optional(ARRAY),
+    response_code=optional(ARRAY),
 )
 _DATA = record(
-    lambda **sample: Training(Sample(**sample)),
+    lambda stacked, **sample: Training(Sample(**sample), stacked),
     rows=(_ROWS, "sample.records"),
     ids=(_LABELS, "sample.ids"),
     index=(_LABELS, "sample.index"),
@@ -120,7 +123,20 @@ _DATA = record(
     n_dropped=(WHOLE, "sample.n_dropped"),
     notes=(sequence(TEXT), "sample.notes"),
     variables=(mapping(COLUMN), "sample.variables"),
+    all_responses=(optional(record(Stacked, rows=(_ROWS, "records"), ids=_LABELS)), "stacked"),
 )
+_JOINT = record(
+    Joint,
+    separate_fits=(sequence(ESTIMATE), "fits"),
+    loadings=ARRAY,
+    mixing=ARRAY,
+    noise=ARRAY,
+    coefficients=ARRAY,
+    covariance=ARRAY,
+    freedom=ARRAY,
+    converged=FLAG,
+)
+_MEMBER = record(Member, joint=_JOINT, designs=sequence(_DESIGN), position=(WHOLE, "code"))
 
 _LAW = record(
     ErrorLaw,
@@ -188,6 +204,7 @@ def _model(
     training: Training | None,
     marginal: bool,
     mixture: Mixture | None,
+    member: Member | None,
     **computed: Any,
 ) -> FittedModel:
     if training is not None:
@@ -195,7 +212,7 @@ def _model(
         records = replace(training.sample.records, terms=design.terms, groups=groups)
         training = replace(training, sample=replace(training.sample, records=records))
     cache = {key: value for key, value in computed.items() if value is not None}
-    return FittedModel(design, settings, process, facts, training, cache, marginal, mixture)
+    return FittedModel(design, settings, process, facts, training, cache, marginal, mixture, member)
 
 
 MODEL = record(
@@ -206,6 +223,7 @@ MODEL = record(
     facts=_FACTS,
     data=(optional(_DATA), "training"),
     marginal_predictions=(FLAG, "marginal"),
+    member=optional(_MEMBER),
     calibration=(optional(_CALIBRATION), "cache.calibration"),
     classes=(optional(_MIXTURE), "mixture"),
     class_errors=(optional(ARRAY), "cache.class_errors"),

@@ -31,6 +31,11 @@ SHARE, VARIANCE_PRECISION = 0.2, 0.25
 LOCAL = 30.0
 # Where all subjects are equal at some time, σ² stays above this share of a squared unit.
 NOISE_FLOOR = 0.005
+# With several responses, the precision of a joint loading about its value in the separate fits,
+# where a response loads one on its own sources of variation and zero on the others'.
+JOINT_PRECISION = 4.0
+# A row keeps this share of its noise to itself, or two equal responses' likelihood had no bound.
+LEAST_OWN_NOISE = 0.02
 
 # The search.
 # Studies of fewer subjects predict better with a remainder, even one that they cannot prove.
@@ -48,3 +53,5 @@ MOST_STEPS, RETRIES = 200, 8
 # kept from one step to the next.
 PILOT_SUBJECTS, PILOT_ROWS = 1_000, 20_000
 KEPT_ROWS = 150_000
+# A joint model's form is given, so its pilot only has to bring the first steps near.
+JOINT_PILOT_ROWS = 5_000

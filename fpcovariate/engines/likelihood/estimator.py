@@ -42,7 +42,7 @@ def fit(records: SubjectRecords, settings: Settings, like: Process | None = None
 
 def search(records: SubjectRecords, settings: Settings) -> tuple[Newton, Template]:
     """The iteration at its optimum, once the model's form has been chosen."""
-    pilot, *later = _stages(records, settings.seed)
+    pilot, *later = stages(records, control.PILOT_ROWS, settings.seed)
     first, growth = with_levels(*_first_fit(pilot, Template.of(records, settings), settings))
     # The model's form may change for as long as the designs can be kept.
     state, kept = first, [stage for stage in later if stage.n_rows <= control.KEPT_ROWS]
@@ -64,10 +64,10 @@ def search(records: SubjectRecords, settings: Settings) -> tuple[Newton, Templat
     return optimise(state), growth.template
 
 
-def _stages(records: SubjectRecords, seed: int) -> list[SubjectRecords]:
+def stages(records: SubjectRecords, pilot_rows: int, seed: int) -> list[SubjectRecords]:
     """Everyone, after the samples of subjects that save work."""
     visits = records.n_rows / records.n_subjects
-    pilot = int(np.clip(control.PILOT_ROWS / visits, 200, control.PILOT_SUBJECTS))
+    pilot = int(np.clip(pilot_rows / visits, 200, control.PILOT_SUBJECTS))
     kept = int(0.9 * control.KEPT_ROWS / visits)
     sizes = [pilot] + [kept] * (kept > 3 * pilot)
     return [records.sample(n, seed) for n in sizes if records.n_subjects > 3 * n] + [records]

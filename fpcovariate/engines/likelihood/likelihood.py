@@ -25,9 +25,9 @@ from fpcovariate.solver.solver import Solver
 class Likelihood:
     """Records in batches. Small data keep the basis functions that large data compute again."""
 
-    def __init__(self, records: SubjectRecords) -> None:
-        self.records, self.is_small = records, records.n_rows <= control.KEPT_ROWS
-        self._batches = list(batches(records.offsets))
+    def __init__(self, records: SubjectRecords, processes: int = 1) -> None:
+        self.records, self.is_small = records, records.n_rows * processes <= control.KEPT_ROWS
+        self._batches = list(batches(records.offsets, processes))
         self._kept = list(self._visits()) if self.is_small else None
 
     def _visits(self) -> Iterator[Visits]:
@@ -115,10 +115,18 @@ class Solved:
         if curved:
             columns = np.concatenate(moves, axis=2)
             information = layout.products(pairs, columns, weighted(self.solver.solve(columns)))
+        return (
+            layout.sums(pairs, weighted(np.hstack(traces))),
+            information,
+            self.moments(model),
+            0.0,
+        )
+
+    def moments(self, model: Model) -> Array:
+        """Its share of `Evaluation.moments`."""
         scores = (flip(self.residuals.alpha) @ self.visits.modes(model.expansion.time))[:, 0]
-        gradient = layout.sums(pairs, weighted(np.hstack(traces)))
         expected = self._gram[: scores.shape[1], : scores.shape[1]]
-        return gradient, information, np.array([weighted(scores).T @ scores, expected]), 0.0
+        return np.array([self.visits.weighted(scores).T @ scores, expected])
 
 
 class Evaluation:
