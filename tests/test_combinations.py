@@ -1,4 +1,4 @@
-"""Visits, levels, responses and classes are refused by name in each pair. The data are simulated."""
+"""Visits, levels, responses and classes refuse each other by name. The data are simulated."""
 
 from itertools import combinations
 

@@ -212,7 +212,7 @@ def test_a_level_without_the_response_is_named():
         ("y1 + y2", {"missing": "raise"}, "Values are missing"),
         ("y1 + y2", {"engine": "kernel"}, 'cannot be fitted with engine="kernel"'),
         ("y1 + y2", {"bandwidth": {"mean": 0.2}}, "cannot be fitted with `bandwidth`"),
-        ("y1 + y2", {"method": "rFPCA"}, "Use s.time. with uFPCA"),
+        ("y1 + y2", {"method": "rFPCA"}, "use s.time. with uFPCA"),
         ("y1 + y2", {"method": "auto"}, "one response at a time"),
     ],
 )
