@@ -31,10 +31,17 @@ def misplaced(fit, held):
 @pytest.fixture(scope="module")
 def study():
     data, held = drawn("three courses")
-    return cafpca(FORMULA, data, n_classes="bic"), data, held
+    return cafpca(FORMULA, data, n_classes=3), data, held
 
 
-def test_bic_finds_the_classes_and_they_are_numbered_by_size(study):
+@pytest.mark.filterwarnings("ignore:Classes . and . differ only in level")
+def test_bic_looks_past_a_number_that_brings_no_gain():
+    fit = cafpca(FORMULA, drawn("four corners")[0], n_classes="bic")
+    rows = next(own.data[1:] for own in fit.summary().tables if own.title == "Number of classes")
+    assert fit.n_classes == 4 and len(rows) == 6 and float(rows[2][3]) > float(rows[1][3])
+
+
+def test_the_classes_are_found_and_numbered_by_size(study):
     fit, data, held = study
     assert fit.n_classes == 3 and fit.converged
     assert misplaced(fit, held) < np.mean(held["best"] != held["truth"]) + 0.025
@@ -135,7 +142,7 @@ def test_the_summary_figures_and_page_show_the_classes(study, tmp_path):
     tables = {table.title: table.data for table in fit.summary().tables}
     assert [int(row[1]) for row in tables["Classes"][1:]] == fit.classes.value_counts().tolist()
     tried = tables["Number of classes"][1:]
-    assert [row[0] for row in tried] == list("12345") and tried[2][3] == f"{fit.bic:.2f}"
+    assert [row[0] for row in tried] == ["1", "3"] and tried[1][3] == f"{fit.bic:.2f}"
     figure = fit.plot_classes()
     assert len(figure.axes[0].lines) == 3
     plt.close(figure)
