@@ -34,9 +34,10 @@ def study():
     return cafpca(FORMULA, data, n_classes=3), data, held
 
 
-@pytest.mark.filterwarnings("ignore:Classes . and . differ only in level")
 def test_bic_looks_past_a_number_that_brings_no_gain():
-    fit = cafpca(FORMULA, drawn("four corners")[0], n_classes="bic")
+    # Two of these classes really are parallel.
+    with pytest.warns(FPCAWarning, match="differ only in level"):
+        fit = cafpca(FORMULA, drawn("four corners")[0], n_classes="bic")
     rows = next(own.data[1:] for own in fit.summary().tables if own.title == "Number of classes")
     assert fit.n_classes == 4 and len(rows) == 6 and float(rows[2][3]) > float(rows[1][3])
 
