@@ -13,8 +13,10 @@ from benchmarks.levels import FORMULA, simulated
 from fpcovariate import FPCAError, FPCAWarning, cafpca, load
 from fpcovariate.cli import main
 from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.registry import refit
 from fpcovariate.inputs.prepare import prepare
 from fpcovariate.sklearn import CovariateFPCA, nest
+from fpcovariate.solver.conditional import condition
 
 DATA = simulated(0, 12, 4)
 # A known curve, a new curve of a known group, and a new group.
@@ -65,7 +67,7 @@ def test_a_level_without_variation_is_none(sizes, name, tmp_path):
     assert level.scores.shape == ({"g": 12, "id": 48}[name], 0)
     assert not level.covariance().any(axis=None)
     assert not fit.variance_shares()[name].any()
-    assert f"no variation at the level of `{name}`" in str(fit.summary())
+    assert f"no variation at the level of `{name}`" in " ".join(str(fit.summary()).split())
     assert fit.bootstrap(2).n_boot == 2
 
 
@@ -96,7 +98,9 @@ def test_a_trial_randomised_by_site_is_the_test_of_site_means():
 
 def test_a_level_of_a_factor_that_lies_in_one_group_gets_a_warning():
     with pytest.warns(FPCAWarning, match="lies in one `g`"):
-        cafpca(FORMULA, DATA.assign(arm=np.where(DATA["g"] == 0, "b", "a"))).contrasts("arm")
+        cafpca(FORMULA, DATA.assign(arm=np.where(DATA["g"] == 0, "b", "a"))).contrasts(
+            "arm", t=[0.5]
+        )
 
 
 def test_the_three_kinds_of_prediction():
@@ -108,7 +112,8 @@ def test_the_three_kinds_of_prediction():
     assert group.predicted_mean[0] == pytest.approx(group.predicted_mean[1])
     within = fit.levels["id"].covariance([0.4]).iloc[0, 0]
     assert own.se_mean[1] ** 2 - group.se_mean[1] ** 2 > within
-    assert fit.predict(NEW.drop(columns="id"), level="g").equals(fit.predict(NEW, level="g"))
+    unnamed = fit.predict(NEW.drop(columns="id"), level="g")
+    assert unnamed.to_numpy() == pytest.approx(group.predicted_mean)
     assert fit.predict(DATA).to_numpy() == pytest.approx(fit.fittedvalues)
     assert fit.predict(DATA, level="g").to_numpy() == pytest.approx(fit.predict(level="g"))
     wide, narrow = (group.summary_frame(simultaneous=both) for both in (True, False))
@@ -154,12 +159,14 @@ def test_resampling_keeps_groups_whole():
     assert (few.n_subjects, few.n_units) == (60, 5)
 
 
-def test_a_fit_that_starts_on_a_sample_ends_near_the_same_place(monkeypatch):
-    data = simulated(0, 60, 11, 3)
-    whole = cafpca(FORMULA, data)
+def test_a_fit_that_starts_on_a_sample_and_streams_the_rest_ends_at_the_optimum(monkeypatch):
     monkeypatch.setattr(control, "PILOT_SUBJECTS", 200)
     monkeypatch.setattr(control, "KEPT_ROWS", 1_000)
-    assert (cafpca(FORMULA, data).fittedvalues - whole.fittedvalues).std() < 0.05
+    model = cafpca(FORMULA, simulated(0, 60, 11, 3))._model
+    monkeypatch.undo()
+    records = model.training.sample.records
+    again = refit(records, model.settings, model.process)
+    assert np.std(condition(again, records).fitted - model.fitted) < 0.01
 
 
 def test_simulated_curves_share_their_group():
@@ -209,7 +216,7 @@ def test_figures_show_the_levels():
 def test_scikit_learn_gets_a_row_for_each_group():
     groups = nest(DATA, FORMULA)
     assert groups.index.tolist() == list(range(12))
-    step = CovariateFPCA(FORMULA).fit(groups[:9])
+    step = CovariateFPCA(FORMULA, domain=(0, 1)).fit(groups[:9])
     expected = step.results_.transform(DATA[DATA["g"] >= 9]).groupby("g").mean()
     assert step.transform(groups[:8:-1]) == pytest.approx(expected.to_numpy()[::-1])
 

@@ -26,6 +26,10 @@ def plot_levels(model: FittedModel, components: Any, at: Any, bands: Any, ax: An
         own = level_model(model, shared)
         shown = [k for k in asked if own and k <= own.process.n_components]
         plot_level(model, name, shown or None, at, panel)
+    for panel in canvas.axes:
+        # Room for the legend, below the lines.
+        low, high = panel.get_ylim()
+        panel.set_ylim(low - 0.3 * (high - low), high)
     canvas.title("Eigenfunctions")
     return canvas.figure
 
