@@ -111,14 +111,14 @@ def coverage(runs):
         held = data.index % 6 == 0
         fit, found = cafpca(FORMULA, data[known & ~last & ~held]), {}
         for name, rows, level, truth in (
-            ("known curve", data[known & ~last & held], None, "whole"),
-            ("new curve", data[known & last], None, "whole"),
-            ("new group", data[~known & held], None, "whole"),
+            ("known curve", data[known & ~last & held], "id", "whole"),
+            ("new curve", data[known & last], "id", "whole"),
+            ("new group", data[~known & held], "id", "whole"),
             ("group's curve", data[known & last], "g", "shared"),
         ):
             bands = fit.get_prediction(rows, level=level)
             found[name] = rows[truth].between(*bands.conf_int().T).mean()
-            if level is None:
+            if level == "id":
                 found[f"{name}, observed"] = rows["y"].between(*bands.conf_int(obs=True).T).mean()
         return found
 

@@ -105,7 +105,7 @@ def test_a_level_of_a_factor_that_lies_in_one_group_gets_a_warning():
 
 def test_the_three_kinds_of_prediction():
     fit = fitted()
-    own, group = (fit.get_prediction(NEW, level=level) for level in (None, "g"))
+    own, group = (fit.get_prediction(NEW, level=level) for level in ("subject", "g"))
     assert own.se_mean.is_monotonic_increasing
     assert own.predicted_mean[1:].to_numpy() == pytest.approx(group.predicted_mean[1:])
     assert own.predicted_mean[2] == pytest.approx(fit.predict(NEW, level="population")[2])

@@ -31,6 +31,14 @@ from fpcovariate.solver import forecast
 from fpcovariate.solver.forecast import Forecast
 
 
+class _Default(str):
+    """A word that can be told from the same word as the user typed it."""
+
+
+# The default `level` is each one's own curve, also where the groups' column is called "subject".
+OWN_CURVE = _Default("subject")
+
+
 @dataclass(frozen=True, eq=False)
 class Query:
     """What to predict, and from what.
@@ -129,7 +137,7 @@ def check_request(model: FittedModel, level: Any, deriv: Any) -> str:
     levels, formula = {"subject": "subject", "population": "population"}, model.design.parsed
     if formula.group:
         levels |= dict(zip(formula.level_names, ("group", "subject"), strict=True))
-    if level is None:
+    if level is OWN_CURVE:
         return "subject"
     exact = isinstance(level, str) and level in levels
     return levels[level if exact else one_of("level", level, levels)]

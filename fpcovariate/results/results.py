@@ -184,7 +184,7 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         newdata: Any = None,
         *,
         history: Any = None,
-        level: str | None = None,
+        level: str = prediction.OWN_CURVE,
         deriv: int = 0,
         scale: str | None = None,
     ) -> pd.Series:
@@ -199,8 +199,8 @@ class FPCAResults(AnswerMethods, UncertaintyMethods, ResamplingMethods, PlotMeth
         history : DataFrame, optional
             Observed visits. A subject's curve is conditioned on its rows here, else on its
             training rows, else on nothing. So are the other curves of its group.
-        level : str, optional
-            The default, "subject", is each one's own curve. "population" is the mean alone, and
+        level : str
+            The default is each one's own curve. "population" is the mean alone, and
             needs no id column. With ``| school/child``, "school" is the group's curve, and needs
             no `child` column. A level's name comes first if it is one of those two words.
         deriv : {0, 1}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fpcovariate.fitted.model import FittedModel
+from fpcovariate.fitted.prediction import OWN_CURVE
 
 if TYPE_CHECKING:
     from fpcovariate.inference.subjects.prediction_results import PredictionResults
@@ -20,7 +21,7 @@ class UncertaintyMethods:
         newdata: Any = None,
         *,
         history: Any = None,
-        level: str | None = None,
+        level: str = OWN_CURVE,
         deriv: int = 0,
         scale: str | None = None,
     ) -> PredictionResults:
