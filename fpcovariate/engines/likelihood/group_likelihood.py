@@ -113,13 +113,15 @@ class _Solved:
 
     def centre(self, model: Model) -> _Solved:
         solver, gain, self._alpha = self._solver, self._gain, self._residuals(model)[1]
-        # V⁻¹X = C⁻¹X − gain·cross, so V⁻¹XΩXᵀV⁻¹ is a curve's own part and three more.
-        errors = None if model.mean_is_precise else model.covariance
+        left, right, errors = gain, self._weighted, model.covariance
+        # The groups may be few, so their terms always allow for the error of the mean.
         scaled = 0 * self._cross if errors is None else by_row(self._cross, errors)
         self._absorbed = scaled @ flip(self._cross)
-        mixed = solver.within(solver.spread(self._design, flip(scaled)))
-        left = np.hstack([gain, -mixed])
-        right = np.hstack([self._weighted + solver.spread(gain, self._absorbed) - mixed, gain])
+        if not model.mean_is_precise:
+            # V⁻¹X = C⁻¹X − gain·cross, so V⁻¹XΩXᵀV⁻¹ is a curve's own part and three more.
+            mixed = solver.within(solver.spread(self._design, flip(scaled)))
+            left = np.hstack([gain, -mixed])
+            right = np.hstack([right + solver.spread(gain, self._absorbed) - mixed, gain])
         for own in self._curves:
             at, gather = own.centre(model).residuals, own.visits.batch.gather
             alpha, more = gather(self._alpha), (gather(left), gather(right))

@@ -114,9 +114,9 @@ class Newton:
     def _centre(self, found: Evaluation, fit: _MeanFit, mean: Penalised) -> None:
         root = fit.factor.inverse_root()
         self.model = replace(self.model, mean=mean.at(fit.values), covariance=root.T @ root)
-        # With p degrees of freedom in the mean and n units, REML's term in the gradient is worth
+        # With p degrees of freedom in the mean and n subjects, REML's term in the gradient is worth
         # a deviance of p²/2n at most.
-        worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_units)
+        worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_subjects)
         self.model = replace(self.model, mean_is_precise=worth < self._negligible)
         self.found, self._mean_fit = found, fit
         found.centre(self.model)
