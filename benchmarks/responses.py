@@ -1,6 +1,6 @@
 """Several responses at once: errors on real studies; loss, coverage and cost in simulations.
 
-    python -m benchmarks.responses [studies] [unrelated] [coverage] [cost] [growth] [--runs 30]
+    python -m benchmarks.responses [PART ...] [--runs 30]
 
 "studies" reads stored splits and the errors of R's pipelines from ../shared/studies/wider.
 """
@@ -109,6 +109,19 @@ def unrelated(runs):
     return _averages(repeat(_unrelated_run, runs), 3)
 
 
+def _correlation_run(seed):
+    rows = []
+    for subjects in (40, 150):
+        found = cafpca(_left(2) + RIGHT, study(seed, subjects, related=0.7)).correlation()
+        rows.append({"case": f"{subjects} subjects", "correlation": found.mean(axis=None)})
+    return rows
+
+
+def correlation(runs):
+    """The estimate, averaged over time, where the truth is −0.7."""
+    return _averages(repeat(_correlation_run, runs), 2)
+
+
 def _coverage_run(seed):
     data, rows = with_families(study(seed, 100, related=0.8), seed), []
     lacking = data["id"] < 20
@@ -164,7 +177,7 @@ def growth(runs):
 
 
 if __name__ == "__main__":
-    parts = {own.__name__: own for own in (studies, unrelated, coverage, cost, growth)}
+    parts = {own.__name__: own for own in (studies, unrelated, correlation, coverage, cost, growth)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="PART", help=f"default: {' '.join(parts)}")
     parser.add_argument("--runs", type=int, default=30)

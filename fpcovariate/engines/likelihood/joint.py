@@ -79,7 +79,7 @@ def _prior(start: Joint) -> Penalised:
     penalties = 1.0 * (pair == np.unique(pair[source != target])[:, None])
     smoothing = np.full((1, len(penalties)), control.JOINT_PRECISION)
     groups = np.arange(len(centre))
-    return Penalised(centre[None], centre, ridge, penalties, smoothing, groups, control.GAMMA)
+    return Penalised(centre[None], centre, ridge, penalties, smoothing, groups, control.JOINT_GAMMA)
 
 
 def _outcome(state: Newton) -> Joint:
