@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fpcovariate import load
+from fpcovariate import MultivariateResults, load
 from tests.storage.editing import follow, places, unpack
-from tests.storage.released import EVERY_VERSION, FILES, answers, visits
+from tests.storage.released import EVERY_VERSION, FILES, OLDER, answers, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpcovariate.FPCAWarning")
 # How far the log of a standard error may move. A jackknife of 20 refits is itself uncertain by
@@ -53,7 +53,7 @@ def test_the_files_cover_both_engines_and_both_forms():
 
 
 def test_the_second_version_covers_every_family_and_kind_of_term():
-    documents = [unpack(path)[0] for path in EVERY_VERSION if path not in FILES]
+    documents = [unpack(path)[0] for path in OLDER if path not in FILES]
     assert {document["version"] for document in documents} == {2}
     models = [document["model"] for document in documents]
     families = {model["estimate"]["family"]["name"] for model in models}
@@ -66,6 +66,7 @@ def test_the_second_version_covers_every_family_and_kind_of_term():
 @released
 def test_the_answers_are_those_of_the_release(path):
     kept, fit = json.loads(path.with_suffix(".json").read_text()), load(path)
+    fit = fit["y"] if isinstance(fit, MultivariateResults) else fit
     assert [fit.formula, fit.method, fit.engine] == kept["model"]
     assert kept["model"][1] in fit.summary().as_text()
     found = answers(fit, "scores" in kept["answers"], path.parent.name)
@@ -81,7 +82,7 @@ def test_the_answers_are_those_of_the_release(path):
         assert_allclose(values, expected, rtol=1e-6, atol=slack, err_msg=name)
 
 
-@released
+@pytest.mark.parametrize("path", OLDER, ids=name_of)
 def test_nothing_is_lost_on_the_way_in(path, tmp_path):
     load(path).save(tmp_path / "again")
     (old, old_arrays), (new, new_arrays) = unpack(path), unpack(tmp_path / "again")
@@ -115,7 +116,7 @@ def test_nothing_is_lost_on_the_way_in(path, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", [path for path in EVERY_VERSION if "without-data" not in path.stem], ids=name_of
+    "path", [path for path in OLDER if "without-data" not in path.stem], ids=name_of
 )
 def test_a_model_with_data_can_still_be_refitted(path):
     fit = load(path)
