@@ -10,7 +10,8 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.truncation import select, with_rank
 from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, expected_response, query_rows, training_query
+from fpcovariate.fitted.prediction import expected_response, query_rows
+from fpcovariate.fitted.query import Query, training_query
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords

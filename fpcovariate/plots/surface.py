@@ -11,7 +11,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.errors import one_of
 from fpcovariate.fitted import functions
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.query import Query
 from fpcovariate.fitted.sweep import Sweep, describe, pinned, sweep
 from fpcovariate.fitted.wording import expected_name, on_link
 from fpcovariate.inference.subjects.scales import for_new_subjects

@@ -11,7 +11,8 @@ from matplotlib.patches import Patch
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, expected_response, joined
+from fpcovariate.fitted.prediction import expected_response
+from fpcovariate.fitted.query import Query, joined
 from fpcovariate.fitted.wording import expected_name
 from fpcovariate.inference.subjects.prediction_results import results_for
 from fpcovariate.inference.subjects.scales import for_new_subjects

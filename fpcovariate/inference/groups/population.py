@@ -12,7 +12,7 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.query import Query
 from fpcovariate.inference.groups.attendance import Counts, counts, windows
 from fpcovariate.inference.regression.estimate import Regression, regression
 from fpcovariate.inference.regression.links import response_link

@@ -13,7 +13,7 @@ from fpcovariate.engines.registry import refit
 from fpcovariate.errors import FPCAError, one_of
 from fpcovariate.fitted.functions import resolve_at, resolve_times
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.query import Query
 from fpcovariate.inference.reference import reference
 from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.resampling.scores import covariance_information

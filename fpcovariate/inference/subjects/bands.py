@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from fpcovariate.arrays import Array, flip
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.query import Query
 from fpcovariate.inference.critical import angle_turned, critical_value
 from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.subjects.predictive import Predictive, extrapolation

@@ -9,7 +9,7 @@ import numpy as np
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.member import Member
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, joined
+from fpcovariate.fitted.query import Query, joined
 from fpcovariate.inference.reference import reference
 from fpcovariate.model.error_law import ErrorLaw, Regressors
 from fpcovariate.model.families import Family

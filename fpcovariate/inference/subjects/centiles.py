@@ -14,7 +14,8 @@ from fpcovariate.errors import FPCAError, warn
 from fpcovariate.fitted.functions import resolve_at, resolve_times
 from fpcovariate.fitted.histories import read_history, warn_of_absent_weights
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, build_query, query_rows
+from fpcovariate.fitted.prediction import build_query, query_rows
+from fpcovariate.fitted.query import Query
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inference.regression.links import is_curved
 from fpcovariate.inference.subjects.mixed import observation_law

@@ -11,7 +11,8 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.classes import within
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, by_class
+from fpcovariate.fitted.prediction import by_class
+from fpcovariate.fitted.query import Query
 from fpcovariate.inference.subjects.predictive import Predictive
 
 # A quantile is found to a millionth of the distance between those of the classes.

@@ -14,7 +14,8 @@ from fpcovariate.errors import FPCAError
 from fpcovariate.fitted.classes import within
 from fpcovariate.fitted.functions import per_unit_time
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, build_query, by_class, check_request
+from fpcovariate.fitted.prediction import build_query, by_class, check_request
+from fpcovariate.fitted.query import Query
 from fpcovariate.inference.critical import check_alpha
 from fpcovariate.inference.regression.links import is_curved
 from fpcovariate.inference.subjects.bands import Bands, GroupBands, MeanBands

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query
+from fpcovariate.fitted.query import Query
 from fpcovariate.inference.reference import reference
 from fpcovariate.inference.subjects.calibration import calibration, regressors, scatter_of
 from fpcovariate.model.error_law import ErrorLaw, Regressors

@@ -12,7 +12,8 @@ import pandas as pd
 from fpcovariate.arrays import Array
 from fpcovariate.fitted.functions import per_unit_time
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, build_query, check_request, over_classes
+from fpcovariate.fitted.prediction import build_query, check_request, over_classes
+from fpcovariate.fitted.query import Query
 from fpcovariate.inference.regression.estimate import regression
 from fpcovariate.inference.regression.links import in_column_units, is_curved
 from fpcovariate.inference.subjects.predictive import Predictive

@@ -14,7 +14,8 @@ from fpcovariate.errors import FPCAError, warn, whole_number
 from fpcovariate.fitted.classes import within
 from fpcovariate.fitted.histories import warn_of_absent_weights
 from fpcovariate.fitted.model import FittedModel
-from fpcovariate.fitted.prediction import Query, query_rows
+from fpcovariate.fitted.prediction import query_rows
+from fpcovariate.fitted.query import Query
 from fpcovariate.fitted.ranges import check_covariates, check_times
 from fpcovariate.inference.subjects.predictive import Predictive
 from fpcovariate.inputs.formula.inverse import Transform
