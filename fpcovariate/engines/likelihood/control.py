@@ -31,7 +31,7 @@ LOCAL = 30.0
 NOISE_FLOOR = 0.005
 # With several responses, the precision of a joint loading about its value in the separate fits,
 # where a response loads one on its own sources of variation and zero on the others'.
-JOINT_PRECISION = 8.0
+JOINT_PRECISION = 4.0
 # γ for what joins two responses. More would protect unrelated ones, but weaken true correlations.
 JOINT_GAMMA = 1.4
 # A row keeps this share of its noise to itself, or two equal responses' likelihood had no bound.
