@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from fpcovariate.inputs.formula.expressions import (
-    Expression,
-)
+from fpcovariate.inputs.formula.expressions import Expression
 
 
 @dataclass(frozen=True)
