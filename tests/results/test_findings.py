@@ -61,14 +61,25 @@ def test_a_zero_one_covariate_and_a_changing_factor_mark_groups():
 def test_the_variance_divides_as_it_was_simulated():
     fit = cafpca("y ~ s(t) | id", wandering(400))
     variances = np.array(rows(fit, VARIATION))[1:, 2].astype(float)
-    # Below the shortest gap, a rough remainder and noise look alike: the data fix their sum well,
-    # but their split, and with it the memory, only roughly.
-    assert_allclose([variances[0], variances[1:].sum()], [VARIANCES[0], sum(VARIANCES[1:])], 0.1)
-    assert variances[2] == pytest.approx(fit.sigma2, rel=1e-3) and variances[1] > variances[2]
-    whole = np.diag(fit.covariance(np.arange(0.0, 40, 2))).mean() + fit.sigma2
-    assert variances.sum() == pytest.approx(whole, rel=1e-3)
-    memory = re.search(r"is ([\d.]+) in units of `t`\.", table(fit, VARIATION).foot)
-    assert float(memory[1]) == pytest.approx(MEMORY, rel=0.5)
+    times = np.arange(0.0, 40, 2)
+    whole = fit.covariance(times).to_numpy() + np.diag(fit.noise_variance(times))
+    assert variances.sum() == pytest.approx(np.diag(whole).mean(), rel=1e-3)
+    assert variances[2] == pytest.approx(fit.sigma2, rel=1e-3)
+    # The subjects' levels are 400 draws.
+    assert variances[0] == pytest.approx(VARIANCES[0], rel=3 * np.sqrt(2 / 400))
+    # Below the shortest gap a remainder and noise look alike, so only the variogram is identified.
+    truth = VARIANCES[1] * 0.5 ** (np.abs(times[:, None] - times) / MEMORY) + VARIANCES[2] * np.eye(
+        20
+    )
+    for steps in (1, 2, 4, 8):
+        changes = np.eye(20)[steps:] - np.eye(20)[:-steps]
+        found, expected = (changes @ own @ changes.T for own in (whole, truth))
+        error = np.sqrt(2 * (expected**2).sum() / 400)
+        assert np.trace(found) == pytest.approx(np.trace(expected), abs=3 * error)
+    memory = float(re.search(r"is ([\d.]+) in units of `t`\.", table(fit, VARIATION).foot)[1])
+    pair = fit._model.process.term(Remainder).scaled(np.array([0, memory / 38]), np.ones(2))
+    # It is printed to two digits.
+    assert pair.covariance(pair)[0, 1] / pair.variance[0] == pytest.approx(0.5, abs=0.02)
 
 
 def test_the_memory_is_in_the_datas_units():
