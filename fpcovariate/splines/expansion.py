@@ -17,20 +17,20 @@ from fpcovariate.splines.surfaces import Surface
 class Expansion:
     """Products of time modes and features.
 
-    The coefficients are those of the first `depths[0]` modes alone; then of the first
-    `depths[1]` times each steady feature; then of the first `depths[2]` times each changing one.
-    Last comes one for each constant feature.
+    The coefficients are those of the first `mode_counts[0]` modes alone; then of the first
+    `mode_counts[1]` times each steady feature; then of the first `mode_counts[2]` times each
+    changing one. Last comes one for each constant feature.
     """
 
     time: TimeModes
     features: Features
-    depths: tuple[int, int, int]
+    mode_counts: tuple[int, int, int]
 
     @cached_property
     def _counts(self) -> Array:
         steady, constant = self.features.steady, self.features.constant
         changing = self.features.size - steady - constant
-        return np.repeat([*self.depths, 1], [1, steady, changing, constant])
+        return np.repeat([*self.mode_counts, 1], [1, steady, changing, constant])
 
     @cached_property
     def feature(self) -> Array:
@@ -54,7 +54,7 @@ class Expansion:
     @property
     def steady_size(self) -> int:
         """How many coefficients come before those of changing and constant features."""
-        return self.depths[0] + self.depths[1] * self.features.steady
+        return self.mode_counts[0] + self.mode_counts[1] * self.features.steady
 
     def design(self, time: Array, covariates: Array) -> Array:
         """(rows, size), for a row of covariates at each time."""
@@ -62,8 +62,8 @@ class Expansion:
 
     def combine(self, modes: Array, features: Array) -> Array:
         """`design`, from each row's time modes and features."""
-        steady = row_kronecker(features[:, : self.features.steady], modes[:, : self.depths[1]])
-        return np.hstack([modes[:, : self.depths[0]], steady, self._later(modes, features)])
+        steady = row_kronecker(features[:, : self.features.steady], modes[:, : self.mode_counts[1]])
+        return np.hstack([modes[:, : self.mode_counts[0]], steady, self._later(modes, features)])
 
     def _later(self, modes: Array, features: Array) -> Array:
         later = slice(self.steady_size, None)
@@ -75,10 +75,10 @@ class Expansion:
         A solver needs no more, because a steady feature only scales a subject's modes.
         """
         if self.steady_size == self.size:
-            return modes[:, : self.depths[0]]
+            return modes[:, : self.mode_counts[0]]
         _, covariates, owner = records.places
         later = self._later(modes, self.features(covariates[owner[rows]]))
-        return np.hstack([modes[:, : self.depths[0]], later])
+        return np.hstack([modes[:, : self.mode_counts[0]], later])
 
     def table(self, coefficients: Array) -> Array:
         """(K, size) coefficients as (K, 1 + features, modes), with zeros where there are none."""

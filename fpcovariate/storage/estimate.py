@@ -91,7 +91,7 @@ _POSTERIOR = record(
     formula_terms=(ARRAY, "expansion.features.owner"),
     constant_within_subject=(WHOLE, "expansion.features.steady"),
     constant_over_time=(WHOLE, "expansion.features.constant"),
-    time_functions_used=(sequence(WHOLE, 3), "expansion.depths"),
+    time_functions_used=(sequence(WHOLE, 3), "expansion.mode_counts"),
 )
 _SMOOTHER = record(
     Smoother, bandwidth=sequence(REAL), chosen_by=TEXT, widened=REAL, search=optional(ARRAY)

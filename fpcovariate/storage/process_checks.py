@@ -100,7 +100,7 @@ def _posterior(posterior: Posterior, mean: Surface) -> None:
     require((time.roughness >= 0).all() and (features.roughness >= 0).all(), part)
     require(0 <= features.steady <= features.size <= MAX_COEFFICIENTS, part)
     require(0 <= features.constant <= features.size - features.steady, part)
-    require(all(1 <= modes <= time.size for modes in expansion.depths), part)
+    require(all(1 <= modes <= time.size for modes in expansion.mode_counts), part)
     check_reals(posterior.coefficients, (expansion.size,), "coefficients of the mean")
     check_reals(posterior.precision, (expansion.size,), "penalty of the mean")
     require((posterior.precision >= 0).all(), "penalty of the mean")

@@ -68,7 +68,7 @@ class Growth:
         """How many factors to add, by a score test of each direction in the residuals."""
         ratios, count = _excess(fit, factors)[0], fit.found.moments_of(factors)[1]
         gains = count * np.maximum(ratios - 1, 0) ** 2 / 2
-        worthy = is_worth(fit, gains, factors.expansion.depths[0]).sum()
+        worthy = is_worth(fit, gains, factors.expansion.mode_counts[0]).sum()
         return int(min(worthy, self.room(fit, factors), max(1, factors.rank // 2)))
 
     def varying(self, fit: Newton) -> Model:
@@ -77,7 +77,7 @@ class Growth:
         Shapes that do so look like a remainder to factors that do not. So the factors that would
         be lacking without the remainder come in too, while it starts again from a small size.
         """
-        model, modes = fit.model, factors_of(fit.model).expansion.depths[0]
+        model, modes = fit.model, factors_of(fit.model).expansion.mode_counts[0]
         if (remainder := model.term(FreeRemainder)) is not None:
             plain = Newton(fit.likelihood, model.without(remainder), fit.working)
             if count := self._lacking(plain, factors_of(model)):
@@ -104,7 +104,7 @@ class Growth:
     def _bases(self, fit: Newton) -> Iterator[Change]:
         """All time modes for factors that need them, and more for a function that fills them."""
         model, template, factors = fit.model, self.template, factors_of(fit.model)
-        time, modes = model.expansion.time, factors.expansion.depths[0]
+        time, modes = model.expansion.time, factors.expansion.mode_counts[0]
         if modes < time.size and _rougher_modes_gain(fit) > control.ROUGHER_GAIN:
             yield Change("basis", True, self._factors_on(model, time.size))
         first = fit.freedom[model.places[factors.name]][:modes].sum()
@@ -134,7 +134,7 @@ class Growth:
     def room(fit: Newton, factors: FreeFactors) -> int:
         """How many more of these factors the design can hold."""
         count = fit.found.moments_of(factors)[1]
-        limits = factors.expansion.depths[0], count - 1, len(fit.working.distinct_times)
+        limits = factors.expansion.mode_counts[0], count - 1, len(fit.working.distinct_times)
         return max(0, max(1, min(*limits, MOST_BY_CRITERION)) - factors.rank)
 
     def more_factors(self, fit: Newton, count: int, old: FreeFactors | None = None) -> FreeFactors:
@@ -163,7 +163,7 @@ def factor_losses(fit: Newton) -> Array:
 def _excess(fit: Newton, factors: FreeFactors) -> tuple[Array, Array]:
     """The residuals' variance over the model's, descending, and its smooth directions."""
     expansion, (moments, count) = factors.expansion, fit.found.moments_of(factors)
-    size = expansion.depths[0]
+    size = expansion.mode_counts[0]
     observed, expected = moments[:, :size, :size] / count
     smooth = np.diag(1e-4 * np.trace(expected) / size * (expansion.time.roughness[:size] + 1e-2))
     ratios, directions = eigh(observed, (expected + expected.T) / 2 + smooth)

@@ -90,7 +90,7 @@ class Kronecker:
     def of(cls, own: Expansion) -> Kronecker:
         """On its `Visits.columns`, where a coefficient of a changing feature has its own."""
         changing = np.arange(own.size) - own.steady_size
-        column = np.where(changing < 0, own.mode, own.depths[0] + changing)
+        column = np.where(changing < 0, own.mode, own.mode_counts[0] + changing)
         return cls(column, own.feature * (changing < 0))
 
     def weights(self, pairs: FeaturePairs, coefficients: Array) -> Array:

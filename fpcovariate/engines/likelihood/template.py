@@ -103,13 +103,13 @@ class Template:
     def factors(self, expansion: Expansion, values: Array) -> FreeFactors:
         prior = Penalised.smooth(expansion, values, 1 / self.unit**2, self.unit, to_zero=True)
         # The excess of γ over one is spread over a wider basis, as it also makes a factor smaller.
-        share = min(control.FACTOR_MODES / expansion.depths[0], 1)
+        share = min(control.FACTOR_MODES / expansion.mode_counts[0], 1)
         return FreeFactors(replace(prior, gamma=1 + (control.GAMMA - 1) * share), expansion)
 
     def noise(self, variance: float) -> FreeNoise:
         """With about this `variance`, changing over time as the response's does."""
         own, values = self.log_noise, np.zeros(self.log_noise.size)
-        values[: own.depths[0]] = self.log_variance[: own.depths[0]]
+        values[: own.mode_counts[0]] = self.log_variance[: own.mode_counts[0]]
         values[0], centre = np.log(variance), np.eye(own.size)[0] * self._log_share
         # log σ² is twice log σ, so a step in it costs a quarter.
         ridge = np.where(own.feature, control.NOISE_EFFECT_PRECISION, self._steps[own.mode] / 4)

@@ -49,7 +49,7 @@ class FreeFactors(FreeTerm):
     @property
     def layout(self) -> tuple[Features, Array, Array]:
         own = self.expansion
-        column = np.arange(self.rank)[:, None] * own.depths[0] + own.mode
+        column = np.arange(self.rank)[:, None] * own.mode_counts[0] + own.mode
         return own.features, column.ravel(), np.tile(own.feature, self.rank)
 
     @property
@@ -69,7 +69,7 @@ class FreeFactors(FreeTerm):
 
     def second_order(self, moments: Array, subjects: int) -> Array:
         """BᵀWB where it is positive, which is where the residuals vary less than the model says."""
-        own, modes = self.expansion, self.expansion.depths[0]
+        own, modes = self.expansion, self.expansion.mode_counts[0]
         values, vectors = np.linalg.eigh((moments[1] - moments[0])[:modes, :modes])
         block = ((vectors * np.maximum(values, 0)) @ vectors.T)[own.mode][:, own.mode]
         whole = np.kron(np.eye(self.rank), block * (own.feature == own.feature[:, None]))

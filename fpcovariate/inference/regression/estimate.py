@@ -212,8 +212,8 @@ def _expansion(process: Process, records: SubjectRecords, visits: Array) -> Expa
     if not len(visits):
         return own
     time = visit_modes(visits, records)
-    depth = min(max(_MOST_FREE // max(own.features.steady, 1), own.depths[1]), time.size)
-    return Expansion(time, own.features, (time.size, depth, min(own.depths[2], time.size)))
+    depth = min(max(_MOST_FREE // max(own.features.steady, 1), own.mode_counts[1]), time.size)
+    return Expansion(time, own.features, (time.size, depth, min(own.mode_counts[2], time.size)))
 
 
 def _prior(expansion: Expansion, process: Process, some: SubjectRecords) -> Array:

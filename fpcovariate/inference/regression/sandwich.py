@@ -46,7 +46,7 @@ class Subjects:
     @cached_property
     def _layout(self) -> tuple[int, Array, slice]:
         """The modes that features multiply, the coefficients without a feature, and the rest."""
-        (alone, depth, _), steady = self.expansion.depths, self.expansion.steady_size
+        (alone, depth, _), steady = self.expansion.mode_counts, self.expansion.steady_size
         return depth, np.r_[:alone, steady : self.expansion.size], slice(alone, steady)
 
     def lift(self, vectors: Array) -> Array:

@@ -200,7 +200,7 @@ def _components(model: WorkingModel, rank: int) -> tuple[Array, Array]:
     solved = solve(process, records, loadings)
     # Chance alone gives φᵀV⁻¹φ up to the Marchenko–Pastur edge. Such a component follows the
     # noisiest subjects, so it would seem to depend on whatever the noise depends on.
-    edge = (1 + np.sqrt(model.expansion.depths[1] / records.n_subjects)) ** 2
+    edge = (1 + np.sqrt(model.expansion.mode_counts[1] / records.n_subjects)) ** 2
     real = (loadings * solved).sum(axis=0) / records.n_subjects > 1 - 1 / edge
     real[0] = True
     loadings, solved = loadings[:, real], solved[:, real]
