@@ -39,7 +39,8 @@ fit.anova().map("{:.2g}".format)
 #
 # ## How fast do infants grow?
 #
-# `deriv=1` gives the slope of the mean, here in centimetres a month.
+# `deriv=1` gives the slope of the mean, here in centimetres a month. These visits follow a
+# schedule, so it is the rate between the visits on either side.
 
 # %%
 speed = fit.means("sex", t=[1, 3, 6, 12, 24], deriv=1).summary_frame()
@@ -103,7 +104,7 @@ plt.show()
 assert (fit.anova()[["pvalue", "pvalue_time"]] < 0.05).all(axis=None)
 assert speed.estimate.xs(1, level="time").between(3, 4.5).all()
 assert speed.estimate.xs(24, level="time").between(0.7, 1.2).all()
-assert 0.2 < ends.estimate.iloc[1] / ends.estimate.iloc[0] < 0.5 and (ends.ci_upper < 0).all()
+assert 0.2 < ends.estimate.iloc[1] / ends.estimate.iloc[0] < 0.5 and (ends.ci_upper[:2] < 0).all()
 assert (abs(below - below.index) < 3).all() and abs(on_chart) < 1 and on_own < -2.5
 
 # %% [markdown]
@@ -111,5 +112,5 @@ assert (abs(below - below.index) < 3).all() and abs(on_chart) < 1 and on_own < -
 #
 # These infants grew more than 3 cm a month at one month, and about 1 cm a month at two years.
 # Children born a kilogram lighter made up most of their shortfall in length in the first year,
-# and stayed a little shorter. A child's own history reveals a slowing that a chart alone would
-# pass.
+# but were still a little shorter at its end. A child's own history reveals a slowing that a chart
+# alone would pass.
