@@ -64,7 +64,7 @@ def components(fitted: FittedResponses) -> Table:
     found, names, rows = fitted.spectrum, fitted.names, []
     explained = found.values / len(names)
     shares = trapezoid_weights(fitted.models[0].settings.times) @ found.functions**2
-    for k, name in enumerate(fitted.component_names):
+    for k, name in enumerate(fitted.component_names[:10]):
         leading = [r for r in np.argsort(-shares[:, k]) if shares[r, k] >= _NAMED]
         parts = ", ".join(f"{names[r]} {percent(shares[r, k], 0)}" for r in leading)
         figures = f"{found.values[k]:.3f}", percent(explained[k]), percent(explained[: k + 1].sum())
@@ -73,6 +73,8 @@ def components(fitted: FittedResponses) -> Table:
         "Each response is first scaled so that its variance integrates to one, so all count alike. "
         "FVE is the fraction of that variance explained."
     ]
+    if more := len(fitted.component_names) - len(rows):
+        foot.append(f"`eigenvalues()` has the other {more} too.")
     header = ["Component", "Eigenvalue", "FVE", "Cumulative", "Made up of"]
     return Table("Joint components", header, rows, "lrrrl", foot)
 
