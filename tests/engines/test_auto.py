@@ -47,7 +47,7 @@ def test_it_finds_that_the_papers_covariance_changes():
 
 @pytest.mark.parametrize("family", DRAWS)
 @pytest.mark.parametrize(
-    "method", ["fFPCA", *(pytest.param(m, marks=pytest.mark.thorough) for m in ("uFPCA", "mFPCA"))]
+    "method", ["uFPCA", "fFPCA", pytest.param("mFPCA", marks=pytest.mark.thorough)]
 )
 def test_it_does_so_in_every_family(method, family):
     s = Study(200)

@@ -17,8 +17,9 @@ SHAPE_SIZE = 6
 GROUP_SIZE = 16
 
 # Priors.
-# The marginal likelihood leaves factors too rough for prediction, so their degrees of freedom
-# count this many times, as with mgcv's gamma.
+# The marginal likelihood leaves two things too rough: the factors, and the mean along a covariate,
+# where it mimics the subjects' own curves. Their degrees of freedom count this many times, as with
+# mgcv's gamma.
 GAMMA = 2.0
 # Precisions: on the first differences of log σ and log a; and on a covariate's effect on log σ².
 SHAPE_PRECISION, NOISE_EFFECT_PRECISION = 8.0, 10.0

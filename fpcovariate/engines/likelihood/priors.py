@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcovariate.arrays import Array
+from fpcovariate.engines.likelihood.control import GAMMA
 from fpcovariate.splines.expansion import Expansion
 
 
@@ -21,8 +22,8 @@ class Penalised:
         The diagonal of each penalty, and each row's smoothing parameters λ.
     groups : (M,) integer array
         Coefficients of one group have the same prior, as the contrasts of a factor do.
-    gamma
-        How many times a degree of freedom counts when λ is estimated.
+    gamma : float or (J,) array
+        How many times a degree of freedom counts when each λ is estimated.
     """
 
     values: Array
@@ -31,7 +32,7 @@ class Penalised:
     penalties: Array
     smoothing: Array
     groups: Array
-    gamma: float = 1.0
+    gamma: Array | float = 1.0
 
     @classmethod
     def fixed(cls, values: Array, centre: Array, precision: Array) -> Penalised:
@@ -52,17 +53,20 @@ class Penalised:
         in_time, owner = expansion.time.roughness[expansion.mode], expansion.owner
         across = np.append(0.0, expansion.features.roughness)[expansion.feature]
         size = (owner >= 0) * ((expansion.mode > 0) | to_zero)
-        # Each kind of penalty, and the λ that it starts from.
-        kinds = (in_time, 0.1), (in_time**2, 0.1), (across, 1), (across * in_time, 0.1), (size, 1)
-        penalties, first = [], []
+        # Each kind of penalty, the λ that it starts from, and its γ.
+        kinds = [(in_time, 0.1, 1.0), (in_time**2, 0.1, 1.0)]
+        kinds += [(across, 1.0, GAMMA), (across * in_time, 0.1, GAMMA), (size, 1.0, 1.0)]
+        penalties, first, gammas = [], [], []
         for term in dict.fromkeys(owner):
-            for kind, start in kinds:
+            for kind, start, gamma in kinds:
                 if (penalty := (owner == term) * kind).any():
                     penalties.append(penalty)
                     first.append(start * (1.0 if term < 0 else 10.0) / unit**2)
+                    gammas.append(gamma)
         keys = owner * expansion.time.size + expansion.mode + 1j * across
         smoothing, groups = np.tile(first, (len(values), 1)), np.unique(keys, return_inverse=True)
-        return cls(values, 0.0, ridge, np.reshape(penalties, (-1, len(keys))), smoothing, groups[1])
+        table = np.reshape(penalties, (-1, len(keys)))
+        return cls(values, 0.0, ridge, table, smoothing, groups[1], np.array(gammas))
 
     @cached_property
     def precision(self) -> Array:
