@@ -73,9 +73,11 @@ class Matern(Markov):
 
     def transition(self, lags: Array, derivative: bool = False) -> Array:
         u = lags * self._rate
-        entries = [u, u - 1, 1 - u, 2 - u] if derivative else [1 + u, u, -u, 1 - u]
-        decay = np.exp(-u) * (u if derivative else 1.0)
-        return np.stack([entry * decay for entry in entries], axis=-1).reshape(*lags.shape, 2, 2)
+        entries = np.array(
+            [[u, u - 1], [1 - u, 2 - u]] if derivative else [[1 + u, u], [-u, 1 - u]]
+        )
+        entries *= np.exp(-u) * (u if derivative else 1.0)
+        return np.moveaxis(entries, (0, 1), (-2, -1))
 
     def slope(self, scale: Array, change: Array) -> Array:
         return np.concatenate([change, self._rate * scale], axis=-1)

@@ -9,20 +9,50 @@ so tied visits are exact. Arrays are (subjects, blocks, rows, columns).
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from fpcovariate.arrays import Array, flip
 
 
-def accumulate(transitions: Array, inputs: Array, backward: bool = False) -> Array:
-    """x with x₀ = 0 and xⱼ₊₁ = transitionsⱼ·xⱼ + inputsⱼ, or the same from the last block."""
-    out = np.zeros(inputs.shape)
-    order = range(inputs.shape[1])[:: -1 if backward else 1]
-    for here, there in pairwise(order):
-        np.add(transitions[:, here] @ out[:, here], inputs[:, here], out=out[:, there])
-    return out
+class _Recurrence:
+    """x with x₀ = 0 and xⱼ₊₁ = transitionsⱼ·xⱼ + inputsⱼ, for any inputs.
+
+    With more blocks than subjects a loop would be slow. Pairs of steps are then one step of a
+    recurrence that is half as long.
+    """
+
+    def __init__(self, transitions: Array) -> None:
+        self._steps, self._pairs = transitions, None
+        if (blocks := transitions.shape[1]) > max(len(transitions), 4):
+            first, second = transitions[:, : blocks - 1 : 2], transitions[:, 1::2]
+            # After an odd number of blocks the last transition is never taken.
+            unused = transitions[:, blocks - blocks % 2 :]
+            self._pairs = _Recurrence(np.concatenate([second @ first, unused], axis=1))
+
+    def __call__(self, inputs: Array) -> Array:
+        steps, out = self._steps, np.zeros(inputs.shape)
+        if self._pairs is None:
+            for block in range(inputs.shape[1] - 1):
+                np.add(steps[:, block] @ out[:, block], inputs[:, block], out=out[:, block + 1])
+            return out
+        first, second = slice(0, inputs.shape[1] - 1, 2), slice(1, None, 2)
+        paired = np.zeros(out[:, ::2].shape)
+        paired[:, : inputs.shape[1] // 2] = steps[:, second] @ inputs[:, first] + inputs[:, second]
+        out[:, ::2] = self._pairs(paired)
+        out[:, second] = steps[:, first] @ out[:, first] + inputs[:, first]
+        return out
+
+
+class _Sweeps:
+    """The recurrence from the first block, and with transposed transitions from the last."""
+
+    def __init__(self, transitions: Array) -> None:
+        self.forward = _Recurrence(transitions)
+        self._backward = _Recurrence(flip(transitions)[:, ::-1].copy())
+
+    def backward(self, inputs: Array) -> Array:
+        return self._backward(inputs[:, ::-1])[:, ::-1]
 
 
 def _riccati(transitions: Array, gains: Array, losses: Array) -> tuple[Array, Array]:
@@ -49,28 +79,38 @@ class Chain:
         self._to_past, self._to_future = gram[..., :size, :size], gram[..., size:, size:]
         self._through = transitions - gram[..., size:, :size]
         self._past, self._kept = _riccati(self._through, self._to_future, self._to_past)
+        self._step = self._through @ self._kept
+        self._filter = _Sweeps(self._step)
 
     @property
     def log_det(self) -> Array:
         """What the links add to each subject's Σ log|Aⱼ|."""
         return -np.linalg.slogdet(self._kept)[1].sum(axis=1)
 
-    def sums(self, columns: Array, extra: Array | float = 0.0) -> Array:
-        """[fⱼ; gⱼ]. `extra` is added to [Hⱼ Gⱼ]ᵀuⱼ."""
-        size, inputs = self._size, flip(self.links) @ columns + extra
-        earlier = accumulate(self.transitions, inputs[:, :, size:])
-        later = accumulate(flip(self.transitions), inputs[:, :, :size], backward=True)
-        return np.concatenate([earlier, later], axis=2)
+    @cached_property
+    def _sweeps(self) -> _Sweeps:
+        return _Sweeps(self.transitions)
+
+    def sums(self, columns: Array) -> Array:
+        """[fⱼ; gⱼ]."""
+        return self.carry(flip(self.links) @ columns)
+
+    def carry(self, inputs: Array) -> Array:
+        """`sums`, with `inputs` in the place of [Hⱼ Gⱼ]ᵀuⱼ."""
+        earlier = self._sweeps.forward(inputs[:, :, self._size :])
+        return np.concatenate([earlier, self._sweeps.backward(inputs[:, :, : self._size])], axis=2)
 
     def solve(self, columns: Array) -> Array:
         """V⁻¹·columns."""
         size, inputs = self._size, flip(self._solved) @ columns
-        step, known = self._through @ self._kept, self._past @ inputs[:, :, :size]
-        filtered = accumulate(step, inputs[:, :, size:] - step @ known)
+        known = self._past @ inputs[:, :, :size]
+        filtered = self._filter.forward(inputs[:, :, size:] - self._step @ known)
         earlier = self._kept @ (filtered - known)
-        later = accumulate(flip(step), inputs[:, :, :size] - self._to_past @ earlier, backward=True)
-        earlier -= self._past @ (flip(step) @ later)
-        return self._inverses @ columns - self._solved @ np.concatenate([earlier, later], axis=2)
+        later = self._filter.backward(inputs[:, :, :size] - self._to_past @ earlier)
+        earlier -= self._past @ (flip(self._step) @ later)
+        solved = self._inverses @ columns
+        solved -= self._solved @ np.concatenate([earlier, later], axis=2)
+        return solved
 
     @cached_property
     def outside(self) -> Array:

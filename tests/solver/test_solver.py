@@ -16,7 +16,7 @@ from tests.twins import remainder_covariance as serial
 
 LOG_AMPLITUDE = Surface(SplineBasis.on(np.array([0.0, 1.0]), 1), np.array([[[-0.3]], [[0.4]]]))
 REMAINDER = Remainder(np.array([0.7, 0.4]), np.array([0.3, 0.1]), LOG_AMPLITUDE)
-COUNTS = {"short": [1, 4, 2, 7] * 12, "long": [3, 40, 75, 33, 0]}
+COUNTS = {"short": [1, 4, 2, 7] * 12, "long": [3, 40, 75, 33, 0], "few": [330, 170]}
 
 
 def loadings(time):
@@ -82,7 +82,7 @@ def test_derivatives_match_differences(counts):
     for solver, columns, twins in cases(counts, REMAINDER):
         on_weights, on_ranges = solver.serial_gradients(columns, columns)
         traces = np.append(on_weights.sum(axis=(1, 2)) / 2, on_ranges.sum(axis=1))
-        products = [*solver.serial_products(columns), *solver.range_products(columns)]
+        products = [*solver.serial.products(columns), *solver.serial.range_products(columns)]
         for k in range(4):
             total = 0.0
             for i, (time, matrix, own) in enumerate(twins):

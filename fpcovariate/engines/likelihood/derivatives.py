@@ -89,8 +89,8 @@ class OfSerial:
         traces = np.hstack([on_rows.sum(axis=2).T / 2, on_ranges.T, on_amplitude])
         if not curved:
             return traces, None
-        products = at.solver.serial_products(self.columns * at.alpha)[own]
+        products = at.solver.serial.products(self.columns * at.alpha)[own]
         total = products.sum(axis=0)
         amplitude = total[:, :, 1:] + self.columns[:, :, 1:] * total[:, :, :1]
-        ranges = at.solver.range_products(at.alpha)[own]
+        ranges = at.solver.serial.range_products(at.alpha)[own]
         return traces, np.concatenate([*products[..., :1], *ranges, amplitude], axis=2)

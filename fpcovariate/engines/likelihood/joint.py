@@ -120,7 +120,7 @@ class _Solved(Solved):
         """tr(W ∂²V) / 2: among one factor's loadings, and then among each process's mixing."""
         basis, alpha, mixing = self.visits.basis, self.residuals.alpha, model.terms[0].joint.mixing
         pulls = self.solver.solve(basis.shapes) - alpha @ (flip(alpha) @ basis.shapes)
-        forms: Any = self.solver.serial_forms(alpha, basis.own) if len(mixing) else []
+        forms: Any = self.solver.serial.forms(alpha, basis.own) if len(mixing) else []
         blocks = (form / np.outer(own, own) for form, own in zip(forms, mixing, strict=True))
         return block_diag(over_rows(basis.shapes, pulls), *blocks)
 
@@ -208,6 +208,6 @@ class _OfJoint:
         traces = (on_rows.swapaxes(0, 1) @ own / mixing).reshape(len(own), -1)
         if not curved:
             return traces, None
-        products = at.solver.serial_products(own * at.alpha)
+        products = at.solver.serial.products(own * at.alpha)
         products += own * products.sum(axis=3, keepdims=True)
         return traces, (products.transpose(1, 2, 0, 3) / mixing).reshape(*own.shape[:2], -1)
