@@ -27,7 +27,7 @@ def with_classes(model: FittedModel) -> FittedModel:
     if mixture is None:
         return replace(model, facts=facts)
     own = next(own for own in tried if len(own.members) == mixture.size)
-    facts = replace(facts, llf=facts.llf + own.llf - tried[0].llf, notes=(*facts.notes, _NOTE))
+    facts = replace(facts, llf=model.llf + own.llf - tried[0].llf, notes=(*facts.notes, _NOTE))
     diagnostics = replace(
         whole.diagnostics,
         converged=whole.diagnostics.converged and mixture.within.diagnostics.converged,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,8 +32,9 @@ _Value = TypeVar("_Value")
 class Facts:
     """What the summary says about the data. It outlives the data, and names no subject.
 
-    `visits` is the least, median and greatest number a subject, `llf` is in the data's units,
-    and `covariate_range` is (2, columns): each internal column's least and greatest value.
+    `visits` is the least, median and greatest number a subject, and `covariate_range` is
+    (2, columns): each internal column's least and greatest value. `llf` is in the data's units. It
+    takes a pass over the data, so it is None for as long as `FittedModel.llf` can work it out.
     `n_groups` is None unless the subjects are curves inside groups.
     `solutions` has each number of hidden classes that was tried.
     """
@@ -42,7 +43,7 @@ class Facts:
     n_subjects: int
     n_dropped: int
     visits: tuple[float, float, float]
-    llf: float
+    llf: float | None
     covariate_range: Array
     notes: tuple[str, ...]
     comparison: tuple[Candidate, ...] = ()
@@ -114,7 +115,7 @@ class FittedModel:
                 float(np.median(records.counts)),
                 float(records.counts.max()),
             ),
-            log_likelihood(process, records) - records.n_rows * np.log(design.response_scale),
+            None,
             np.stack([records.places[1].min(axis=0), records.places[1].max(axis=0)]),
             notes,
             comparison,
@@ -137,6 +138,17 @@ class FittedModel:
                 self.cache[key] = compute()
         value: _Value = self.cache[key]
         return value
+
+    @property
+    def llf(self) -> float:
+        if self.facts.llf is not None:
+            return self.facts.llf
+        records = self.require_data("`llf`").sample.records
+        internal = self.remember("llf", lambda: log_likelihood(self.process, records))
+        return float(internal - records.n_rows * np.log(self.design.response_scale))
+
+    def with_llf(self) -> FittedModel:
+        return replace(self, facts=replace(self.facts, llf=self.llf))
 
     @property
     def weights(self) -> Array:

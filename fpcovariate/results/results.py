@@ -90,7 +90,7 @@ class FPCAResults(AnswerMethods, ClassMethods, UncertaintyMethods, ResamplingMet
     @property
     def llf(self) -> float:
         """The marginal log-likelihood: of K components, or the likelihood engine's whole model."""
-        return self._model.facts.llf
+        return self._model.llf
 
     @property
     def df_model(self) -> float:

@@ -35,11 +35,14 @@ def save(
     name = path_text(path)
     if not isinstance(remove_data, bool | np.bool_):
         raise FPCAError(f"remove_data={remove_data!r} is not allowed. Use True or False.")
-    if remove_data and isinstance(model, FittedResponses):
-        model = replace(model, models=tuple(map(_without_data, model.models)))
-    elif remove_data and isinstance(model, FittedModel):
-        model = _without_data(model)
-    write_model(model, name)
+
+    def stored(own: FittedModel) -> FittedModel:
+        return _without_data(own.with_llf()) if remove_data else own.with_llf()
+
+    if isinstance(model, FittedResponses):
+        write_model(replace(model, models=tuple(map(stored, model.models))), name)
+    else:
+        write_model(stored(model), name)
 
 
 def _without_data(model: FittedModel) -> FittedModel:

@@ -102,11 +102,11 @@ def _fit(model: FittedModel) -> Table:
     if engine == "kernel":
         smoother = "local linear" if settings.degree else "Nadaraya-Watson"
         engine += f" ({smoother}, {settings.kernel.capitalize()} weights)"
-    deviance, count = -2 * facts.llf, functions.freedom(model)
+    deviance, count = -2 * model.llf, functions.freedom(model)
     rows = [
         ("Engine:", engine),
         ("Converged:", "yes" if fit.diagnostics.converged else "no"),
-        ("Log-likelihood:", f"{facts.llf:.2f}"),
+        ("Log-likelihood:", f"{model.llf:.2f}"),
         ("AIC:", f"{deviance + 2 * count:.2f}"),
         ("BIC:", f"{deviance + math.log(facts.n_subjects) * count:.2f}"),
     ]

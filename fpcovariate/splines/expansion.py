@@ -9,6 +9,7 @@ import numpy as np
 
 from fpcovariate.arrays import Array, row_kronecker
 from fpcovariate.records import SubjectRecords
+from fpcovariate.splines.kronecker import Kronecker
 from fpcovariate.splines.modes import Features, TimeModes
 from fpcovariate.splines.surfaces import Surface
 
@@ -80,6 +81,13 @@ class Expansion:
         later = self._later(modes, self.features(covariates[owner[rows]]))
         return np.hstack([modes[:, : self.mode_counts[0]], later])
 
+    @cached_property
+    def kronecker(self) -> Kronecker:
+        """The design from its `columns`, where a changing feature's coefficient has its own."""
+        changing = np.arange(self.size) - self.steady_size
+        column = np.where(changing < 0, self.mode, self.mode_counts[0] + changing)
+        return Kronecker(column, self.feature * (changing < 0))
+
     def table(self, coefficients: Array) -> Array:
         """(K, size) coefficients as (K, 1 + features, modes), with zeros where there are none."""
         table = np.zeros((len(coefficients), 1 + self.features.size, self.time.size))
@@ -88,8 +96,7 @@ class Expansion:
 
     def surface(self, coefficients: Array) -> Surface:
         """The K functions with these (K, size) coefficients."""
-        mixing = np.column_stack([np.eye(len(self.features.mixing), 1), self.features.mixing])
-        table = mixing @ self.table(coefficients) @ self.time.to_spline.T
+        table = self.features.full_mixing @ self.table(coefficients) @ self.time.to_spline.T
         return Surface(self.time.basis, table.transpose(2, 1, 0).copy(), self.features.blocks)
 
     def carry(self, coefficients: Array, old: Expansion) -> Array:

@@ -158,6 +158,11 @@ class Features:
     def size(self) -> int:
         return len(self.owner)
 
+    @property
+    def full_mixing(self) -> Array:
+        """`mixing`, after a column that gives the constant."""
+        return np.column_stack([np.eye(len(self.mixing), 1), self.mixing])
+
     def __call__(self, covariates: Array) -> Array:
         """(rows, features)."""
         return np.hstack([block(covariates) for block in self.blocks]) @ self.mixing

@@ -102,7 +102,7 @@ def _from_sandwich(model: FittedModel, old: Any) -> None:
     sources = (vectors * np.sqrt(np.maximum(values, 0))).T
     surface = _joined([own, reference.mean, expansion.surface(sources)])
     surface.coefficients[:, :, 1] -= surface.coefficients[:, :, 0]
-    mixing = np.column_stack([np.eye(len(expansion.features.mixing), 1), expansion.features.mixing])
+    mixing = expansion.features.full_mixing
     first = surface.coefficients.shape[1] - len(mixing)
     model.cache["regression"] = Regression(
         surface,

@@ -101,7 +101,7 @@ def _facts(model: FittedModel) -> None:
     require(all(1 <= visits <= facts.nobs for visits in facts.visits), "counts")
     require((facts.n_groups is not None) == bool(model.design.parsed.group), "number of groups")
     require(facts.n_groups is None or 3 <= facts.n_groups < facts.n_subjects, "number of groups")
-    require(math.isfinite(facts.llf), "log-likelihood")
+    require(math.isfinite(model.llf), "log-likelihood")
     check_reals(facts.covariate_range, (2, len(model.design.columns)), "covariate range")
 
 

@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.growth import factor_losses, factors_of
-from fpcovariate.engines.likelihood.kronecker import FeaturePairs
 from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.newton import Newton
@@ -19,6 +18,7 @@ from fpcovariate.engines.likelihood.terms import FreeNoise, FreeRemainder
 from fpcovariate.inputs.prepare import prepare
 from fpcovariate.model.families import Family
 from fpcovariate.settings import Settings
+from fpcovariate.splines.kronecker import FeaturePairs
 from tests.twins import remainder_covariance
 
 FORMULA = "y ~ s(t, k=6) + s(z, k=4) * g + tv(x) + offset(o) | id"
@@ -154,13 +154,17 @@ def test_a_subject_with_a_weight_of_two_counts_as_two_subjects(case):
 
 
 @pytest.mark.parametrize("distinct", [5, 40])
-@pytest.mark.parametrize(("count", "depth"), [(0, 2), (3, 1), (3, 4), (14, 2), (14, 4)])
+@pytest.mark.parametrize(("count", "depth"), [(0, 2), (3, 1), (3, 4), (16, 2), (16, 5)])
 def test_sums_and_forms_in_pairs_of_features(count, depth, distinct):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(distinct, count))[rng.permutation(40) % distinct]
-    blocks, matrix = rng.normal(size=(40, depth, depth)), rng.normal(size=(count * depth,) * 2)
-    spread = [np.kron(own[:, None], np.eye(depth)) for own in features]
+    blocks, matrix = (
+        rng.normal(size=(40, depth, depth)),
+        rng.normal(size=((1 + count) * depth,) * 2),
+    )
+    blocks, matrix = blocks + blocks.swapaxes(1, 2), matrix + matrix.T
+    spread = [np.kron(np.append(1, own)[:, None], np.eye(depth)) for own in features]
     pairs = FeaturePairs(features)
     sums = sum(own @ block @ own.T for own, block in zip(spread, blocks, strict=True))
     assert pairs.sums(blocks) == pytest.approx(sums)
-    assert pairs.forms(matrix, depth) == pytest.approx(np.array([x.T @ matrix @ x for x in spread]))
+    assert pairs.forms(matrix) == pytest.approx(np.array([x.T @ matrix @ x for x in spread]))

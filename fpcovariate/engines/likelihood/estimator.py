@@ -12,6 +12,7 @@ from fpcovariate.engines.likelihood.group_likelihood import GroupLikelihood
 from fpcovariate.engines.likelihood.growth import Growth, factors_of
 from fpcovariate.engines.likelihood.levels import resumed, with_levels
 from fpcovariate.engines.likelihood.likelihood import Likelihood
+from fpcovariate.engines.likelihood.mean_step import MeanStep
 from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.newton import Newton
 from fpcovariate.engines.likelihood.outcome import as_process
@@ -105,16 +106,18 @@ def _start(
         return model if family.discrete else model.having(template.noise(share * template.local**2))
 
     model = Model(family, mean, template.mean(mean, np.zeros((1, mean.size))), ())
-    state = Newton(likelihood, white(model, template), sites)
-    residuals = residuals_of(mean.surface(state.model.mean.values), state.working)
+    first = MeanStep(likelihood, white(model, template), sites)
+    residuals = residuals_of(mean.surface(first.model.mean.values), first.working)
     growth = Growth(template := template.scaled(residuals, family.discrete), settings)
-    state.restart(white(state.model, template))
-    factors = growth.more_factors(state, min(2, growth.room(state, factors_of(state.model))))
-    model = white(state.model, template, 1 / 4).having(factors)
+    second = MeanStep(likelihood, white(first.model, template), first.working)
+    # New factors need only the residuals' moments, and those owe nothing to REML's term.
+    second.found.centre(replace(second.model, mean_is_precise=True))
+    second.found.slopes()
+    factors = growth.more_factors(second, min(2, growth.room(second, factors_of(second.model))))
+    model = white(second.model, template, 1 / 4).having(factors)
     if settings.remainder is not False and not growth.tests_remainder(sites.n_counted):
         model = model.having(template.remainder())
-    state.restart(model)
-    return state, growth
+    return Newton(likelihood, model, second.working), growth
 
 
 def _enlarged(state: Newton, records: SubjectRecords, growth: Growth) -> Newton:
@@ -124,7 +127,10 @@ def _enlarged(state: Newton, records: SubjectRecords, growth: Growth) -> Newton:
         sites = working(as_process(state, growth.template, growth.settings), records)[1]
     model = replace(state.model, covariance=state.posterior.covariance / ratio)
     # A sample of large groups may have all the groups, so their information is not in proportion.
-    known = state.information * ratio if records.groups is None else None
+    # That on a remainder is too uncertain in a pilot, and would cost more steps than it saves.
+    in_pilot = state.working.n_subjects <= control.PILOT_SUBJECTS
+    unsure = records.groups is not None or (in_pilot and state.model.term(FreeRemainder))
+    known = None if unsure else state.information * ratio
     larger = Newton(type(state.likelihood)(records), model, sites, known)
     larger.steps = state.steps
     return larger

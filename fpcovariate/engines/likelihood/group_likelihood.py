@@ -19,7 +19,6 @@ from fpcovariate.engines.likelihood.group_terms import (
     FreeGroupRemainder,
     root_of,
 )
-from fpcovariate.engines.likelihood.kronecker import Kronecker
 from fpcovariate.engines.likelihood.likelihood import Likelihood, Solved
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.visits import Visits
@@ -75,7 +74,7 @@ class _Terms:
         shared = [term for term in (factors, remainder) if term is not None]
         covariances, slopes = zip(*(term.covariance() for term in shared), strict=True)
         self.factors, self.root = factors, root_of(np.sum(covariances, axis=0))
-        self.slopes, self.mean = np.concatenate(slopes), Kronecker.of(model.expansion)
+        self.slopes, self.mean = np.concatenate(slopes), model.expansion.kronecker
         self.order = np.r_[tuple(model.places[t.name] for t in (*self.within.terms, *shared))]
 
 
@@ -159,8 +158,7 @@ class _Solved:
             traces, columns = zip(*(d.products(at, curved) for d in own.derivatives), strict=True)
             gradient += layout.sums(pairs, np.hstack(traces))
             if curved:
-                scales = np.insert(pairs.features, 0, 1.0, axis=1)[:, None, layout.feature]
-                batch.scatter(np.dstack(columns)[..., layout.column] * scales, moves)
+                batch.scatter(layout.lift(pairs, np.dstack(columns)), moves)
             modes = own.visits.modes(model.expansion.time)
             scores = flip(at.alpha) @ modes
             shared = (flip(batch.gather(side)) @ modes for side in (self._gain, self._weighted))

@@ -10,12 +10,14 @@ from scipy.linalg import eigh
 
 from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
+from fpcovariate.engines.likelihood.cholesky import Cholesky
 from fpcovariate.engines.likelihood.likelihood import Solved
+from fpcovariate.engines.likelihood.mean_step import MeanStep
 from fpcovariate.engines.likelihood.model import Model
-from fpcovariate.engines.likelihood.newton import Cholesky, Newton
+from fpcovariate.engines.likelihood.newton import Newton
 from fpcovariate.engines.likelihood.search import Change, is_worth
 from fpcovariate.engines.likelihood.template import Template
-from fpcovariate.engines.likelihood.terms import FreeFactors, FreeRemainder
+from fpcovariate.engines.likelihood.terms import FreeFactors, FreeNoise, FreeRemainder
 from fpcovariate.engines.truncation import MOST_BY_CRITERION
 from fpcovariate.settings import Settings
 from fpcovariate.splines.expansion import Expansion
@@ -94,7 +96,11 @@ class Growth:
             return
         trial = Newton(fit.likelihood, fit.model.having(self.template.remainder(1e-8)), fit.working)
         if is_worth(fit, remainder_gain(trial), 1):
-            yield Change("remainder", True, fit.model.having(self.template.remainder()))
+            # Until now the noise has stood in for the remainder, and it gives half of that back.
+            noise = [own.halved() for own in fit.model.terms if isinstance(own, FreeNoise)]
+            yield Change(
+                "remainder", True, fit.model.having(self.template.remainder(1 / 2), *noise)
+            )
 
     def tests_remainder(self, subjects: int) -> bool:
         """Only a large study is sampled, but with long series its sample has few subjects."""
@@ -131,13 +137,15 @@ class Growth:
         return type(old)(prior.continuing(old.parameters.smoothing), expansion)
 
     @staticmethod
-    def room(fit: Newton, factors: FreeFactors) -> int:
+    def room(fit: MeanStep, factors: FreeFactors) -> int:
         """How many more of these factors the design can hold."""
         count = fit.found.moments_of(factors)[1]
         limits = factors.expansion.mode_counts[0], count - 1, len(fit.working.distinct_times)
         return max(0, max(1, min(*limits, MOST_BY_CRITERION)) - factors.rank)
 
-    def more_factors(self, fit: Newton, count: int, old: FreeFactors | None = None) -> FreeFactors:
+    def more_factors(
+        self, fit: MeanStep, count: int, old: FreeFactors | None = None
+    ) -> FreeFactors:
         """With new ones in the directions where the residuals vary most beyond the model."""
         old = old or factors_of(fit.model)
         ratios, directions = _excess(fit, old)
@@ -160,7 +168,7 @@ def factor_losses(fit: Newton) -> Array:
     return total
 
 
-def _excess(fit: Newton, factors: FreeFactors) -> tuple[Array, Array]:
+def _excess(fit: MeanStep, factors: FreeFactors) -> tuple[Array, Array]:
     """The residuals' variance over the model's, descending, and its smooth directions."""
     expansion, (moments, count) = factors.expansion, fit.found.moments_of(factors)
     size = expansion.mode_counts[0]

@@ -14,7 +14,6 @@ from fpcovariate.arrays import Array, flip, over_rows
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.derivatives import OfLoadings, OfNoise, Residuals
 from fpcovariate.engines.likelihood.estimator import stages
-from fpcovariate.engines.likelihood.kronecker import Kronecker
 from fpcovariate.engines.likelihood.likelihood import Likelihood, Solved
 from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.newton import Newton
@@ -28,6 +27,7 @@ from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import Batch
 from fpcovariate.solver.conditional import sites_of
 from fpcovariate.splines.expansion import Expansion
+from fpcovariate.splines.kronecker import Kronecker
 from fpcovariate.splines.modes import NO_FEATURES
 
 
@@ -136,8 +136,7 @@ class JointLikelihood(Likelihood):
         return (_Visits(batch, self.records, self._joint) for batch in self._batches)
 
     def solved(self, model: Model, working: SubjectRecords) -> Iterator[Solved]:
-        column = np.arange(model.mean.values.size)
-        mean = Kronecker(column, 0 * column)
+        mean = Kronecker.plain(model.mean.values.size)
         return (_Solved(visits, model, working, mean) for visits in self._kept or self._visits())
 
 

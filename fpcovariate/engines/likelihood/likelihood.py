@@ -13,13 +13,13 @@ import numpy as np
 from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.derivatives import Residuals
-from fpcovariate.engines.likelihood.kronecker import Kronecker
 from fpcovariate.engines.likelihood.model import FreeTerm, Model
 from fpcovariate.engines.likelihood.visits import Visits
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import batches
 from fpcovariate.solver.sites import Cavities
 from fpcovariate.solver.solver import Solver
+from fpcovariate.splines.kronecker import Kronecker
 
 
 class Likelihood:
@@ -34,7 +34,7 @@ class Likelihood:
         return (Visits(batch, self.records) for batch in self._batches)
 
     def solved(self, model: Model, working: SubjectRecords) -> Iterator[Part]:
-        mean = Kronecker.of(model.expansion)
+        mean = model.expansion.kronecker
         return (Solved(visits, model, working, mean) for visits in self._kept or self._visits())
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood.derivatives import Derivatives
-from fpcovariate.engines.likelihood.kronecker import Kronecker
 from fpcovariate.engines.likelihood.priors import Penalised
 from fpcovariate.engines.likelihood.visits import Visits
 from fpcovariate.model.families import Family
@@ -19,6 +18,7 @@ from fpcovariate.model.structure import Structure
 from fpcovariate.model.terms.base import RandomTerm
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.expansion import Expansion
+from fpcovariate.splines.kronecker import Kronecker
 from fpcovariate.splines.modes import NO_FEATURES, Features
 
 Term = TypeVar("Term", bound="FreeTerm")

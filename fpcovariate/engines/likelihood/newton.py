@@ -6,60 +6,21 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
-from fpcovariate.engines.likelihood.likelihood import Evaluation, Likelihood
+from fpcovariate.engines.likelihood.cholesky import Cholesky
+from fpcovariate.engines.likelihood.likelihood import Likelihood
+from fpcovariate.engines.likelihood.mean_step import MeanStep
 from fpcovariate.engines.likelihood.model import Model
-from fpcovariate.engines.likelihood.priors import Penalised
 from fpcovariate.records import SubjectRecords
-from fpcovariate.solver.sites import Sites, reshaped
-from fpcovariate.splines.expansion import Posterior
 
 
-class Cholesky:
-    """The factor of a matrix plus a diagonal, with a jitter if rounding demands one."""
-
-    def __init__(self, matrix: Array, diagonal: Array) -> None:
-        matrix, jitter = matrix + np.diag(diagonal), 1e-12
-        while True:
-            self.lower, failed = lapack.dpotrf(matrix, lower=True)
-            if not failed:
-                return
-            if jitter > 1e3:
-                raise np.linalg.LinAlgError("The matrix is far from positive definite.")
-            matrix[np.diag_indices_from(matrix)] += jitter * np.abs(np.diag(matrix))
-            jitter *= 100
-
-    def solve(self, vector: Array) -> Array:
-        return lapack.dpotrs(self.lower, vector, lower=True)[0] if len(vector) else vector
-
-    def inverse_root(self) -> Array:
-        """R, such that RᵀR is the inverse."""
-        return lapack.dtrtri(self.lower, lower=True)[0] if self.lower.size else self.lower
-
-
-class _MeanFit:
-    """The best mean under one prior, and the deviance with the mean integrated out, as in REML."""
-
-    def __init__(self, found: Evaluation, mean: Penalised) -> None:
-        self.factor = Cholesky(found.gram, mean.precision[0])
-        score = found.score - mean.precision[0] * mean.values[0]
-        self.shift = self.factor.solve(score)
-        self.values = mean.values + self.shift
-        self.log_det = 2 * np.log(np.diag(self.factor.lower)).sum()
-        self.deviance = found.deviance + mean.cost - score @ self.shift + self.log_det
-
-
-class Newton:
+class Newton(MeanStep):
     """The state of the iteration.
 
     Attributes
     ----------
-    remaining
-        The fall in deviance that a step from here promises: zero at a stationary point of the
-        parameters, the smoothing parameters and the sites.
     gradient, information
         Half the slope and curvature of the deviance in `model.vector`, without the prior.
     curvature
@@ -77,59 +38,28 @@ class Newton:
         working: SubjectRecords,
         information: Array | None = None,
     ) -> None:
-        self.likelihood, self.working, self.steps, self._correction = likelihood, working, 0, 0.0
+        self.likelihood, self.working, self.steps = likelihood, working, 0
         self.restart(model, information)
 
     def restart(self, model: Model, information: Array | None = None) -> None:
         """Go on from another model. A given `information` is reused for as long as it serves."""
-        self.model, self._given, self._damping, self.stuck = model, information, 1.0, False
+        self._given, self._curved = information, information is None
+        self._damping, self._pace, self.stuck = 1.0, 1.0, False
         self._last: tuple[Array, Array] | None = None
-        self._pace, self._secant = 1.0, np.zeros((len(model.vector),) * 2)
-        self._settle(*self._evaluate(model))
-
-    def _evaluate(self, model: Model) -> tuple[Evaluation, _MeanFit]:
-        found = Evaluation(self.likelihood, model, self.working, curved=self._given is None)
-        return found, _MeanFit(found, model.mean)
+        self._secant = np.zeros((len(model.vector),) * 2)
+        super().__init__(self.likelihood, model, self.working)
+        self._update_terms(None)
 
     def loss(self, other: Model) -> float:
         """The rise in deviance under `other` terms, with the mean fitted again."""
         return float(self._evaluate(other)[1].deviance - self._mean_fit.deviance)
 
-    def _settle(self, found: Evaluation, fit: _MeanFit, step: Array | None = None) -> None:
-        """Update the mean, the sites and the smoothing parameters, after `step` in the rest."""
-        mean = self.model.mean.resmoothed(
-            fit.values, (fit.factor.inverse_root() ** 2).sum(axis=0), self._pace
-        )
-        # On large data the slopes were taken before the mean moved at all.
-        before, fit = fit.shift * self.likelihood.is_small, _MeanFit(found, mean)
-        self.remaining = float(np.sum(((fit.shift - before) @ fit.factor.lower) ** 2))
-        self._centre(found, fit, mean)
-        if not self.model.family.exact:
-            self._update_sites()
-            self._centre(*self._evaluate(self.model), self.model.mean)
+    def _update_terms(self, step: Array | None) -> None:
+        """Their slopes and smoothing parameters, after `step`."""
+        self.found.centre(self.model)
         self._update_slopes(step)
         self._update_smoothing()
         self.remaining -= float(self.score @ self._direction(self._metric, 0.0))
-
-    def _centre(self, found: Evaluation, fit: _MeanFit, mean: Penalised) -> None:
-        root = fit.factor.inverse_root()
-        self.model = replace(self.model, mean=mean.at(fit.values), covariance=root.T @ root)
-        # With p degrees of freedom in the mean and n subjects, REML's term in the gradient is worth
-        # a deviance of p²/2n at most.
-        worth = self.posterior.freedom.sum() ** 2 / (2 * self.working.n_counted)
-        self.model = replace(self.model, mean_is_precise=worth < self._negligible)
-        self.found, self._mean_fit = found, fit
-        found.centre(self.model)
-
-    def _update_sites(self) -> None:
-        records, cavities = self.likelihood.records, self.found.cavities()
-        sites = Sites.match(self.model.family, records, self.working, cavities)
-        family, gain = reshaped(self.model.family, records, self.working, cavities, sites)
-        self.remaining += gain + float(sites.change(self.working, cavities).sum())
-        self._correction = float(sites.correction(self.working, cavities).sum())
-        self.model = replace(self.model, family=family)
-        # All sites move at once, and would overshoot if each went the whole way.
-        self.working = sites.blended(self.working, 0.5 + 0.3 * self._pace)
 
     def _update_slopes(self, step: Array | None) -> None:
         gradient, information = self.found.slopes()
@@ -154,7 +84,7 @@ class Newton:
 
     def _update_smoothing(self) -> None:
         model = self.model
-        variances = (Cholesky(self.curvature, model.precision).inverse_root() ** 2).sum(axis=0)
+        variances = Cholesky(self.curvature, model.precision).variances()
         self.freedom = np.clip(1 - model.precision * variances, 0, 1)
         ahead = model.vector + self._pace * self._damped()
         terms = [
@@ -190,12 +120,6 @@ class Newton:
         self._last = step, self.information @ step
 
     @property
-    def posterior(self) -> Posterior:
-        mean, covariance = self.model.mean, self.model.covariance
-        assert covariance is not None
-        return Posterior(self.model.expansion, mean.values[0], mean.precision[0], covariance)
-
-    @property
     def aic(self) -> float:
         """Up to a constant."""
         deviance = self._mean_fit.deviance - self.model.mean.cost - self._mean_fit.log_det
@@ -206,11 +130,6 @@ class Newton:
     def tolerance(self) -> float:
         """A fall in deviance far below both the sampling error and any effect on a prediction."""
         return float(control.TOLERANCE * (self.freedom.sum() + 20) + self._negligible)
-
-    @property
-    def _negligible(self) -> float:
-        """The part of `tolerance` that grows with the data."""
-        return 5e-6 * self.working.n_rows
 
     def step(self, canonical: bool = False) -> None:
         """One step downhill, which may end with each term put in its `canonical` position.
@@ -237,6 +156,7 @@ class Newton:
             return None if self.stuck else self.restart(model)
         self._damping = max(self._damping / (1 if retry else 3), 1.0)
         self.model, promised = proposal, self.remaining
-        self._settle(found, fit, None if canonical else step)
+        self._update_mean(found, fit)
+        self._update_terms(None if canonical else step)
         if self.remaining > promised / 5:
-            self._given = None
+            self._given, self._curved = None, True

@@ -37,10 +37,11 @@ class FreeFactors(FreeTerm):
     def at(self, visits: Visits) -> tuple[Structure, OfLoadings]:
         modes = visits.columns(self.expansion)
         table = self.expansion.table(self.parameters.values)[:, :, : modes.shape[2]]
-        loadings = by_row(modes, table[:, 0].T)
-        if table.shape[1] > 1:
+        if table.shape[1] == 1:
+            loadings = by_row(modes, table[:, 0].T)
+        else:
             features = visits.pairs(self.expansion.features).features
-            loadings += modes @ np.tensordot(features, table[:, 1:].transpose(1, 2, 0), 1)
+            loadings = modes @ np.tensordot(features, table.transpose(1, 2, 0), 1)
         return Structure.of(visits.time, loadings), OfLoadings(loadings, modes)
 
     def fitted(self, records: SubjectRecords) -> RandomTerm:
@@ -99,6 +100,9 @@ class FreeNoise(FreeTerm):
         varying = np.exp(by_row(design, self.parameters.values[0]))
         slopes = OfNoise(design * varying[:, :, None])
         return Structure.of(visits.time, noise=varying + self.floor), slopes
+
+    def halved(self) -> FreeNoise:
+        return self.moved(self.parameters.values - np.log(2) * np.eye(1, self.expansion.size))
 
     def fitted(self, records: SubjectRecords) -> Noise:
         noise = VaryingNoise(1.0, self.expansion.surface(self.parameters.values), self.floor)

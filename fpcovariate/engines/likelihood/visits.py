@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fpcovariate.arrays import Array
-from fpcovariate.engines.likelihood.kronecker import FeaturePairs
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.batches import Batch
 from fpcovariate.splines.expansion import Expansion
+from fpcovariate.splines.kronecker import FeaturePairs
 from fpcovariate.splines.modes import Features, TimeModes
 
 Found = TypeVar("Found")
@@ -63,5 +63,5 @@ class Visits:
     def design(self, expansion: Expansion) -> Array:
         """A column for every coefficient. It suits a small expansion with no changing features."""
         modes = self.modes(expansion.time).reshape(self.time.size, -1)
-        features = self.pairs(expansion.features).features.repeat(self.time.shape[1], axis=0)
+        features = self.pairs(expansion.features).features[:, 1:].repeat(self.time.shape[1], 0)
         return expansion.combine(modes, features).reshape(*self.time.shape, -1)

@@ -283,8 +283,7 @@ def _assemble(
 ) -> Regression:
     """`spent` has the effective degrees of freedom of the constant and of each feature."""
     surface, between = expansion.surface(functions), np.append(True, ~_changes(expansion, records))
-    spent, mixing = spent[between], expansion.features.mixing
-    mixing = np.column_stack([np.eye(len(mixing), 1), mixing])[:, between]
+    spent, mixing = spent[between], expansion.features.full_mixing[:, between]
     # The leverage is (FᵀF)⁻¹ for the subjects' own features, as far as the penalty leaves each.
     design = surface.features(records.covariates) @ mixing
     ridge = len(design) * (design.var(axis=0) * (1 / spent - 1) + 1e-9)

@@ -8,16 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from fpcovariate.arrays import Array, flip, row_kronecker
+from fpcovariate.arrays import Array, flip
 from fpcovariate.model.families import Family
 from fpcovariate.model.process import Process
 from fpcovariate.records import SubjectRecords
 from fpcovariate.solver.conditional import CHUNK_ROWS, condition, solve, solvers
 from fpcovariate.splines.expansion import Expansion
+from fpcovariate.splines.kronecker import FeaturePairs, Kronecker
 
 # Of the series for the small-sample form.
 _TERMS = 32
@@ -32,54 +32,25 @@ class Subjects:
     Attributes
     ----------
     positions : (n,) integer array
-    features : (n, steady features) array
+    design, pairs
+        Zᵢ, and the subjects' features in it.
     score, information : (n, m) and (n, m, m) arrays
         BᵢᵀVᵢ⁻¹rᵢ and BᵢᵀVᵢ⁻¹Bᵢ.
     """
 
-    expansion: Expansion
     positions: Array
-    features: Array
+    design: Kronecker
+    pairs: FeaturePairs
     score: Array
     information: Array
 
-    @cached_property
-    def _layout(self) -> tuple[int, Array, slice]:
-        """The modes that features multiply, the coefficients without a feature, and the rest."""
-        (alone, depth, _), steady = self.expansion.mode_counts, self.expansion.steady_size
-        return depth, np.r_[:alone, steady : self.expansion.size], slice(alone, steady)
-
     def lift(self, vectors: Array) -> Array:
         """Zᵢᵀ times each subject's vector: (n, m) gives (n, p)."""
-        depth, shared, effects = self._layout
-        out = np.empty((len(vectors), self.expansion.size))
-        out[:, shared], out[:, effects] = vectors, row_kronecker(self.features, vectors[:, :depth])
-        return out
+        return self.design.lift(self.pairs, vectors)
 
     def total(self, matrices: Array) -> Array:
         """Σᵢ Zᵢᵀ·matrixᵢ·Zᵢ for symmetric (n, m, m) matrices: (p, p)."""
-        (depth, shared, effects), features = self._layout, self.features
-        (n, count), out = features.shape, np.empty((self.expansion.size,) * 2)
-        out[np.ix_(shared, shared)] = matrices.sum(axis=0)
-        cross = (features.T @ matrices[:, :depth].reshape(n, -1)).reshape(-1, len(shared))
-        out[effects, shared], out[shared, effects] = cross, cross.T
-        inner = row_kronecker(features, features).T @ matrices[:, :depth, :depth].reshape(n, -1)
-        inner = inner.reshape(count, count, depth, depth).swapaxes(1, 2)
-        out[effects, effects] = inner.reshape(len(cross), len(cross))
-        return out
-
-    def project(self, covariance: Array) -> Array:
-        """Zᵢ·covariance·Zᵢᵀ: (p, p) gives (n, m, m)."""
-        (depth, shared, effects), features = self._layout, self.features
-        (n, count), size = features.shape, len(shared)
-        out = np.tile(covariance[np.ix_(shared, shared)], (n, 1, 1))
-        cross = features @ covariance[effects, shared].reshape(count, depth * size)
-        out[:, :depth] += cross.reshape(n, depth, size)
-        out[:, :, :depth] += flip(cross.reshape(n, depth, size))
-        inner = covariance[effects, effects].reshape(count, depth, count, depth).swapaxes(1, 2)
-        inner = row_kronecker(features, features) @ inner.reshape(count**2, depth**2)
-        out[:, :depth, :depth] += inner.reshape(n, depth, depth)
-        return out
+        return self.design.total(self.pairs, matrices)
 
     def shifts(self, covariance: Array) -> tuple[Array, Array]:
         """The (n, m) δ for which r + Bδ has the variance back that fitting the mean took from r.
@@ -89,7 +60,7 @@ class Subjects:
         to restore. So the second result, (n, m, m), is the part of the score's variance that the
         series leaves out, about Hᵏ after k terms, as the working covariance has it.
         """
-        own, term = self.project(covariance), self.score[:, :, None]
+        own, term = self.design.covariances(self.pairs, covariance), self.score[:, :, None]
         leverage = self.information @ own
         total, weight = term.copy() / 2, 0.5
         for power in range(2, _TERMS + 1):
@@ -97,22 +68,9 @@ class Subjects:
             total += weight * term
             if np.abs(term).max() <= 1e-9 * np.abs(total).max():
                 break
-        lacking, lone = np.zeros_like(own), np.einsum("nmm->n", leverage) > 0.5
+        lacking, lone = np.zeros_like(leverage), np.einsum("nmm->n", leverage) > 0.5
         lacking[lone] = np.linalg.matrix_power(leverage[lone], _TERMS) @ self.information[lone]
         return (own @ total)[:, :, 0], lacking
-
-
-class Groups(Subjects):
-    """A run of groups. Their curves' features differ, so here Bᵢ is the whole design."""
-
-    def lift(self, vectors: Array) -> Array:
-        return vectors
-
-    def total(self, matrices: Array) -> Array:
-        return matrices.sum(axis=0)
-
-    def project(self, covariance: Array) -> Array:
-        return np.broadcast_to(covariance, self.information.shape)
 
 
 def gaussian_form(process: Process, records: SubjectRecords) -> tuple[Process, SubjectRecords]:
@@ -150,14 +108,16 @@ def subjects_of(
         for batch, solver in solvers(process, chunk):
             own, who = batch.gather(table), batch.subjects
             products = flip(own[:, :, :-1]) @ solver.solve(own)
-            parts = features[who], products[:, :, -1], products[:, :, :-1].copy()
-            yield Subjects(expansion, first + who, *parts)
+            parts = FeaturePairs(features[who]), products[:, :, -1], products[:, :, :-1].copy()
+            yield Subjects(first + who, expansion.kronecker, *parts)
         first += chunk.n_subjects
 
 
 def _groups_of(
     process: Process, residuals: SubjectRecords, expansion: Expansion, scale: Array | None
-) -> Iterator[Groups]:
+) -> Iterator[Subjects]:
+    """The features of a group's curves differ, so here Bᵢ is the whole design."""
+    whole = Kronecker.plain(expansion.size)
     first, row, most = 0, 0, 1 + _RUN_SIZE // expansion.size**2
     for chunk in residuals.chunks(_RUN_SIZE // expansion.size):
         time, covariates, subject = chunk.places
@@ -168,8 +128,8 @@ def _groups_of(
         for who in np.split(np.arange(chunk.n_units), range(most, chunk.n_units, most)):
             spans = map(slice, edges[who], edges[who + 1])
             products = np.array([table[rows, :-1].T @ solved[rows] for rows in spans])
-            parts = np.empty((len(who), 0)), products[:, :, -1], products[:, :, :-1].copy()
-            yield Groups(expansion, first + who, *parts)
+            parts = products[:, :, -1], products[:, :, :-1].copy()
+            yield Subjects(first + who, whole, FeaturePairs(np.empty((len(who), 0))), *parts)
         first += chunk.n_units
 
 
