@@ -6,8 +6,6 @@ series with serial parts, all of V is one dense block. The cost is linear in the
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from fpcovariate.arrays import Array, flip
@@ -55,8 +53,8 @@ class Solver:
 
     def _split(self, rows: Structure) -> tuple[Array, Structure]:
         """L, and the structure of C."""
-        loadings, rest = np.split(rows.loadings, [self._size], axis=-1)
-        return loadings, replace(rows, loadings=rest)
+        loadings, rest = rows.loadings[..., : self._size], rows.loadings[..., self._size :]
+        return loadings, Structure(rows.time, rest, rows.serial, rows.noise)
 
     @property
     def serial(self) -> Blocks:

@@ -158,10 +158,8 @@ def test_a_subject_with_a_weight_of_two_counts_as_two_subjects(case):
 def test_sums_and_forms_in_pairs_of_features(count, depth, distinct):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(distinct, count))[rng.permutation(40) % distinct]
-    blocks, matrix = (
-        rng.normal(size=(40, depth, depth)),
-        rng.normal(size=((1 + count) * depth,) * 2),
-    )
+    blocks = rng.normal(size=(40, depth, depth))
+    matrix = rng.normal(size=((1 + count) * depth,) * 2)
     blocks, matrix = blocks + blocks.swapaxes(1, 2), matrix + matrix.T
     spread = [np.kron(np.append(1, own)[:, None], np.eye(depth)) for own in features]
     pairs = FeaturePairs(features)

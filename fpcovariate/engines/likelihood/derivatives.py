@@ -54,8 +54,9 @@ class OfLoadings:
         traces = 2 * (flip(pulls) @ columns).reshape(len(columns), -1)
         if not curved:
             return traces, None
-        scores, by_column = flip(at.alpha) @ loadings, flip(at.alpha) @ columns
-        moves = columns[:, :, None] * scores[..., None] + loadings[..., None] * by_column[:, None]
+        scores, by_column = ((flip(at.alpha) @ own)[:, 0] for own in (loadings, columns))
+        moves = np.einsum("svn,sk->svkn", columns, scores)
+        moves += np.einsum("svk,sn->svkn", loadings, by_column)
         return traces, moves.reshape(*columns.shape[:2], -1)
 
 

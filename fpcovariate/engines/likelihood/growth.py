@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 from fpcovariate.arrays import Array, flip
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.cholesky import Cholesky
-from fpcovariate.engines.likelihood.likelihood import Solved
+from fpcovariate.engines.likelihood.likelihood import Evaluation, Solved
 from fpcovariate.engines.likelihood.mean_step import MeanStep
 from fpcovariate.engines.likelihood.model import Model
 from fpcovariate.engines.likelihood.newton import Newton
@@ -91,16 +91,16 @@ class Growth:
         if not self.tests_remainder(fit.working.n_counted):
             return
         if (own := fit.model.term(FreeRemainder)) is not None:
-            if not is_worth(fit, remainder_gain(fit), 1):
+            if not is_worth(fit, _remainder_gain(fit, fit.model, fit.gradient, fit.information), 1):
                 yield Change("remainder", False, fit.model.without(own))
             return
-        trial = Newton(fit.likelihood, fit.model.having(self.template.remainder(1e-8)), fit.working)
-        if is_worth(fit, remainder_gain(trial), 1):
+        trial = fit.model.having(self.template.remainder(1e-8))
+        found = Evaluation(fit.likelihood, trial, fit.working, curved=True, keep=False)
+        if is_worth(fit, _remainder_gain(fit, trial, *found.slopes()), 1):
             # Until now the noise has stood in for the remainder, and it gives half of that back.
             noise = [own.halved() for own in fit.model.terms if isinstance(own, FreeNoise)]
-            yield Change(
-                "remainder", True, fit.model.having(self.template.remainder(1 / 2), *noise)
-            )
+            model = fit.model.having(*noise, self.template.remainder(1 / 2))
+            yield Change("remainder", True, model)
 
     def tests_remainder(self, subjects: int) -> bool:
         """Only a large study is sampled, but with long series its sample has few subjects."""
@@ -190,17 +190,17 @@ def _rougher_modes_gain(fit: Newton) -> float:
     return float(statistics.max() / len(inverse))
 
 
-def remainder_gain(fit: Newton) -> float:
+def _remainder_gain(fit: Newton, model: Model, gradient: Array, information: Array) -> float:
     """The square of the remainder's size in standard errors, after a Newton step in that size.
 
-    The other terms step along. At a tiny remainder this is the score test for one, and at a fitted
-    remainder it is Wald's.
+    The other terms step along. `model` is the fit's, which makes this Wald's test; or the same
+    with a tiny remainder as its last term, which makes it the score test for one.
     """
-    own, everything = fit.model.places[FreeRemainder.name], np.arange(len(fit.model.vector))
+    own, everything = model.places[FreeRemainder.name], np.arange(len(model.vector))
     variances, rest = everything[own][:2], np.delete(everything, own)
-    others = Cholesky(fit.curvature[np.ix_(rest, rest)], fit.model.precision[rest])
-    cross = fit.information[:, variances].sum(axis=1)
+    others = Cholesky(fit.curvature[np.ix_(rest, rest)], model.precision[rest])
+    cross = information[:, variances].sum(axis=1)
     along = others.solve(cross[rest])
     curvature = max(cross[variances].sum() - cross[rest] @ along, 1e-300)
-    slope = fit.gradient[variances].sum() - fit.score[rest] @ along
+    slope = gradient[variances].sum() - fit.score[rest] @ along
     return float(max(curvature - slope, 0) ** 2 / curvature)

@@ -132,8 +132,8 @@ class Solved:
 class Evaluation:
     """The deviance at a model, and what it takes to integrate out the mean.
 
-    On small data `centre` moves to the best mean, and slopes are taken there. On large data all
-    is done in one pass at the model's own mean, which by then is close to the best.
+    On small data `centre` moves to the best mean, and slopes are taken there. On large data, or
+    without `keep`, all is done in one pass at the model's own mean, which is close to the best.
 
     Attributes
     ----------
@@ -147,13 +147,18 @@ class Evaluation:
     """
 
     def __init__(
-        self, likelihood: Likelihood, model: Model, working: SubjectRecords, curved: bool
+        self,
+        likelihood: Likelihood,
+        model: Model,
+        working: SubjectRecords,
+        curved: bool,
+        keep: bool = True,
     ) -> None:
         self._model, self._working, self._curved = model, working, curved
         self._sums: Any = (np.zeros(()),) * 3
         self._rows = np.empty((3, 0 if model.family.exact else working.n_rows))
         solved = map(self._summed, likelihood.solved(model, working))
-        self.kept = list(solved) if likelihood.is_small else []
+        self.kept = list(solved) if keep and likelihood.is_small else []
         if not self.kept:
             self._slopes = self._sum_slopes(self._centred(part, model) for part in solved)
         self.deviance, self.gram, self.score = self._sums

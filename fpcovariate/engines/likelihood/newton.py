@@ -138,10 +138,11 @@ class Newton(MeanStep):
         """
         model, self.steps = self.model, self.steps + 1
         before = self._mean_fit.deviance + model.precision @ model.offcentre**2
+        direction = self._damped()
         if not canonical:
-            self._set_pace(self._damped())
+            self._set_pace(direction)
         for retry in range(control.RETRIES):
-            step = self._damped() * self._pace / 2**retry
+            step = direction * self._pace / 2**retry
             proposal = model.at(model.vector + step)
             cost = model.precision @ proposal.offcentre**2
             if canonical:
@@ -151,6 +152,7 @@ class Newton(MeanStep):
                 if fit.deviance + cost < before + 1e-3:
                     break
             self._damping *= 4
+            direction = self._damped()
         else:
             self.stuck = self._given is None
             return None if self.stuck else self.restart(model)

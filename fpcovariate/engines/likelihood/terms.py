@@ -73,7 +73,9 @@ class FreeFactors(FreeTerm):
         own, modes = self.expansion, self.expansion.mode_counts[0]
         values, vectors = np.linalg.eigh((moments[1] - moments[0])[:modes, :modes])
         block = ((vectors * np.maximum(values, 0)) @ vectors.T)[own.mode][:, own.mode]
-        whole = np.kron(np.eye(self.rank), block * (own.feature == own.feature[:, None]))
+        block *= own.feature == own.feature[:, None]
+        size = self.parameters.values.size
+        whole = (np.eye(self.rank)[:, None, :, None] * block[:, None]).reshape(size, size)
         if own.features.size:
             # Rotations that change with the covariates make a narrow, curved valley.
             whole += np.diag(self.metric * subjects / 200)
