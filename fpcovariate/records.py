@@ -290,11 +290,12 @@ class SubjectRecords:
         # random draw. The irrational weights make ties between different subjects unlikely.
         rows = (self.response**2 + np.e) * (np.pi + self.time * (np.sqrt(2) + self.time))
         spread = (self.covariates - self.covariates.mean(axis=0)) ** 2
-        return np.bincount(self.subject, rows, self.n_subjects) + spread.sum(axis=1)
+        keys = np.bincount(self.subject, rows, self.n_subjects) + spread.sum(axis=1)
+        return np.argsort(self.sum_by_unit(keys))
 
     def shuffled(self, seed: int) -> Array:
         """Unit positions in a random order that depends on neither ids nor row order."""
-        return np.random.default_rng(seed).permutation(np.argsort(self.sum_by_unit(self._ranking)))
+        return np.random.default_rng(seed).permutation(self._ranking)
 
     def folds(self, count: int, seed: int) -> Array:
         """Each subject's fold, from 0 to `min(count, units) - 1`. A unit is never split."""

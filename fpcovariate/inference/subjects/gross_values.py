@@ -118,7 +118,7 @@ def _beyond_gap(distance: Array, response: Array) -> Array:
     chance e^(−g), and is taken to explain those up to g = 7.
     """
     count = int(_MOST_SHARE * len(distance))
-    top = np.sort(distance)[-count - 1 :]
+    top = np.sort(np.partition(distance, -count - 1)[-count - 1 :])
     for below in np.flatnonzero((top[1:] > 3 * top[:-1]) & (top[:-1] > 0)):
         inside = (distance <= top[below]) & (distance > 0)
         # Equal responses count once: many zeros, or values at a detection limit, are not a tail.
