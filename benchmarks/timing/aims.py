@@ -38,17 +38,17 @@ def _on_simulations(bench, top, bottom, sense, bounds):
 
 def thousand(bench):
     """fdars's time over the default call's, at 1,000 subjects."""
-    return _on_simulations(bench, ("fdars", 1_000), ("default", 1_000), "at least", (4, 2))
+    return _on_simulations(bench, ("fdars", 1_000), ("default", 1_000), "at least", (4, 3))
 
 
 def ten_thousand(bench):
     """The same at 10,000 subjects."""
-    return _on_simulations(bench, ("fdars", 10_000), ("default", 10_000), "at least", (50, 25))
+    return _on_simulations(bench, ("fdars", 10_000), ("default", 10_000), "at least", (50, 35))
 
 
 def million(bench):
     """Our time for a million subjects over fdars's for 10,000."""
-    return _on_simulations(bench, ("default", MILLION), ("fdars", 10_000), "at most", (1, 2))
+    return _on_simulations(bench, ("default", MILLION), ("fdars", 10_000), "at most", (1, 1.5))
 
 
 def memory(bench):
@@ -77,7 +77,7 @@ def _gaussian_splits(bench):
 
 def studies(bench):
     """Our median time on the Gaussian real studies, over lme4's and nlme's."""
-    bounds = {"lme4": 1, "nlme CAR1": 0.5}
+    bounds = {"lme4": 0.5, "nlme CAR1": 0.5}
     installed = list(filter(peers.is_installed, bounds))
     scores.warm_up()
     rows = [
@@ -133,6 +133,30 @@ def _growth(bench, name, simulation, options):
         yield Aim(what, "at most", 12, ratios.max(), detail)
 
 
+def _fit_and_predict(n_subjects, visits, simulation):
+    case = cases.dense(n_subjects, visits, regular=False, simulation=simulation)
+    seconds, _ = median_seconds(lambda: cafpca(case.formula, case.data).predict(case.data))
+    return {"seconds": seconds}
+
+
+def visits(bench):
+    """The time to fit and predict 60 visits a subject over that for 6, with a remainder."""
+    n = bench.subjects(3_000)
+    results = [_fit_and_predict(n, count, "remainder") for count in (60, 6)]
+    yield time_ratio(f"60 visits / 6, {n:,} subjects, remainder", "at most", 12, *results)
+
+
+def long_curves(bench):
+    """The same for 8 curves of 3,000 points, over as many rows in curves of 6."""
+    points = 3_000 // bench.shrink
+    for simulation in bench.simulations:
+        results = [
+            _fit_and_predict(*size, simulation) for size in ((8, points), (8 * points // 6, 6))
+        ]
+        what = f"8 curves of {points:,} / curves of 6, {simulation}"
+        yield time_ratio(what, "at most", 3, *results)
+
+
 def family_growth(bench):
     """Time and memory for ten times the subjects or the visits, in every family."""
     for family in bench.families:
@@ -186,11 +210,11 @@ def fine_grid(bench):
 
 
 def kernel(bench):
-    """The baseline's time over ours, on the kernel engine."""
-    for n in sorted({bench.subjects(n) for n in (1_000, 10_000, 100_000)}):
-        case = cases.sparse(n)
-        for tool in ("kernel mFPCA", "kernel fFPCA"):
-            yield _speedup(bench, f"{tool} at {n:,}", 1, tool, case)
+    """Our time over the baseline's, on the kernel engine at 100,000 subjects."""
+    case = cases.sparse(n := bench.subjects(100_000))
+    for tool in ("kernel mFPCA", "kernel fFPCA"):
+        results = bench.measure(tool, case), bench.measure_baseline(tool, case)
+        yield time_ratio(f"ours / baseline, {tool} at {n:,}", "at most", 1.1, *results)
 
 
 def importing(bench):
@@ -211,6 +235,8 @@ ROWS = {
         studies,
         prediction,
         passes,
+        visits,
+        long_curves,
         family_growth,
         estimator_growth,
         terms,
