@@ -41,8 +41,8 @@ JOINT_GAMMA = 1.4
 LEAST_OWN_NOISE = 0.02
 
 # The search.
-# Studies of fewer subjects predict better with a remainder, even one that they cannot prove.
-TESTED_SUBJECTS = 500
+# Studies of fewer subjects and rows predict better with a remainder, even one they cannot prove.
+TESTED_SUBJECTS, TESTED_ROWS = 500, 20_000
 # Of curves in groups, a level must prove itself if it has less than this share of the variance.
 FAINT = 0.15
 # Counts leave the log link only for a gain of this much in AIC.

@@ -115,7 +115,10 @@ def _start(
     second.found.slopes()
     factors = growth.more_factors(second, min(2, growth.room(second, factors_of(second.model))))
     model = white(second.model, template, 1 / 4).having(factors)
-    if settings.remainder is not False and not growth.tests_remainder(sites.n_counted):
+    # A pilot of few subjects is a small study, or one of long series. Both tend to need a remainder.
+    if settings.remainder or (
+        settings.remainder is None and sites.n_counted < control.TESTED_SUBJECTS
+    ):
         model = model.having(template.remainder())
     return Newton(likelihood, model, second.working), growth
 

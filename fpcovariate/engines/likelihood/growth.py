@@ -36,7 +36,7 @@ class Growth:
     template: Template
     settings: Settings
 
-    def __call__(self, fit: Newton) -> Iterator[Change]:
+    def __call__(self, fit: Newton, cut: set[str]) -> Iterator[Change]:
         """The changes that the fit asks for, in the order in which they are tried."""
         factors = factors_of(fit.model)
         yield from self._fewer(fit, factors)
@@ -45,7 +45,8 @@ class Growth:
             # to go for a missing part.
             return
         # The remainder comes before new factors, which would otherwise take its place.
-        yield from self._remainder(fit)
+        if self._tests_remainder and "remainder" not in cut:
+            yield from self._remainder(fit)
         yield from self._more(fit, factors)
         yield from self._bases(fit)
 
@@ -88,8 +89,6 @@ class Growth:
         return self._factors_on(model, modes, varying=True)
 
     def _remainder(self, fit: Newton) -> Iterator[Change]:
-        if not self.tests_remainder(fit.working.n_counted):
-            return
         if (own := fit.model.term(FreeRemainder)) is not None:
             if not is_worth(fit, _remainder_gain(fit, fit.model, fit.gradient, fit.information), 1):
                 yield Change("remainder", False, fit.model.without(own))
@@ -102,10 +101,11 @@ class Growth:
             model = fit.model.having(*noise, self.template.remainder(1 / 2))
             yield Change("remainder", True, model)
 
-    def tests_remainder(self, subjects: int) -> bool:
-        """Only a large study is sampled, but with long series its sample has few subjects."""
-        sampled = subjects < self.template.records.n_counted
-        return self.settings.remainder is None and (sampled or subjects >= control.TESTED_SUBJECTS)
+    @property
+    def _tests_remainder(self) -> bool:
+        study = self.template.records
+        large = study.n_counted >= control.TESTED_SUBJECTS or study.n_rows >= control.TESTED_ROWS
+        return self.settings.remainder is None and large
 
     def _bases(self, fit: Newton) -> Iterator[Change]:
         """All time modes for factors that need them, and more for a function that fills them."""

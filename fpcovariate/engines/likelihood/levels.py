@@ -25,12 +25,12 @@ from fpcovariate.splines.surfaces import Surface
 class LevelGrowth(Growth):
     """For a model whose groups have factors too."""
 
-    def __call__(self, fit: Newton) -> Iterator[Change]:
+    def __call__(self, fit: Newton, cut: set[str]) -> Iterator[Change]:
         shared = fit.model.term(FreeGroupFactors)
         assert shared is not None
         yield from self._fewer(fit, shared)
         if factors_of(fit.model).rank:
-            yield from super().__call__(fit)
+            yield from super().__call__(fit, cut)
         yield from self._more(fit, shared)
 
     def _losses(self, fit: Newton, factors: FreeFactors) -> Array:

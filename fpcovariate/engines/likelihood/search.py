@@ -22,18 +22,22 @@ class Change:
     model: Model
 
 
+# What a fit asks for, given the parts that have been cut back.
+Changes = Callable[[Newton, set[str]], Iterable[Change]]
+
+
 def is_worth(fit: Newton, gain: Array | float, freedom: Array | float) -> Array:
     """The rule: a part must lower the deviance by 2 for each degree of freedom, and log n more."""
     return gain > 2 * freedom + np.log(fit.working.n_counted)
 
 
-def optimise(fit: Newton, changes: Callable[[Newton], Iterable[Change]] | None = None) -> Newton:
+def optimise(fit: Newton, changes: Changes | None = None) -> Newton:
     """Step to the optimum; or with `changes`, to near the optimum of a model that asks for none.
 
     Near each model's optimum, or after 15 steps towards it, the first of its changes is made. A
     part that has been cut back does not grow again, so the search cannot go round in circles.
     """
-    age, cut = 0, set()
+    age, cut = 0, set[str]()
     for _ in range(control.MOST_STEPS):
         near = max(3.0, 1e-3 * fit.working.n_rows) if changes else fit.tolerance
         if not (fit.stuck or fit.remaining < near or (changes and age > 15)):
@@ -41,7 +45,7 @@ def optimise(fit: Newton, changes: Callable[[Newton], Iterable[Change]] | None =
             fit.step(canonical=bool(changes) and age < 3)
             age += 1
             continue
-        asked = changes(fit) if changes else ()
+        asked = changes(fit, cut) if changes else ()
         change = next((own for own in asked if not (own.grows and own.part in cut)), None)
         if change is None:
             break
