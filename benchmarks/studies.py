@@ -1,6 +1,6 @@
 """Error, intervals and time of the default call on real studies, beside R's pipelines.
 
-python -m benchmarks.studies [STUDY ...] [--seed N] [--baseline CHECKOUT] [--auto] [--retime]
+python -m benchmarks.studies [STUDY ...] [--blind] [--seed N] [--baseline CHECKOUT] [--auto]
 python -m benchmarks.studies [STUDY ...] --fixed [--folder FOLDER] [--auto] [--retime]
 
 The task "fill" fits 2 to 10 random visits a subject and predicts the others. "forecast" predicts
@@ -22,7 +22,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.real import peers, report, splits, wages
-from benchmarks.real.catalogue import STUDIES, Unavailable
+from benchmarks.real.catalogue import BLIND, STUDIES, Unavailable
 from benchmarks.real.scores import our_scores, warm_up
 from fpcovariate import FPCAWarning
 
@@ -38,6 +38,7 @@ def arguments():
     )
     add = parser.add_argument
     add("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(NAMES)}")
+    add("--blind", action="store_true", help="the studies that played no part in the priors")
     add("--seed", type=int, default=0, help="decides the fresh splits")
     add("--fixed", action="store_true", help="score the stored splits, not fresh ones")
     add("--folder", type=Path, help="where they are, if not in ../shared/studies; implies --fixed")
@@ -64,7 +65,8 @@ def arguments():
 
 def chosen_cases(options, stored):
     """The study and task of each case. Of stored splits, by default, those with results."""
-    for name in filter(STUDIES.get, options.studies or STUDIES):
+    usual = [name for name in STUDIES if (name in BLIND) == options.blind]
+    for name in filter(STUDIES.get, options.studies or usual):
         kind = "gaussian" if STUDIES[name].family == "gaussian" else "discrete"
         for task in STUDIES[name].tasks:
             listed = stored is None or options.studies or f"{name}-{task}" in stored
@@ -136,7 +138,7 @@ def main():
     for name, reason in skipped.items():
         print(f"\nSkipped {name}: {reason}.")
     measured = bool(rows)
-    if WAGES in options.studies or not (options.studies or options.only):
+    if WAGES in options.studies or not (options.studies or options.only or options.blind):
         try:
             print(f"\n### Wages\n\n{wages.five_fold(**passed_on(options))}")
             measured = True

@@ -43,6 +43,12 @@ def locate(edges: Array, values: Array) -> Array:
     return found
 
 
+def snap(values: Array, lattice: Array) -> Array:
+    """The position of the lattice point nearest to each value."""
+    # Just past the midpoint, so that rounding cannot send a value on it either way.
+    return locate(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
+
+
 def flip(matrices: Array) -> Array:
     """Each of a stack of matrices, transposed."""
     return matrices.swapaxes(-1, -2)

@@ -100,22 +100,33 @@ def candidates(settings: Settings, bandwidth: Any, design: Design) -> list[Setti
     return [replace(settings, method=m, engine=engine) for m in methods if engine in ESTIMATORS[m]]
 
 
+def _first(used: Mapping[str, Any]) -> str:
+    """The first name whose value is true, or ""."""
+    return next((name for name, given in used.items() if given), "")
+
+
+def _kernel_options(settings: Settings) -> dict[str, bool]:
+    """Whether each option that only the kernel engine takes is given."""
+    default = Settings("", "")
+    return {
+        f"`{name}`": getattr(settings, name) not in (getattr(default, name), "constant")
+        for name in ("bandwidth", "kernel", "degree", "noise")
+    }
+
+
 def _scheduled(settings: Settings, design: Design) -> Settings:
     """`visit()` is one fixed analysis, so it refuses all that would make it another."""
-    default = Settings("", "")
     others = {
         f'family="{settings.family}"': not FAMILIES[settings.family].exact,
         f'method="{settings.method}"': settings.method not in ("", "uFPCA", "mFPCA"),
         'engine="kernel"': settings.engine == "kernel",
-        **{
-            f"`{name}`": getattr(settings, name) not in (getattr(default, name), False)
-            for name in ("bandwidth", "kernel", "noise", "remainder")
-        },
+        **_kernel_options(settings),
+        "`noise`": settings.noise != "likelihood",
+        "`remainder`": settings.remainder,
         "curves inside groups": design.parsed.group,
         "`n_classes`": settings.seeks_classes,
-        "`degree`": settings.degree != default.degree,
     }
-    for name in (name for name, given in others.items() if given):
+    if name := _first(others):
         raise FPCAError(
             f"visit() does not take {name}: it is the Gaussian model with an unstructured "
             f"covariance. Leave that out, or write s({design.parsed.time.label})."
@@ -125,20 +136,16 @@ def _scheduled(settings: Settings, design: Design) -> Settings:
 
 def check_for_responses(settings: Settings, bandwidth: Any, formula: Formula) -> None:
     """Several responses are joined through the terms of the likelihood engine, and no others."""
-    default = Settings("", "")
     others = {
         "visit()": formula.scheduled,
         "curves inside groups": formula.group,
         "`n_classes`": settings.seeks_classes,
         f'method="{settings.method}"': settings.method not in ("", "uFPCA", "mFPCA", "fFPCA"),
         'engine="kernel"': settings.engine == "kernel",
+        **_kernel_options(settings),
         "`bandwidth`": bandwidth is not None,
-        **{
-            f"`{name}`": getattr(settings, name) not in (getattr(default, name), "constant")
-            for name in ("kernel", "degree", "noise")
-        },
     }
-    for name in (name for name, given in others.items() if given):
+    if name := _first(others):
         raise FPCAError(
             f"Several responses cannot be fitted with {name}. Leave that out, and use s(time) "
             'with uFPCA, mFPCA or fFPCA on engine="likelihood"; or fit one response at a time.'
@@ -173,7 +180,7 @@ def suits_kernel(method: str, design: Design) -> bool:
 
 def _engine(settings: Settings, design: Design) -> str:
     """The engine that was named, or that the other options need, or else the method's first."""
-    method, default = settings.method, Settings("", "")
+    method, own = settings.method, _first(_kernel_options(settings))
     if method not in UNADJUSTED and not design.terms:
         raise FPCAError(
             f"{method} adjusts for a covariate, but the formula has none. Add one, as in "
@@ -181,14 +188,9 @@ def _engine(settings: Settings, design: Design) -> str:
         )
     if settings.engine not in ("", *ESTIMATORS[method]):
         raise FPCAError(f'{method} does not run on engine="{settings.engine}". Leave `engine` out.')
-    own = [
-        name
-        for name in ("bandwidth", "kernel", "degree", "noise")
-        if getattr(settings, name) not in (getattr(default, name), "constant")
-    ]
     if own and (settings.engine == "likelihood" or "kernel" not in ESTIMATORS[method]):
         raise FPCAError(
-            f"`{own[0]}` belongs to the kernel engine and does not apply to {method} on the "
+            f"{own} belongs to the kernel engine and does not apply to {method} on the "
             'likelihood engine. Leave it out, or use engine="kernel".'
         )
     engine = settings.engine or ("kernel" if own else next(iter(ESTIMATORS[method])))
@@ -197,7 +199,7 @@ def _engine(settings: Settings, design: Design) -> str:
         raise FPCAError(
             f"The kernel engine takes one s() covariate, but the formula has `{terms}`. Use "
             'engine="likelihood" with method "mFPCA" or "fFPCA"'
-            + (f", and leave out `{own[0]}`, which belongs to the kernel engine." if own else ".")
+            + (f", and leave out {own}, which belongs to the kernel engine." if own else ".")
         )
     return engine
 
@@ -214,7 +216,7 @@ def _refuse_likelihood_options(settings: Settings, design: Design, comparator: s
         "const()": any(term.constant for term in design.terms),
         "`k=`": settings.time_size or any(any(term.sizes) for term in design.terms),
     }
-    for name in (name for name, given in used.items() if given):
+    if name := _first(used):
         raise FPCAError(
             f"{comparator or 'The kernel engine'} does not take {name}. Use uFPCA, mFPCA or fFPCA "
             'on engine="likelihood", without `bandwidth` or other kernel options.'

@@ -94,6 +94,17 @@ def _answered(column, event):
     return lambda raw: raw.assign(event=np.where(raw[column].isna(), np.nan, raw[column] == event))
 
 
+def _cholesterol(tests):
+    """The HDL tests, with each person's age from the study's other table."""
+    return tests[tests["test"] == "hdl"].merge(_read("survival/nafld1")[["id", "age"]])
+
+
+def _seasons(stints):
+    """Each player's games by season, in the years since the first."""
+    seasons = stints.groupby(["id", "year"], as_index=False)["g"].sum()
+    return seasons.assign(first=seasons.groupby("id")["year"].transform("min"))
+
+
 _DEPRESSION = _long({"bdi.pre": 0, "bdi.2m": 2, "bdi.4m": 4, "bdi.6m": 6, "bdi.8m": 8})
 _PHOSPHATE = _long({f"t{hour:g}": hour for hour in (0, 0.5, 1, 1.5, 2, 3, 4, 5)})
 
@@ -177,4 +188,41 @@ FURTHER = {
     "obesity": Study("geepack/muscatine", "id", "age", "gender", "numobese", BINARY),
 }
 
-STUDIES = CORE | FURTHER
+# These were chosen, and first fitted, after the last change to a prior or to the search. A study
+# that is used to tune either must move to FURTHER.
+BLIND = {
+    # Clinical studies and drug levels
+    "cholesterol": Study("survival/nafld2", "id", "days", "age", "value", reshape=_cholesterol),
+    "coma": Study("carData/Wong", "id", "log(days)", "log(1 + duration)", "piq"),
+    "quinidine": Study("nlme/Quinidine", "Subject", "time", "Age", "conc"),
+    "phenobarbital": Study("nlme/Phenobarb", "Subject", "time", "Wt", "conc"),
+    "meals": Study(
+        "nlme/Glucose", "unit", "Time", "Meal", "conc", reshape=_joined("Subject", "Meal")
+    ),
+    # Experiments
+    "rabbits": Study("MASS/Rabbit", "Run", "log(Dose)", "Treatment", "BPchange"),
+    "thyroid": Study(
+        "heplots/RatWeight",
+        "rownames",
+        "time",
+        "trt",
+        "value",
+        reshape=_long({f"wt{k}": k for k in range(5)}),
+    ),
+    "quakes": Study("nlme/Earthquake", "Quake", "log(distance)", "Richter", "log(accel)"),
+    # Panels of people and firms
+    "earnings": Study("AER/PSID7682", "id", "year", "education", "log(wage)"),
+    "hours": Study("plm/LaborSupply", "id", "year", "age", "lnhr"),
+    "baseball": Study("plyr/baseball", "id", "year - first", "first", "g", reshape=_seasons),
+    "staff": Study("plm/Snmesp", "firm", "year", "k", "n"),
+    "investment": Study("plm/Grunfeld", "firm", "year", "log(value)", "log(inv)"),
+    # Panels of places
+    "savings": Study("plm/SumHes", "country", "year", "log(gdp)", "sr"),
+    "offences": Study("plm/Crime", "county", "year", "log(density)", "log(crmrte)"),
+    "districts": Study("wooldridge/mathpnl", "distid", "year", "lunch", "math4"),
+    "roads": Study("AER/USSeatBelts", "state", "year", "log(income)", "fatalities"),
+    "houses": Study("ggplot2/txhousing", "city", "date", "log(sales)", "log(median)"),
+    "votes": Study("pscl/presidentialElections", "state", "year", "south", "demVote"),
+}
+
+STUDIES = CORE | FURTHER | BLIND

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, snap
 from fpcovariate.errors import FPCAError
 from fpcovariate.inputs.checks import counted
 from fpcovariate.inputs.design import Design
@@ -52,7 +52,7 @@ def check_visits(design: Design, sample: Sample, adjusted: bool) -> None:
         )
     times = design.time.from_unit(records.visits)
     visits = [f"`{name}` = {f'{time:.10g}' if isinstance(time, float) else time}" for time in times]
-    visit = np.searchsorted(records.visits[1:] / 2 + records.visits[:-1] / 2, records.time)
+    visit = snap(records.time, records.visits)
     if len(twice := np.flatnonzero((np.diff(visit) == 0) & (np.diff(records.subject) == 0))):
         raise FPCAError(
             f"{show_id(sample.ids, records.subject[twice[0]])} has two rows at "

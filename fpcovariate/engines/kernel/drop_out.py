@@ -8,8 +8,7 @@ So visits are compared within small strata of both, which needs no model of who 
 
 import numpy as np
 
-from fpcovariate.arrays import Array
-from fpcovariate.engines.kernel.smoothing.local import snap
+from fpcovariate.arrays import Array, snap
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import spread_nodes
 

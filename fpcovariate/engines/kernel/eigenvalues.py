@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcovariate.arrays import Array, row_kronecker
-from fpcovariate.engines.kernel.smoothing.local import Bandwidth, Smoothing, snap
+from fpcovariate.arrays import Array, row_kronecker, snap
+from fpcovariate.engines.kernel.smoothing.local import Bandwidth, Smoothing
 from fpcovariate.engines.kernel.smoothing.search import minimise
 from fpcovariate.engines.kernel.steps import COVARIANCE_NODES, FOLDS, Steps
 from fpcovariate.model.spectrum import SharedComponents

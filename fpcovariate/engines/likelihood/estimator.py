@@ -115,10 +115,9 @@ def _start(
     second.found.slopes()
     factors = growth.more_factors(second, min(2, growth.room(second, factors_of(second.model))))
     model = white(second.model, template, 1 / 4).having(factors)
-    # A pilot of few subjects is a small study, or one of long series. Both tend to need a remainder.
-    if settings.remainder or (
-        settings.remainder is None and sites.n_counted < control.TESTED_SUBJECTS
-    ):
+    # A pilot of few subjects is a small study or one of long series. Both tend to need a remainder.
+    few = sites.n_counted < control.TESTED_SUBJECTS
+    if settings.remainder or (few and settings.remainder is None):
         model = model.having(template.remainder())
     return Newton(likelihood, model, second.working), growth
 

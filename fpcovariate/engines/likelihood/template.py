@@ -10,8 +10,7 @@ from fpcovariate.arrays import Array
 from fpcovariate.engines.likelihood import control
 from fpcovariate.engines.likelihood.priors import Penalised
 from fpcovariate.engines.likelihood.terms import FreeFactors, FreeNoise, FreeRemainder
-from fpcovariate.errors import FPCAError
-from fpcovariate.limits import MAX_COEFFICIENTS
+from fpcovariate.limits import check_coefficients
 from fpcovariate.model.families import family_of
 from fpcovariate.model.terms.noise import LEAST_NOISE
 from fpcovariate.records import SubjectRecords
@@ -79,11 +78,7 @@ class Template:
         time = TimeModes.of(records, size, least, variance=self.variance)
         modes = min(max(400 // max(features.size, 1), 5), time.size)
         expansion = Expansion(time, features, (time.size, modes, min(modes, 4)))
-        if expansion.size > MAX_COEFFICIENTS:
-            raise FPCAError(
-                f"This model needs {expansion.size:,} coefficients, and the limit is "
-                f"{MAX_COEFFICIENTS:,}. Use fewer terms or factor levels, or a smaller k."
-            )
+        check_coefficients(expansion.size)
         return expansion
 
     def factor_expansion(self, time: TimeModes, modes: int, varying: bool = False) -> Expansion:

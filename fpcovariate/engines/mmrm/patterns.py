@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, snap
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.expansion import Expansion
 
@@ -32,7 +32,7 @@ class Patterns:
     @classmethod
     def of(cls, records: SubjectRecords, expansion: Expansion) -> Patterns:
         visits, (time, covariates, owner) = expansion.time.basis.centres, records.places
-        visit = np.searchsorted(visits[1:] / 2 + visits[:-1] / 2, time)
+        visit = snap(time, visits)
         response = records.response - (0 if records.shift is None else records.shift)
         rows = np.column_stack(
             [np.ones(len(time)), expansion.features(covariates)[owner], response]

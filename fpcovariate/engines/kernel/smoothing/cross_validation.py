@@ -14,13 +14,12 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, snap
 from fpcovariate.engines.kernel.smoothing.local import (
     Bandwidth,
     LocalFit,
     Smoothing,
     pair_bandwidth,
-    snap,
 )
 from fpcovariate.engines.kernel.smoothing.smoothers import totals
 from fpcovariate.records import SubjectRecords

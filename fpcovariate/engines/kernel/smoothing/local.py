@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fpcovariate.arrays import Array, locate
+from fpcovariate.arrays import Array, snap
 from fpcovariate.engines.kernel.smoothing.kernels import Kernel
 from fpcovariate.records import SubjectRecords
 from fpcovariate.splines.knots import bulk
@@ -78,12 +78,6 @@ def _keys(degree: int, directions: int) -> tuple[MomentKey, ...]:
 @cache
 def _add(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(x + y for x, y in zip(a, b, strict=True))
-
-
-def snap(values: Array, lattice: Array) -> Array:
-    """The position of the lattice point nearest to each value."""
-    # Just past the midpoint, so that rounding cannot send a value on it either way.
-    return locate(lattice[:-1] + np.diff(lattice) * (0.5 + 1e-6), values)
 
 
 def pair_bandwidth(bandwidth: Bandwidth) -> Bandwidth:

@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fpcovariate.arrays import Array
+from fpcovariate.arrays import Array, snap
 from fpcovariate.engines.kernel.smoothing.collapse import Collapse
 from fpcovariate.engines.kernel.smoothing.local import (
     Bandwidth,
@@ -20,7 +20,6 @@ from fpcovariate.engines.kernel.smoothing.local import (
     Moments,
     Smoothing,
     pair_bandwidth,
-    snap,
 )
 from fpcovariate.engines.kernel.smoothing.overlaps import Overlaps
 from fpcovariate.records import SubjectRecords
