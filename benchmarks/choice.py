@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.common import EFFECTS, FORMULA, arguments, mise, repeat, simulate_effect
 from benchmarks.real import splits
-from benchmarks.real.catalogue import STUDIES, Unavailable
+from benchmarks.real.catalogue import CORE, FURTHER, Unavailable
 from fpcovariate import cafpca, datasets
 
 # The rule's constants were set on the splits of seeds 0 to 3.
@@ -42,7 +42,7 @@ def error_and_seconds(split, method):
 
 def real_run(seed):
     rows = []
-    for name, study in STUDIES.items():
+    for name, study in (CORE | FURTHER).items():
         for task in study.tasks * (study.family == "gaussian"):
             with suppress(Unavailable):
                 split = splits.fresh(name, task, SPLIT_SEED + seed)

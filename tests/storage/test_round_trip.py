@@ -109,7 +109,7 @@ def assert_same_state(first, second, where="model"):
 def test_no_attribute_is_left_out_of_the_file(fit, tmp_path):
     fit.get_prediction(NEW)
     loaded = reloaded(fit, tmp_path)._model
-    assert_same_state(fit._model, loaded)
+    assert_same_state(fit._model.with_llf(), loaded)
     assert_same_state(fit._model.cache["calibration"], loaded.cache["calibration"], "bands")
 
 
