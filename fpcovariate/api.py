@@ -158,15 +158,15 @@ def cafpca(
         for own_family, own_link in zip(families, by_response(parsed, "link", link), strict=True)
     ]
     missing = one_of("missing", missing, ["drop", "raise"])
-    reading: dict[str, Any] = {
+    inputs: dict[str, Any] = {
         "missing": missing,
         "domain": domain,
         "trials": trials,
         "weights": weights,
     }
     if parsed.parts:
-        return MultivariateResults(_fit_together(parsed, data, asked, bandwidth, reading))
-    design, sample = prepare(formula, data, family=asked[0].family, **reading)
+        return MultivariateResults(_fit_together(parsed, data, asked, bandwidth, inputs))
+    design, sample = prepare(formula, data, family=asked[0].family, **inputs)
     model = _fit(design, sample, asked[0], bandwidth)
     _warn_about(model)
     return FPCAResults(model)
@@ -195,12 +195,12 @@ def _warn_about(model: FittedModel, opening: str = "") -> None:
 
 
 def _fit_together(
-    formula: Formula, data: Any, asked: list[Settings], bandwidth: Any, reading: dict[str, Any]
+    formula: Formula, data: Any, asked: list[Settings], bandwidth: Any, inputs: dict[str, Any]
 ) -> FittedResponses:
     from fpcovariate.engines.likelihood.joint import fit_joint
 
     options.check_for_responses(asked[0], bandwidth, formula)
-    prepared, rows = prepare_responses(formula, data, [own.family for own in asked], **reading)
+    prepared, rows = prepare_responses(formula, data, [own.family for own in asked], **inputs)
     alone = []
     for (design, sample), settings in zip(prepared, asked, strict=True):
         with naming(design.response_name):

@@ -62,6 +62,7 @@ def test_all_else_works_as_for_any_fit(time, tmp_path):
     fit.to_html(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "const(C(site))[T.q]" in page and "Covariance between visits" in page
+    assert "MMRM of y" in page
     for plot in (fit.plot_surface, fit.plot_effects, fit.plot_centiles):
         plt.close(plot())
     assert len(fit.scores) == 80 and len(fit.eigenfunctions()) == len(fit.centiles())

@@ -45,6 +45,9 @@ def _error_lines(table, bound):
             f"{len(ratios)} cases, with {(ratios > 1).sum()} lost and {(ratios > bound).sum()} "
             f"over {bound:.2f}. The worst is {ratios.idxmax()}, at {ratios.max():.2f}."
         )
+        each = _by_peer(table, "error").dropna(axis=1, how="all").rdiv(table["error"], axis=0)
+        listed = ", ".join(f"{peer} {geometric_mean(own):.2f}" for peer, own in each.items())
+        yield f"Error over each peer's, in the cases that it fitted: {listed}."
 
 
 def _interval_lines(table):

@@ -107,8 +107,9 @@ def _page(model: FittedModel) -> str:
         sections["Checks"] = _figures(_checks(model))
     sections["The fit in detail"] = take(*tables)
     units = f"curves in {facts.n_groups:,} groups" if facts.n_groups else "subjects"
+    method = "MMRM" if model.settings.scheduled else model.settings.method
     about = (
-        f"{model.settings.method} of {design.response_name}, from {facts.nobs:,} visits of "
+        f"{method} of {design.response_name}, from {facts.nobs:,} visits of "
         f"{facts.n_subjects:,} {units}."
     )
     return _document(

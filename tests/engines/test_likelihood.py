@@ -162,6 +162,13 @@ def test_a_large_study_of_long_series_has_a_remainder_only_if_it_needs_one(size,
     assert np.linalg.matrix_rank(fit.covariance(), 1e-10) == rank
 
 
+@pytest.mark.parametrize(("size", "rank"), [(0.0, 1), (0.3, 51)])
+def test_so_do_a_few_very_long_curves(size, rank):
+    s = Study(8, 2_500)
+    fit = cafpca(PLAIN, s.frame(s.t + s.score() + size * s.wander(0.15) + 0.3 * s.noise()))
+    assert np.linalg.matrix_rank(fit.covariance(), 1e-10) == rank
+
+
 def test_noise_follows_time_and_the_covariate_unless_it_is_held_constant():
     s, t = Study(400, 8), np.array([0.1, 0.9])
     deviation = 0.05 * np.exp(2 * s.t + s.z)
