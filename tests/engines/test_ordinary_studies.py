@@ -6,7 +6,7 @@ All are simulated, but for those that come from `real_data`.
 import numpy as np
 import pytest
 
-from benchmarks.common import FORMULA
+from benchmarks.common import FORMULA, real_split
 from fpcovariate import cafpca
 from tests import real_data
 from tests.engines.samples import PLAIN, Study, rmse
@@ -122,3 +122,11 @@ def test_a_group_that_pulls_ahead_late_is_followed():
     for diet in last.size().index[1:3]:
         found = fit.mean([21], diet).item()
         assert found == pytest.approx(last.mean()[diet], abs=1.5 * last.sem()[diet])
+
+
+def test_factors_with_a_sharp_rise_do_not_overfit_when_they_may_change():
+    train, test = real_split("medfly") or pytest.skip("the medfly data are absent")
+    shared, changing = (cafpca(FORMULA, train, method) for method in ("mFPCA", "fFPCA"))
+    gains = (shared.predict(test) - test["y"]) ** 2 - (changing.predict(test) - test["y"]) ** 2
+    by_fly = gains.groupby(test["id"]).sum()
+    assert by_fly.mean() > -2 * by_fly.sem()

@@ -88,9 +88,9 @@ class Template:
             return Expansion(time, NO_FEATURES, (modes, 0, 0))
         size = int(np.clip(3.5 + 0.5 * records.n_counted ** (1 / 4), 5, 8))
         features = Features.of(records, [own for own in records.terms if own.in_covariance], size)
-        return Expansion(
-            time, features, (modes, min(max(100 // max(features.size, 1), 3), modes), 0)
-        )
+        # Only the smoothest shapes vary. Rough ones that did would follow single subjects.
+        changing = min(max(100 // max(features.size, 1), 3), modes, control.FACTOR_MODES)
+        return Expansion(time, features, (modes, changing, 0))
 
     def mean(self, expansion: Expansion, values: Array) -> Penalised:
         return Penalised.smooth(expansion, values, 1e-2 / self.size**2, self.unit, to_zero=False)
