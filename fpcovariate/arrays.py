@@ -63,4 +63,4 @@ def by_row(columns: Array, right: Array) -> Array:
 def over_rows(left: Array, right: Array) -> Array:
     """Σ leftᵀ·right over subjects and visits."""
     rows = left.shape[0] * left.shape[1]
-    return left.reshape(rows, -1).T @ right.reshape(rows, -1)
+    return left.reshape(rows, left.shape[2]).T @ right.reshape(rows, right.shape[2])

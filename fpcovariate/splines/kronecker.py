@@ -11,7 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import sparse
 
-from fpcovariate.arrays import Array, flip, over_rows, row_kronecker
+from fpcovariate.arrays import Array, by_row, flip, over_rows, row_kronecker
 
 
 @cache
@@ -21,6 +21,13 @@ def _triangle(size: int) -> tuple[Array, Array, Array]:
     positions = np.empty((size, size), dtype=np.intp)
     positions[first, second] = positions[second, first] = np.arange(len(first))
     return first, second, positions
+
+
+def _some(columns: Array, which: Array) -> Array:
+    """The ascending `which` along the last axis: a view, if they are consecutive."""
+    if len(which) and which[-1] - which[0] < len(which):
+        return columns[..., which[0] : which[-1] + 1]
+    return columns.take(which, axis=-1)
 
 
 class FeaturePairs:
@@ -117,41 +124,47 @@ class Kronecker:
 
     def products(self, pairs: FeaturePairs, columns: Array, solved: Array) -> Array:
         """Σ TᵢᵀBᵢᵀV⁻¹BᵢTᵢ, for (subjects, visits, columns) B and V⁻¹B."""
-        if not self._scaled.size:
-            return self._ordered(over_rows(columns, solved))
-        return self.total(pairs, flip(columns) @ solved)
+        scaled, plain = (_some(columns, own) for own in (self._scaled, self._plain))
+        rest = over_rows(plain, _some(solved, self._plain))
+        return self._assembled(pairs, flip(scaled) @ solved, rest)
 
     def total(self, pairs: FeaturePairs, matrices: Array) -> Array:
         """Σ Tᵢᵀ·matrixᵢ·Tᵢ, for symmetric (subjects, columns, columns) matrices."""
-        scaled, plain = self._scaled, self._plain
-        if not scaled.size:
-            return self._ordered(matrices.sum(axis=0))
-        if not plain.size:
-            return self._ordered(pairs.sums(matrices))
-        rows = matrices.take(scaled, axis=1)
-        cross = pairs.features.T @ rows.take(plain, axis=2).reshape(len(rows), -1)
-        cross, rest = cross.reshape(-1, len(plain)), matrices.sum(axis=0)[np.ix_(plain, plain)]
-        effects = pairs.sums(rows.take(scaled, axis=2))
+        rest = matrices.sum(axis=0)[np.ix_(self._plain, self._plain)]
+        return self._assembled(pairs, matrices.take(self._scaled, axis=1), rest)
+
+    def _assembled(self, pairs: FeaturePairs, rows: Array, rest: Array) -> Array:
+        """From the scaled `rows` of each subject's matrix, and the sum of the plain block."""
+        if not self._scaled.size:
+            return self._ordered(rest)
+        if not self._plain.size:
+            return self._ordered(pairs.sums(rows))
+        cross = pairs.features.T @ rows.take(self._plain, axis=2).reshape(len(rows), -1)
+        cross, effects = cross.reshape(-1, len(rest)), pairs.sums(rows.take(self._scaled, axis=2))
         return self._ordered(np.block([[effects, cross], [cross.T, rest]]))
 
     def _ordered(self, matrix: Array) -> Array:
         return matrix.take(self._position, 0).take(self._position, 1)
 
     def covariances(self, pairs: FeaturePairs, covariance: Array) -> Array:
-        """Tᵢ·covariance·Tᵢᵀ: (subjects, columns, columns), or one matrix if all are the same.
+        """Tᵢ·covariance·Tᵢᵀ: (subjects, columns, columns)."""
+        identity = np.broadcast_to(np.eye(self._width), (len(pairs.features), *[self._width] * 2))
+        return self.spread(pairs, covariance, identity)
+
+    def spread(self, pairs: FeaturePairs, covariance: Array, rows: Array) -> Array:
+        """Each subject's (n, columns) `rows` times Tᵢ·covariance·Tᵢᵀ.
 
         The scaled columns must come first, as a mean's do.
         """
         ordered = covariance.take(self._coefficient, 0).take(self._coefficient, 1)
         depth, split, (subjects, count) = len(self._scaled), self._first_plain, pairs.features.shape
         if not depth:
-            return ordered
-        effects = pairs.forms(ordered[:split, :split])
+            return by_row(rows, ordered)
+        scaled, plain = rows[:, :, :depth], rows[:, :, depth:]
+        first = scaled @ pairs.forms(ordered[:split, :split])
         if not self._plain.size:
-            return effects
-        out = np.empty((subjects, self._width, self._width))
+            return first
         cross = pairs.features @ ordered[:split, split:].reshape(count, -1)
-        out[:, :depth, :depth], out[:, depth:, depth:] = effects, ordered[split:, split:]
-        out[:, :depth, depth:] = cross = cross.reshape(subjects, depth, -1)
-        out[:, depth:, :depth] = flip(cross)
-        return out
+        cross = cross.reshape(subjects, depth, -1)
+        rest = scaled @ cross + by_row(plain, ordered[split:, split:])
+        return np.concatenate([first + plain @ flip(cross), rest], axis=2)

@@ -94,7 +94,7 @@ class Solved:
         shift = self._weights(model.mean.values[0] - self._start)
         left = right = alpha = self._alpha - solved @ shift
         if model.covariance is not None and not model.mean_is_precise:
-            scaled = solved @ self._mean.covariances(self._pairs, model.covariance)
+            scaled = self._mean.spread(self._pairs, model.covariance, solved)
             diagonal = diagonal - np.einsum("svp,svp->sv", scaled, solved)
             left, right = (np.concatenate([alpha, own], axis=2) for own in (scaled, solved))
         self.residuals = Residuals(
